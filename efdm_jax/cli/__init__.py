@@ -1,0 +1,83 @@
+"""The `efdm` command. Each subcommand is a module with `define_flags` and `main`."""
+
+import importlib
+import logging
+import os
+import sys
+from collections.abc import Sequence
+
+from absl import flags
+
+from efdm_jax import __version__
+from efdm_jax.errors import EfdmError, unknown
+
+COMMANDS = {
+    "train": "Train a model, or resume training one.",
+    "sample": "Write new sets from a trained model.",
+    "evaluate": "Score a model and write its report.",
+    "inspect": "Print what train would read from the data.",
+}
+_USAGE = f"""Learn to generate point sets of varying size.
+
+Usage: efdm COMMAND [FLAGS]
+
+{os.linesep.join(f"  {name:<10}{summary}" for name, summary in COMMANDS.items())}
+
+`efdm COMMAND --help` lists a command's flags. To see it all work:
+
+  efdm train --workdir=runs/demo --config=synthetic
+  efdm evaluate --workdir=runs/demo"""
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    if not arguments:
+        print(_USAGE, file=sys.stderr)
+        return 2
+    if arguments[0] in ("-h", "--help", "help", "--version"):
+        print(__version__ if arguments[0] == "--version" else _USAGE)
+        return 0
+
+    logger, handler = logging.getLogger("efdm_jax"), logging.StreamHandler()
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        _run(arguments[0], arguments[1:])
+    except (EfdmError, OSError) as error:
+        print(f"efdm: error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    finally:
+        logger.removeHandler(handler)
+    return 0
+
+
+def _run(name: str, arguments: list[str]) -> None:
+    if name not in COMMANDS:
+        raise unknown("command", name, COMMANDS)
+    command = importlib.import_module(f"efdm_jax.cli.{name}")
+    values = flags.FlagValues()
+    values.set_gnu_getopt()
+    command.define_flags(values)
+    if "--help" in arguments or "-h" in arguments:
+        print(f"{command.__doc__}\n{values.get_help(include_special_flags=False).split(':', 1)[1].lstrip(os.linesep)}")
+        return
+
+    from efdm_jax.cli.process import prepare_process
+
+    prepare_process()
+    # Which --config.a.b flags exist depends on the config, so a command parses those once it has one.
+    settings = [argument for argument in arguments if argument.startswith("--config.")] if "config" in values else []
+    try:
+        stray = values([name, *(argument for argument in arguments if argument not in settings)])[1:]
+    except flags.UnrecognizedFlagError as error:
+        raise unknown("flag", f"--{error.flagname}", (f"--{flag}" for flag in values)) from error
+    except flags.Error as error:
+        raise EfdmError(f"{str(error).splitlines()[0].rstrip('.')}. See `efdm {name} --help`.") from error
+    if stray:
+        raise EfdmError(
+            f"The argument {stray[0]!r} belongs to no flag. Write flags as --name=value, and quote a pattern, "
+            "as in --data='trips/*.csv'."
+        )
+    command.main(values, settings)

@@ -1,0 +1,72 @@
+"""The flags that choose a config and describe the data, shared by `train` and `inspect`."""
+
+import ast
+from typing import TYPE_CHECKING, Any
+
+from absl import flags
+
+from efdm_jax.errors import EfdmError
+
+if TYPE_CHECKING:
+    from ml_collections import ConfigDict
+
+_PLAIN = ("set", "time", "every", "dates", "empty", "outliers", "keep", "coords")
+
+
+def define(values: flags.FlagValues) -> None:
+    into: dict[str, Any] = {"flag_values": values}
+    flags.DEFINE_string(
+        "config",
+        None,
+        "synthetic, events (the default with --data) or a .py file. Add :paper for the paper's recipe. "
+        "--config.a.b=VALUE changes one setting.",
+        **into,
+    )
+    flags.DEFINE_multi_string("data", None, "A CSV, gzipped CSV or Parquet file, or a quoted pattern", **into)
+    flags.DEFINE_list("coords", None, "The coordinate columns, unless the header makes them plain", **into)
+    flags.DEFINE_string("set", None, "The column that says which set a row belongs to.", **into)
+    flags.DEFINE_string("time", None, "The column of dates by which rows form sets. Needs --every.", **into)
+    flags.DEFINE_enum("every", None, ["day", "week", "month"], "The period of one set.", **into)
+    flags.DEFINE_list("bounds", None, "min_a,min_b,max_a,max_b: leave out the points outside this box", **into)
+    flags.DEFINE_float("keep", None, "The share of each set's points to keep.", **into)
+    flags.DEFINE_enum("dates", None, ["auto", "month_first", "day_first"], "How to read 1/2/2020.", **into)
+    flags.DEFINE_enum(
+        "empty",
+        None,
+        ["auto", "keep", "drop"],
+        "Periods with no rows: keep as empty sets, drop as gaps, or (the default) judge by their neighbours.",
+        **into,
+    )
+    flags.DEFINE_enum("outliers", None, ["drop", "keep"], "Points very far from the rest (default: drop).", **into)
+
+
+def resolve_config(values: flags.FlagValues, settings: list[str]) -> "ConfigDict":
+    """The named config, changed by the --config.a.b flags and then by the data flags."""
+    from efdm_jax.configs import find_config
+    from efdm_jax.configs.settings import flatten, override
+
+    config = find_config(values.config or "events")
+    current = flatten(config)
+    for setting in settings:
+        key, _, text = setting.removeprefix("--config.").partition("=")
+        override(config, {key: text if isinstance(current.get(key, ""), str) else _literal(key, text)})
+
+    given = {f"data.{name}": values[name].value for name in _PLAIN if values[name].value is not None}
+    if values.data:
+        given |= {"data.files": values.data, "data.source": "events"}
+    if values.bounds is not None:
+        try:
+            given["data.bounds"] = [float(bound) for bound in values.bounds]
+        except ValueError as error:
+            raise EfdmError(f"--bounds must be numbers, min_a,min_b,max_a,max_b: {error}.") from error
+    if values.data and config.data.source != "events":
+        raise EfdmError(f"--config={values.config} brings its own data. With --data, use --config=events.")
+    override(config, given)
+    return config
+
+
+def _literal(key: str, text: str) -> Any:
+    try:
+        return ast.literal_eval({"true": "True", "false": "False"}.get(text, text))
+    except (ValueError, SyntaxError) as error:
+        raise EfdmError(f"--config.{key}= needs a number, True, False or a tuple, but has {text!r}.") from error

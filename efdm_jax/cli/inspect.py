@@ -1,0 +1,24 @@
+"""Print, as JSON, what `efdm train` would read: rows, sets, sizes, ranges, and what is left out and why.
+
+efdm inspect --data=trips.csv --time=started_at --every=day
+"""
+
+import json
+
+from absl import flags
+
+from efdm_jax.cli import data_flags
+
+
+def define_flags(values: flags.FlagValues) -> None:
+    data_flags.define(values)
+
+
+def main(values: flags.FlagValues, settings: list[str]) -> None:
+    from efdm_jax.configs.settings import check
+    from efdm_jax.data.dataset import describe
+    from efdm_jax.data.sources import read_source
+
+    config = data_flags.resolve_config(values, settings)
+    check(config)
+    print(json.dumps(describe(read_source(config.data), config.data.keep), indent=2))

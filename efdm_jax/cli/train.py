@@ -1,0 +1,34 @@
+"""Train a model. The same command again resumes from the last checkpoint.
+
+efdm train --workdir=RUN --config=synthetic
+efdm train --workdir=RUN --data=trips.csv --time=started_at --every=day --minutes=5
+"""
+
+from pathlib import Path
+
+from absl import flags
+
+from efdm_jax.cli import data_flags
+
+
+def define_flags(values: flags.FlagValues) -> None:
+    flags.DEFINE_string("workdir", None, "The run directory.", required=True, flag_values=values)
+    flags.DEFINE_float("minutes", None, "How long to train (default: 5, or 2 on synthetic data).", flag_values=values)
+    flags.DEFINE_integer("steps", None, "How many steps to train, in place of --minutes.", flag_values=values)
+    flags.DEFINE_integer("seed", None, "For the first weights, the batches and the noise.", flag_values=values)
+    data_flags.define(values)
+
+
+def main(values: flags.FlagValues, settings: list[str]) -> None:
+    from efdm_jax import session
+    from efdm_jax.configs.settings import check, override, set_duration
+    from efdm_jax.data.sources import read_source
+    from efdm_jax.storage import RunDirectory
+
+    config = data_flags.resolve_config(values, settings)
+    if values.seed is not None:
+        override(config, {"seed": values.seed})
+    set_duration(config, values.minutes, values.steps)
+    check(config)
+    trained = session.train(config, read_source(config.data), RunDirectory(Path(values.workdir)))
+    print(f"Trained for {trained.step:,} steps. To see how good it is: efdm evaluate --workdir={values.workdir}")

@@ -1,0 +1,83 @@
+"""Changing, checking and comparing the values in a config."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from efdm_jax.errors import EfdmError, unknown
+
+Rule = tuple[str, Callable[[Any], bool]]
+
+
+def _one_of(*choices: str) -> Rule:
+    return f"one of {', '.join(choice for choice in choices if choice)}", lambda value: value in choices
+
+
+_POSITIVE: Rule = "above 0", lambda value: 0 < value < math.inf
+_NOT_NEGATIVE: Rule = "0 or more", lambda value: 0 <= value < math.inf
+_SHARE: Rule = "above 0 and below 1", lambda value: 0 < value < 1
+_SEED: Rule = "from 0 to 4294967295", lambda value: 0 <= value < 2**32
+_RULES: dict[str, Rule] = {
+    "data.every": _one_of("", "day", "week", "month"),
+    "data.dates": _one_of("auto", "month_first", "day_first"),
+    "data.empty": _one_of("auto", "keep", "drop"),
+    "data.outliers": _one_of("drop", "keep"),
+    "data.keep": ("above 0 and at most 1", lambda value: 0 < value <= 1),
+    "method.padding": _one_of("noise", "copy"),
+    **dict.fromkeys(["seed", "data.seed"], _SEED),
+    **dict.fromkeys(["data.validation", "data.test", "train.adam_b2", "method.epsilon"], _SHARE),
+    **dict.fromkeys(["method.beta_first", "method.beta_last"], _SHARE),
+    **dict.fromkeys(["data.slots", "sample.batch_size", "train.minutes", "train.steps"], _NOT_NEGATIVE),
+    **dict.fromkeys(["train.warmup", "train.average_span", "train.checkpoint_seconds"], _NOT_NEGATIVE),
+    **dict.fromkeys(["train.batch_size", "train.learning_rate", "train.validations", "train.clip_norm"], _POSITIVE),
+    **dict.fromkeys(["train.validation_sets", "sample.steps", "evaluate.num", "evaluate.seeds"], _POSITIVE),
+    **dict.fromkeys(["data.sets", "reference.components", "method.logit", "method.timesteps"], _POSITIVE),
+    **dict.fromkeys([f"network.{key}" for key in ("latents", "width", "depth", "heads", "hidden")], _POSITIVE),
+    **dict.fromkeys(["network.context_width", "network.anchor_width"], _POSITIVE),
+}
+
+
+def flatten(config: ConfigDict) -> dict[str, Any]:
+    """The values by dotted key, with sequences as tuples, as they are before and after a trip through JSON."""
+    flat: dict[str, Any] = {}
+    for key, value in config.items():
+        if isinstance(value, ConfigDict):
+            flat |= {f"{key}.{inner}": leaf for inner, leaf in flatten(value).items()}
+        else:
+            flat[key] = tuple(value) if isinstance(value, list) else value
+    return flat
+
+
+def override(config: ConfigDict, values: Mapping[str, Any]) -> None:
+    """Set values by dotted key."""
+    known = flatten(config)
+    for key, value in values.items():
+        if key not in known:
+            raise unknown("setting", key, known)
+        try:
+            config.update_from_flattened_dict({key: tuple(value) if isinstance(value, list) else value})
+        except TypeError as error:
+            raise EfdmError(f"{key} must be of type {type(known[key]).__name__}, but is {value!r}.") from error
+
+
+def set_duration(config: ConfigDict, minutes: float | None, steps: int | None) -> None:
+    if minutes is not None and steps is not None:
+        raise EfdmError("Give either minutes or steps, not both.")
+    if minutes is not None:
+        override(config, {"train.minutes": float(minutes), "train.steps": 0})
+    if steps is not None:
+        override(config, {"train.minutes": 0.0, "train.steps": steps})
+    if config.train.steps:
+        config.train.minutes = 0.0
+
+
+def check(config: ConfigDict) -> None:
+    for key, value in flatten(config).items():
+        if key in _RULES and not _RULES[key][1](value):
+            raise EfdmError(f"{key} is {value!r}, but must be {_RULES[key][0]}.")
+    if not config.train.minutes and not config.train.steps:
+        raise EfdmError("There is no time to train. Give minutes or steps above 0.")
+    if config.data.validation + config.data.test >= 0.9:
+        raise EfdmError("data.validation and data.test leave too little to train on. Together they must be below 0.9.")

@@ -1,0 +1,1 @@
+"""Files in, point sets out, and back."""

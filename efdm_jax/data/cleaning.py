@@ -1,0 +1,48 @@
+"""Leaving out points that lie outside the user's bounds, or absurdly far from the rest."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from efdm_jax.data.collection import Collection
+from efdm_jax.errors import EfdmError
+
+_CORE = (0.025, 0.975)
+_FENCE = 5.0  # in widths of the core; for a Gaussian that is 21 standard deviations from the mean
+
+
+def far_outliers(points: np.ndarray) -> np.ndarray:
+    low = np.quantile(points, _CORE[0], axis=0, method="higher")
+    high = np.quantile(points, _CORE[1], axis=0, method="lower")
+    reach = np.where(high > low, _FENCE * (high - low), np.inf)
+    return ((points < low - reach) | (points > high + reach)).any(axis=1)
+
+
+def clean(found: Collection, bounds: Sequence[float], outliers: str) -> None:
+    """Bounds, where given, take the place of the rule for outliers."""
+    points = np.concatenate(found.sets)
+    if not len(points):
+        raise EfdmError("Every set is empty, so there is nothing to learn. Check the coordinate columns.")
+    if bounds:
+        found.drop_points("outside the bounds", _outside(points, bounds, found.coords))
+    elif outliers == "drop" and (far := far_outliers(points)).any():
+        found.drop_points("far outlier", far)
+        example = ", ".join(f"{value:g}" for value in points[far][0])
+        found.notes.append(
+            f"Points far from all the rest, such as ({example}), were left out "
+            "(--outliers=keep keeps them; --bounds sets the area)."
+        )
+
+
+def _outside(points: np.ndarray, bounds: Sequence[float], coords: Sequence[str]) -> np.ndarray:
+    form = ",".join(f"{end}_{name}" for end in ("min", "max") for name in coords)
+    if len(bounds) != 2 * len(coords):
+        raise EfdmError(f"--bounds has {len(bounds)} numbers but needs {2 * len(coords)}: {form}.")
+    low, high = np.reshape(bounds, (2, -1))
+    if not (low <= high).all():
+        raise EfdmError(f"In --bounds a minimum is above its maximum. The order is {form}.")
+    outside = ((points < low) | (points > high)).any(axis=1)
+    if outside.all():
+        extent = ",".join(f"{value:g}" for value in (*points.min(axis=0), *points.max(axis=0)))
+        raise EfdmError(f"No point lies within --bounds. The order is {form}, and the data spans {extent}.")
+    return outside

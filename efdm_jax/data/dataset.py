@@ -1,0 +1,91 @@
+"""Sets split into training, validation and test, and thinned on request."""
+
+import dataclasses
+import hashlib
+from typing import Any
+
+import numpy as np
+
+from efdm_jax.data.collection import Collection, split_rows
+from efdm_jax.errors import EfdmError
+from efdm_jax.sets import SetList, sizes_of
+
+SPLITS = ("train", "validation", "test")
+_FEWEST_SETS = 5
+
+
+@dataclasses.dataclass(frozen=True)
+class Dataset:
+    """The sets are whole, in the user's units. `keep` is applied as they are used, so that it can be redrawn."""
+
+    train: SetList
+    validation: SetList
+    test: SetList
+    keep: float
+
+    def thinned(self, split: str) -> SetList:
+        """One fixed draw of the thinning."""
+        rng = np.random.default_rng(SPLITS.index(split))
+        return [thin(rng, points, kept_size(len(points), self.keep)) for points in getattr(self, split)]
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        arrays = {"keep": np.array(self.keep)}
+        for split in SPLITS:
+            sets = getattr(self, split)
+            arrays |= {f"{split}_points": np.concatenate(sets), f"{split}_sizes": sizes_of(sets)}
+        return arrays
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Dataset":
+        train, validation, test = (split_rows(arrays[f"{split}_points"], arrays[f"{split}_sizes"]) for split in SPLITS)
+        return cls(train, validation, test, float(arrays["keep"]))
+
+    def fingerprint(self) -> str:
+        digest = hashlib.sha256()
+        for array in self.to_arrays().values():
+            digest.update(array.tobytes())
+        return digest.hexdigest()
+
+
+def kept_size(size: int, keep: float) -> int:
+    return int(size * keep + 0.5)
+
+
+def thin(rng: np.random.Generator, points: np.ndarray, size: int) -> np.ndarray:
+    """At most `size` of the points, chosen uniformly."""
+    return points if len(points) <= size else points[rng.choice(len(points), size, replace=False)]
+
+
+def split_sets(sets: SetList, keep: float, validation: float, test: float, seed: int) -> Dataset:
+    """Deal whole sets out at random, with at least one in each part."""
+    if len(sets) < _FEWEST_SETS:
+        raise EfdmError(
+            f"There are only {len(sets)} set(s). The model learns from how whole sets differ, so it needs at least "
+            f"{_FEWEST_SETS} to run and about a hundred to do well. Bring more data, or cut it into shorter periods."
+        )
+    shuffled = [sets[index] for index in np.random.default_rng(seed).permutation(len(sets))]
+    tests, validations = (max(round(share * len(sets)), 1) for share in (test, validation))
+    dataset = Dataset(shuffled[tests + validations :], shuffled[tests : tests + validations], shuffled[:tests], keep)
+    if sum(kept_size(len(points), keep) for points in dataset.train) < 2:
+        raise EfdmError("The training sets hold fewer than two points. Bring more data, hold out less, or raise --keep.")
+    return dataset
+
+
+def describe(found: Collection, keep: float) -> dict[str, Any]:
+    """What training would see, for `efdm inspect` and the report. The coordinates are those before thinning."""
+    points = np.concatenate(found.sets)
+    sizes = np.array([kept_size(len(one), keep) for one in found.sets])
+    thinned = len(points) - int(sizes.sum())
+    return {
+        "rows": found.rows,
+        "sets": len(sizes),
+        "empty_sets": int(np.sum(sizes == 0)),
+        "points": int(sizes.sum()),
+        "dropped": dict(found.dropped) | ({"thinned by --keep": thinned} if thinned else {}),
+        "size": {"min": int(sizes.min()), "median": float(np.median(sizes)), "max": int(sizes.max())},
+        "coords": {
+            name: {"min": float(column.min()), "mean": float(column.mean()), "max": float(column.max())}
+            for name, column in zip(found.coords, points.T, strict=True)
+        },
+        "notes": list(found.notes),
+    }

@@ -1,0 +1,66 @@
+"""Simple summaries of the training sets, fitted once before training: the law of sizes and the pooled density."""
+
+import itertools
+import warnings
+from collections.abc import Iterable
+
+import numpy as np
+from scipy import stats
+from scipy.spatial import KDTree
+
+_FILL_RATES = 48
+_MIXTURE_POINTS = 30_000
+_POINTS_PER_COMPONENT = 60
+_LEAST_DEVIATION = 1e-3
+_SITE_DEVIATION = 3e-3
+
+
+def fit_fill_rates(sizes: np.ndarray, slots: int) -> tuple[np.ndarray, np.ndarray]:
+    """Rates and weights of a mixture of Binomial(slots, rate) laws, by EM from quantiles of the sizes."""
+    values, counts = np.unique(sizes, return_counts=True)
+    # Half the rates start where most sets are; the other half cover the tails.
+    ranks = np.linspace(0, 1, _FILL_RATES // 2)
+    start = np.concatenate([np.quantile(sizes, ranks), np.quantile(values, ranks)])
+    edge = 1e-3 / slots
+    rates, weights = np.clip(start / slots, edge, 1 - edge), np.full(len(start), 1 / len(start))
+    for _ in range(100):
+        joint = stats.binom.logpmf(values[:, None], slots, rates) + np.log(weights)
+        share = np.exp(joint - joint.max(axis=1, keepdims=True))
+        share *= (counts / share.sum(axis=1))[:, None]
+        mass = share.sum(axis=0) + 1e-9
+        rates, weights = np.clip(values @ share / mass / slots, edge, 1 - edge), mass / mass.sum()
+    return rates, weights
+
+
+def fit_mixture(
+    rng: np.random.Generator, points: np.ndarray, components: int, sites: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Weights, means and per-axis variances of a Gaussian mixture. A few fixed sites each get a narrow component."""
+    from sklearn.exceptions import ConvergenceWarning  # slow to import, and not needed for sampling
+    from sklearn.mixture import GaussianMixture
+
+    if 0 < len(sites) <= 2 * components:
+        counts = np.bincount(KDTree(sites).query(points)[1], minlength=len(sites)) + 1e-3
+        return counts / counts.sum(), sites, np.full(sites.shape, _SITE_DEVIATION**2)
+    if len(points) > _MIXTURE_POINTS:
+        points = rng.choice(points, _MIXTURE_POINTS, replace=False)
+    mixture = GaussianMixture(
+        min(components, max(len(points) // _POINTS_PER_COMPONENT, 1)),
+        covariance_type="diag",
+        reg_covar=_LEAST_DEVIATION**2,
+        max_iter=40,
+        init_params="random_from_data",
+        random_state=int(rng.integers(2**31)),
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # the network corrects a rough fit
+        mixture.fit(points)
+    return mixture.weights_, mixture.means_, mixture.covariances_
+
+
+def finest_scale(sets: Iterable[np.ndarray], variances: np.ndarray) -> float:
+    """A noise level too small to matter: well below both the gaps between neighbours and the sharp components."""
+    gaps = [KDTree(points).query(points, k=2)[0][:, 1] for points in itertools.islice(sets, 500) if len(points) > 1]
+    gap = np.concatenate([np.ones(1), *gaps])
+    finest = min(np.quantile(gap[gap > 0], 0.25), np.quantile(np.sqrt(variances), 0.1))
+    return float(np.clip(finest / 2, _LEAST_DEVIATION, 0.03))

@@ -1,0 +1,1 @@
+"""The diffusion as pure functions of arrays and keys, written for one set."""

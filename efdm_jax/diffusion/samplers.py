@@ -1,0 +1,85 @@
+"""Reverse processes as `lax.scan` loops over a grid of rising log-SNR.
+
+A sampler is handed a denoiser, (state, log_snr) -> E[y_0 | state], calls it once per grid point, and ends on its
+last estimate. With `trajectory=True` it also returns the state at each grid point, followed by the result.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from efdm_jax.diffusion.forward import scales
+
+Denoiser = Callable[[Array, Array], Array]
+
+
+class Solution(NamedTuple):
+    state: Float[Array, "slots channels"]
+    trajectory: Float[Array, "steps+1 slots channels"] | None
+
+
+class Sampler(Protocol):
+    def __call__(
+        self, key: Array, denoise: Denoiser, start: Array, log_snrs: Array, *, trajectory: bool = False
+    ) -> Solution: ...
+
+
+def ancestral(key: Array, denoise: Denoiser, start: Array, log_snrs: Array, *, trajectory: bool = False) -> Solution:
+    """DDPM: draw y_s from q(y_s | y_t, y_0), with the denoiser's estimate for y_0.
+
+    On the full grid of a chain the mean is the paper's mu_theta, and the variance is beta-tilde_t.
+    """
+
+    def step(state: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array | None]:
+        step_key, now, then = inputs
+        (alpha, _), (alpha_next, sigma_next) = scales(now), scales(then)
+        fresh = -jnp.expm1(now - then)
+        mean = alpha_next * ((1 - fresh) * state / alpha + fresh * denoise(state, now))
+        moved = mean + sigma_next * jnp.sqrt(fresh) * jax.random.normal(step_key, state.shape)
+        return moved, state if trajectory else None
+
+    # A last step to infinite SNR has no variance and lands on the estimate.
+    targets = jnp.append(log_snrs[1:], jnp.inf)
+    state, path = jax.lax.scan(step, start, (jax.random.split(key, len(log_snrs)), log_snrs, targets))
+    return _solution(state, path)
+
+
+def multistep(key: Array, denoise: Denoiser, start: Array, log_snrs: Array, *, trajectory: bool = False) -> Solution:
+    """The probability-flow ODE by the exponential Adams-Bashforth method of third order.
+
+    In tau = log_snr / 2 the ODE reads d(y / sigma) = e^tau D(tau) dtau, with D the denoiser. Each step integrates
+    the parabola through the last three values of D. The first step has only one, and the second two.
+    """
+    del key  # the ODE is deterministic
+    lengths = jnp.diff(log_snrs, append=log_snrs[-1]) / 2
+
+    def step(carry: tuple[Array, ...], index: Array) -> tuple[tuple[Array, ...], Array | None]:
+        state, last_estimate, last_slope = carry
+        now, h = log_snrs[index], lengths[index]
+        back = jnp.where(index > 0, lengths[index - 1], 1.0)
+        further_back = jnp.where(index > 1, lengths[index - 2], 1.0)
+        estimate = denoise(state, now)
+        slope = jnp.where(index > 0, (estimate - last_estimate) / back, 0.0)
+        bend = jnp.where(index > 1, (slope - last_slope) / (back + further_back), 0.0)
+
+        # The integrals of e^(s - h) s^k over 0 <= s <= h, for k = 0, 1, 2.
+        zeroth = -jnp.expm1(-h)
+        first = h - zeroth
+        second = h**2 - 2 * first
+        drift = zeroth * estimate + first * slope + (second + back * first) * bend
+        (_, sigma), (alpha_next, sigma_next) = scales(now), scales(now + 2 * h)
+        return (sigma_next / sigma * state + alpha_next * drift, estimate, slope), state if trajectory else None
+
+    zeros = jnp.zeros_like(start)
+    (_, estimate, _), path = jax.lax.scan(step, (start, zeros, zeros), jnp.arange(len(log_snrs)))
+    return _solution(estimate, path)
+
+
+def _solution(state: Array, path: Array | None) -> Solution:
+    return Solution(state, None if path is None else jnp.concatenate([path, state[None]]))
+
+
+SAMPLERS: dict[str, Sampler] = {"ancestral": ancestral, "multistep": multistep}

@@ -1,0 +1,19 @@
+"""Noise levels for training and for sampling."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+
+def linear_beta_log_snr(steps: int, beta_first: float, beta_last: float) -> Float[Array, " steps"]:
+    """Log-SNR at t = 1..T of the DDPM chain whose beta_t rises linearly."""
+    log_alpha_bar = jnp.cumsum(jnp.log1p(-jnp.linspace(beta_first, beta_last, steps)))
+    return log_alpha_bar - jnp.log(-jnp.expm1(log_alpha_bar))
+
+
+def tapered_log_snr(fraction: Array, low: float, high: float, knee: float, taper: float) -> Array:
+    """Map [0, 1] to [low, high], with density 1 below `knee` and `taper` above it.
+
+    Sizes and shapes are settled at low signal; what is left above the knee is local detail, which needs less care.
+    """
+    below, above = knee - low, (high - knee) * taper
+    return jnp.interp(fraction, jnp.array([0.0, below / (below + above), 1.0]), jnp.array([low, knee, high]))

@@ -1,0 +1,60 @@
+"""The scores of generated sets beside their noise floor, as written to metrics.json."""
+
+from typing import Any
+
+import numpy as np
+from scipy.stats import wasserstein_distance
+
+from efdm_jax.data.space import Space
+from efdm_jax.metrics.copies import copy_check
+from efdm_jax.metrics.distances import distances, mean_of_defined
+from efdm_jax.metrics.statistics import STATISTICS
+from efdm_jax.sets import SetList, sizes_of
+
+_FLOOR_DRAWS = 5
+
+
+def evaluate(draws: list[SetList], train: SetList, test: SetList, space: Space) -> dict[str, Any]:
+    """`draws` holds one collection of generated sets per sampling seed. All sets are in the data's units."""
+    train, test, *draws = ([space.standardise(points) for points in sets] for sets in (train, test, *draws))
+    count = len(draws[0])
+    # The floor is what real sets score in the generated ones' place: separate parts of the training sets, as large
+    # as a draw, or all of them if they are too few for that.
+    parts = [train[index * count : (index + 1) * count] for index in range(min(max(len(train) // count, 1), _FLOOR_DRAWS))]
+    model, floor = (_over_draws([distances(sets, test) for sets in group]) for group in (draws, parts))
+    sizes = sizes_of(train)
+    size_w1 = float(np.mean([wasserstein_distance(sizes_of(sets), sizes) for sets in draws]))
+    conditional = [_ratio(model["mean"]["conditional"][name], floor["mean"]["conditional"][name]) for name in STATISTICS]
+    return {
+        "sets": {"generated": count, "floor": len(parts[0]), "train": len(train), "test": len(test)},
+        "summary": {
+            "size_w1_to_train": size_w1,
+            "size_w1_share": size_w1 / float(sizes.mean()),
+            "size_ratio": _ratio(model["mean"]["size_w1"], floor["mean"]["size_w1"]),
+            "density_ratio": _ratio(model["mean"]["density"], floor["mean"]["density"]),
+            "conditional_ratio": mean_of_defined(conditional),
+        },
+        "copy_check": copy_check(draws[0], test, train),
+        "model": model,
+        "floor": floor,
+    }
+
+
+def _over_draws(draws: list[dict[str, Any]]) -> dict[str, Any]:
+    """Mean and standard deviation of each figure, and the draws themselves. One draw has no deviation."""
+
+    def reduce(function: Any) -> dict[str, Any]:
+        scalars = {key: function([draw[key] for draw in draws]) for key in ("size_w1", "density")}
+        kinds = ("conditional", "unconditional")
+        return scalars | {kind: {name: function([draw[kind][name] for draw in draws]) for name in STATISTICS} for kind in kinds}
+
+    return {"mean": reduce(mean_of_defined), "spread": reduce(_deviation), "draws": draws}
+
+
+def _deviation(values: list[float | None]) -> float | None:
+    defined = [value for value in values if value is not None]
+    return float(np.std(defined, ddof=1)) if len(defined) > 1 else None
+
+
+def _ratio(value: float | None, floor: float | None) -> float | None:
+    return value / floor if value is not None and floor else None

@@ -1,0 +1,149 @@
+"""EFDM in the tuned recipe: the network corrects the exact denoiser of a reference process."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, Float
+
+from efdm_jax.diffusion import reference as ref
+from efdm_jax.diffusion.existence import copied_padding, noise_padding, presence_evidence, to_slots
+from efdm_jax.diffusion.forward import diffuse, scales
+from efdm_jax.diffusion.samplers import SAMPLERS
+from efdm_jax.diffusion.schedules import tapered_log_snr
+from efdm_jax.methods.protocol import Network, Params, Path, Problem, Sample
+from efdm_jax.methods.slots import decode, forward_path
+from efdm_jax.networks.latent import Anchors, View
+from efdm_jax.sets import PointSets
+
+
+class Estimate(NamedTuple):
+    points: Float[Array, "slots dim"]  # E[x_0 | y_t], were the slot present
+    log_odds: Float[Array, " slots"]  # that the slot is present
+    weight: Float[Array, " slots"]  # how far the reference process believes that its coordinates matter
+
+
+@dataclasses.dataclass(frozen=True)
+class Efdm:
+    """The network maps `Inputs` to corrections per slot, per mixture component and for the whole set."""
+
+    network: Network
+    problem: Problem
+    logit: float
+    padding: str
+    low_margin: float
+    knee: float
+    taper: float
+    shift_weight: float
+    existence_weight: float
+    sampler: str
+
+    @property
+    def _copies(self) -> bool:
+        return self.padding == "copy"
+
+    @property
+    def _fill_rate(self) -> Array:
+        return jnp.dot(self.problem.reference.fill_rates, self.problem.reference.fill_weights)
+
+    @property
+    def _log_snr_range(self) -> tuple[float, float]:
+        """From noise that hides even the mean of u over all slots to noise below the data's finest scale."""
+        low = -math.log(self.problem.slots * self.logit**2) - self.low_margin
+        return low, -2 * math.log(self.problem.finest_scale)
+
+    def _clean_state(self, key: Array, clean: PointSets) -> Array:
+        padding = (copied_padding if self._copies else noise_padding)(key, clean.points, clean.mask)
+        return to_slots(clean.points, clean.mask, padding, self.logit)
+
+    def _view(self, state: Array, log_snr: Array) -> tuple[View, Array]:
+        """Describe the state by what the reference process makes of it. Also gives its log-odds of presence."""
+        reference, slots = self.problem.reference, self.problem.slots
+        alpha, sigma = scales(log_snr)
+        x, u = state[:, :-1].T, state[:, -1]
+        evidence = presence_evidence(u, alpha, sigma, self.logit)
+        log_odds = evidence + ref.presence_log_odds(reference, evidence)
+        presence = jax.nn.sigmoid(log_odds)
+        size, doubt = presence.sum(), jnp.sum(presence * (1 - presence))
+        weight = jnp.ones_like(presence) if self._copies else presence
+
+        # Many slots together show a set's centre and spread long before any one of them shows its own place.
+        total, power = weight.sum() + 1e-3, jnp.sum(weight**2) + 1e-3
+        mean = x @ weight / total
+        variance = ((x - mean[:, None]) ** 2 @ weight + 1) / (total + 1)
+        centre = alpha * (x @ weight) / (1 + alpha**2 * power)
+        clarity = alpha**2 * power / (1 + alpha**2 * power)
+        spread = (variance - 1) * alpha**2 * power / (2 * sigma**4 + alpha**4 * power + 1e-3)
+
+        sizes = jnp.stack([4 * size / slots - 2, jnp.log((size + 1) / (self._fill_rate * slots + 1))])
+        angles = jnp.concatenate([log_snr * jnp.array([0.25, 0.5]), 2 * sizes, 4 * sizes])
+        scalars = jnp.stack([log_snr / 8, alpha, clarity, doubt / (size + 1)])
+        context = [scalars, sizes, jnp.sin(angles), jnp.cos(angles), centre, jnp.arcsinh(spread)]
+
+        affinity, log_density = ref.responsibilities(reference, x, alpha, sigma)
+        counts, expected = affinity @ weight, total * jnp.asarray(reference.weights)
+        features = [
+            reference.means,
+            jnp.stack([jnp.log1p(counts), jnp.log((counts + 0.3) / (expected + 0.3))], axis=-1),
+            0.25 * jnp.log(reference.variances).mean(axis=-1, keepdims=True) + 1,
+        ]
+        lines = ref.component_lines(reference, alpha, sigma)
+        anchors = Anchors(reference.weights, jnp.concatenate(features, axis=-1), lines, affinity, log_density)
+        return View(x, alpha, sigma, weight, centre, jnp.concatenate(context), anchors), log_odds
+
+    def estimate(self, params: Params, state: Array, log_snr: Array) -> Estimate:
+        view, log_odds = self._view(state, log_snr)
+        points, score = self.network.apply(params, view)
+        return Estimate(points.T, log_odds + score, view.weight)
+
+    def denoise(self, params: Params, state: Array, log_snr: Array) -> Array:
+        """E[y_0 | y_t]."""
+        points, log_odds, _ = self.estimate(params, state, log_snr)
+        if not self._copies:
+            presence = jax.nn.sigmoid(log_odds)[:, None]
+            points = presence * points + (1 - presence) * scales(log_snr)[0] * state[:, :-1]
+        return jnp.concatenate([points, self.logit * jnp.tanh(log_odds / 2)[:, None]], axis=-1)
+
+    def init(self, key: Array) -> Params:
+        view, _ = self._view(jnp.zeros((self.problem.slots, self.problem.dim + 1)), jnp.zeros(()))
+        return self.network.init(key, view)
+
+    def loss(self, params: Params, key: Array, clean: PointSets, time: Array) -> Array:
+        """Squared error of v = (alpha x_t - x_0) / sigma on the points, plus cross-entropy of presence."""
+        padding_key, noise_key = jax.random.split(key)
+        log_snr = tapered_log_snr(time, *self._log_snr_range, self.knee, self.taper)
+        target = self._clean_state(padding_key, clean)
+        points, log_odds, weight = self.estimate(params, diffuse(noise_key, target, log_snr).state, log_snr)
+
+        counted = jnp.logical_or(clean.mask, self._copies)[:, None]
+        error = jnp.where(counted, points - target[:, :-1], 0.0) / scales(log_snr)[1]
+        # Dividing by the true size would bias the estimate towards small sets; a function of y_t cannot.
+        typical = self.problem.slots * (1.0 if self._copies else self._fill_rate)
+        norm = (weight.sum() + typical) / 2
+        # A shift of the whole set is one direction among n, yet it is what the eye and the metrics see first.
+        shift = jnp.sum(error.sum(axis=0) ** 2) / (weight.sum() + 1)
+        coordinates = (jnp.sum(error**2) + self.shift_weight * shift) / self.problem.dim
+        existence = optax.sigmoid_binary_cross_entropy(log_odds, clean.mask).sum()
+        return (coordinates + self.existence_weight * existence) / norm
+
+    def sample(self, params: Params, key: Array, steps: int, trajectory: bool = False) -> Sample:
+        start_key, solve_key, decode_key = jax.random.split(key, 3)
+        log_snrs = jnp.linspace(*self._log_snr_range, steps)
+        # The mean of u is far from zero, and summed over the slots it shows even through the highest noise.
+        mean = jnp.zeros((self.problem.slots, self.problem.dim + 1))
+        mean = mean.at[:, -1].set(self.logit * (2 * self._fill_rate - 1))
+        solution = SAMPLERS[self.sampler](
+            solve_key,
+            lambda state, log_snr: self.denoise(params, state, log_snr),
+            diffuse(start_key, mean, log_snrs[0]).state,
+            log_snrs,
+            trajectory=trajectory,
+        )
+        return decode(decode_key, solution, log_snrs)
+
+    def forward(self, key: Array, clean: PointSets, log_snrs: Array) -> Path:
+        padding_key, noise_key = jax.random.split(key)
+        return forward_path(noise_key, self._clean_state(padding_key, clean), log_snrs)

@@ -1,0 +1,54 @@
+"""What training and sampling ask of a method, and what a method is built from."""
+
+from typing import Any, NamedTuple, Protocol
+
+from jaxtyping import Array
+
+from efdm_jax.diffusion.reference import Reference
+from efdm_jax.sets import PointSets
+
+Params = Any
+
+
+class Problem(NamedTuple):
+    """What is known of the standardised training sets before training starts."""
+
+    dim: int
+    slots: int
+    finest_scale: float  # the smallest distance that the data resolves
+    reference: Reference
+
+
+class Network(Protocol):
+    """A pair of pure functions. Any Flax linen module is one."""
+
+    def init(self, key: Array, /, *inputs: Any) -> Params: ...
+
+    def apply(self, params: Params, /, *inputs: Any) -> Any: ...
+
+
+class Path(NamedTuple):
+    """One set on its way between data and noise."""
+
+    log_snrs: Array  # (frames,)
+    points: Array  # (frames, slots, dim)
+    existence: Array  # (frames, slots), between 0 and 1
+
+
+class Sample(NamedTuple):
+    set: PointSets  # one set: no batch axis
+    path: Path | None
+
+
+class Method(Protocol):
+    """All functions are pure and take or give one standardised set; `vmap` makes the batch."""
+
+    def init(self, key: Array) -> Params: ...
+
+    def loss(self, params: Params, key: Array, clean: PointSets, time: Array) -> Array:
+        """The loss at a noise level given by `time`, which is uniform on [0, 1)."""
+
+    def sample(self, params: Params, key: Array, steps: int, trajectory: bool = False) -> Sample: ...
+
+    def forward(self, key: Array, clean: PointSets, log_snrs: Array) -> Path:
+        """The forward process at the given noise levels, for pictures."""

@@ -1,0 +1,100 @@
+"""The Python interface: `fit`, `load` and `Model`."""
+
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from efdm_jax import session
+from efdm_jax.configs import find_config, settings
+from efdm_jax.data.cleaning import clean
+from efdm_jax.data.collection import from_sets
+from efdm_jax.errors import EfdmError
+from efdm_jax.sampling import Sampler
+from efdm_jax.sets import PointSets, as_set_list
+from efdm_jax.storage import RunDirectory, Trained
+
+
+class Trajectory(NamedTuple):
+    """All slots of one set, from pure noise (the first frame) to the sample (the last)."""
+
+    log_snrs: np.ndarray  # (frames,); the last is infinite
+    points: np.ndarray  # (frames, slots, dim) in the data's units, before any rounding
+    existence: np.ndarray  # (frames, slots), between 0 and 1
+
+
+class Model:
+    """A trained model. Get one from `fit` or `load`; the constructor is not for callers."""
+
+    def __init__(self, trained: Trained) -> None:
+        self._trained = trained
+        self._sampler = Sampler(trained.run, trained.params)
+
+    @property
+    def coords(self) -> tuple[str, ...]:
+        """The names of the coordinates."""
+        return self._trained.run.coords
+
+    def sample(self, key: jax.Array, num: int, *, steps: int | None = None) -> PointSets:
+        """Draw `num` sets, as float64 NumPy arrays in the data's units. Set i depends only on `key` and i.
+
+        `steps` is the number of solver steps, by default that of the model's config.
+        """
+        return PointSets.from_list(self._sampler.sets(_checked(key), num, steps))
+
+    def trajectory(self, key: jax.Array, index: int = 0) -> Trajectory:
+        """The reverse process that ends in set `index` of `sample(key, ...)`."""
+        log_snrs, points, existence = map(np.asarray, self._sampler.path(_checked(key), index))
+        return Trajectory(log_snrs, self._trained.run.space.unstandardise(points), existence)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a new run directory, for `load` and the command line. It includes a copy of the data."""
+        RunDirectory(Path(path)).write_trained(self._trained)
+
+
+def fit(
+    sets: PointSets | Iterable[ArrayLike],
+    *,
+    minutes: float | None = None,
+    steps: int | None = None,
+    seed: int | None = None,
+    config: str = "events",
+    overrides: Mapping[str, Any] | None = None,
+    workdir: str | os.PathLike[str] | None = None,
+) -> Model:
+    """Train a model on point sets.
+
+    Args:
+        sets: (n_i, d) arrays, or a `PointSets`. Some are held out for validation and testing.
+        minutes: How long to train. With neither this nor `steps`, as long as the config says (5 minutes).
+        steps: How many steps to train, in place of `minutes`.
+        seed: For the first weights, the batches and the noise.
+        config: A config's name or file, as for `efdm train`; "events:paper" is the paper's recipe.
+        overrides: Settings by dotted key, such as {"train.batch_size": 32}.
+        workdir: A run directory for checkpoints, from which the same call resumes.
+    """
+    resolved = find_config(config)
+    settings.override(resolved, {**(overrides or {}), **({} if seed is None else {"seed": seed})})
+    settings.set_duration(resolved, minutes, steps)
+    settings.check(resolved)
+    found = from_sets(as_set_list(sets))
+    for index, points in enumerate(found.sets):
+        if not np.isfinite(points).all():
+            raise EfdmError(f"Set {index} has a coordinate that is NaN or infinite. Remove such points first.")
+    clean(found, resolved.data.bounds, resolved.data.outliers)
+    return Model(session.train(resolved, found, None if workdir is None else RunDirectory(Path(workdir))))
+
+
+def load(path: str | os.PathLike[str]) -> Model:
+    """Open a run directory made by `efdm train`, `fit` or `Model.save`."""
+    return Model(RunDirectory(Path(path)).read_trained())
+
+
+def _checked(key: Any) -> jax.Array:
+    if not hasattr(key, "dtype"):
+        raise EfdmError(f"The first argument must be a JAX key, such as jax.random.key(0), but is {key!r}.")
+    return key

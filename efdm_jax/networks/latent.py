@@ -1,0 +1,187 @@
+"""A permutation-equivariant transformer whose cost is linear in the number of slots.
+
+Each latent token stands for one Gaussian blob of the set. Slots attend to the tokens by how well each blob explains
+them, the tokens attend to each other and move their blobs, and in the end a slot reads its clean position off the
+blobs that it attends to. So the network only has to learn what the set looks like; what that means for a point at a
+given blur is known in closed form. Fixed anchors, weighted anew for each set, supply the fine detail.
+
+Slots run along the last axis of every array, which is the one that a CPU vectorises.
+"""
+
+from typing import NamedTuple
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+
+class Anchors(NamedTuple):
+    """A fixed mixture, and what it makes of each slot."""
+
+    weights: Float[Array, " anchors"]
+    features: Float[Array, "anchors features"]
+    lines: Float[Array, "2*dim+1 anchors"]  # (a, b, 1): the anchor puts a slot seen at x at a + b * x
+    affinity: Float[Array, "anchors slots"]  # sums to one over the anchors
+    log_density: Float[Array, " slots"]
+
+
+class View(NamedTuple):
+    """One set seen through blur: x = gain * point + blur * standard normal noise."""
+
+    x: Float[Array, "dim slots"]
+    gain: Array
+    blur: Array
+    weight: Float[Array, " slots"]  # a slot of weight 0 is invisible to the others
+    centre: Float[Array, " dim"]  # a first guess at the set's mean
+    context: Float[Array, " context"]
+    anchors: Anchors
+
+
+class Reading(NamedTuple):
+    points: Float[Array, "dim slots"]
+    score: Float[Array, " slots"]  # how much each slot looks like one of the set's points; 0 at initialisation
+
+
+class Blobs(NamedTuple):
+    mean: Float[Array, "dim latents"]
+    log_deviation: Float[Array, "dim latents"]
+    tilt: Float[Array, "dim latents"]  # the covariance is diag(deviation^2) + tilt tilt^T
+    logit: Float[Array, " latents"]  # against 0 for the anchors together
+
+
+class Attention(NamedTuple):
+    share: Float[Array, "latents slots"]  # what is left to one belongs to the anchors
+    residual: Float[Array, "dim latents slots"]  # the inverse covariance times (x - mean), in units of 1 / width
+    width: Float[Array, "dim latents"]
+    lean: Float[Array, "dim latents"]  # the blurred tilt, in units of width
+    along: Float[Array, "latents slots"]  # lean . residual
+    log_density: Float[Array, " slots"]
+
+
+def attend(view: View, blobs: Blobs, background: Float[Array, " slots"]) -> Attention:
+    """Softmax attention whose scores are the log-densities of the blurred blobs, less a constant."""
+    width = jnp.sqrt((view.gain * jnp.exp(blobs.log_deviation)) ** 2 + view.blur**2)
+    residual = (view.x[:, None] - view.gain * blobs.mean[..., None]) * (1 / width)[..., None]
+    lean = view.gain * blobs.tilt / width
+    length = 1 + (lean**2).sum(axis=0)
+    along = sum(lean[..., None] * residual) * (1 / length)[:, None]
+    distance = sum(residual**2) - length[:, None] * along**2
+    scores = (blobs.logit - jnp.log(width).sum(axis=0) - 0.5 * jnp.log(length))[:, None] - 0.5 * distance
+    top = jax.lax.stop_gradient(jnp.maximum(scores.max(axis=0), background))
+    odds = jnp.exp(scores - top)
+    total = odds.sum(axis=0) + jnp.exp(background - top)
+    log_density = top + jnp.log(total) - jnp.log1p(jnp.exp(blobs.logit).sum())
+    return Attention(odds * (1 / total), residual - lean[..., None] * along, width, lean, along, log_density)
+
+
+def _norm(x: Array) -> Array:
+    return x * jax.lax.rsqrt(jnp.mean(x * x, axis=-1, keepdims=True) + 1e-5)
+
+
+def _squash(x: Array, limit: float) -> Array:
+    return limit * jnp.tanh(x / limit)
+
+
+def _zero_dense(width: int, name: str) -> nn.Dense:
+    return nn.Dense(width, kernel_init=nn.initializers.zeros, name=name)
+
+
+class Block(nn.Module):
+    """The tokens read the slots that attend to them, attend to each other, and move their blobs."""
+
+    @nn.compact
+    def __call__(self, carry: tuple[Array, Blobs], view: View) -> tuple[tuple[Array, Blobs], None]:
+        latents, blobs = carry
+        dim, width = len(view.x), latents.shape[-1]
+        seen = attend(view, blobs, view.anchors.log_density)
+        share = seen.share * view.weight
+        count = share.sum(axis=-1)
+        first = (share * seen.residual).sum(axis=-1)
+        second = (share * seen.residual**2).sum(axis=-1) - count * (1 - seen.lean**2 / (1 + (seen.lean**2).sum(axis=0)))
+
+        # Newton steps for each blob alone and for all together, damped where the slots say little.
+        sharpness = view.gain / seen.width
+        pull, stiffness = first * sharpness, count * sharpness**2
+        own = pull / (stiffness + 4)
+        joint = pull.sum(axis=-1, keepdims=True) / (stiffness.sum(axis=-1, keepdims=True) + 16)
+        signal = (sharpness * jnp.exp(blobs.log_deviation)) ** 2
+        stretch = _squash(second * signal / (2 * count * signal**2 + 8), 1.5)
+        expected = view.weight.sum() * jnp.exp(blobs.logit) / (1 + jnp.exp(blobs.logit).sum())
+        surplus = jnp.log((count + 2) / (expected + 2))[None]
+
+        joint = jnp.broadcast_to(joint, own.shape)
+        facts = [own, joint, stretch, surplus, blobs.mean, blobs.log_deviation, jnp.log1p(count)[None] / 2]
+        latents = latents + nn.Dense(width, name="read")(jnp.concatenate(facts).T)
+        query, key, value = jnp.split(nn.Dense(2 * width, name="mix")(_norm(latents)), [width // 2, width], axis=-1)
+        latents = latents + nn.softmax(query @ key.T / (width // 2) ** 0.5 + jnp.log1p(count)) @ value
+        latents = latents + nn.Dense(width, name="mlp_out")(nn.silu(nn.Dense(width, name="mlp_in")(_norm(latents))))
+
+        moves = _zero_dense(3 * dim + 5, "write")(_norm(latents)).T
+        shift, widen, turn, (boost, by_own, by_joint, by_stretch, by_surplus) = jnp.split(moves, [dim, 2 * dim, 3 * dim])
+        blobs = Blobs(
+            blobs.mean + 0.3 * jnp.exp(blobs.log_deviation) * shift + by_own * own + (0.5 + by_joint) * joint,
+            jnp.clip(blobs.log_deviation + 0.3 * widen + by_stretch * stretch, -8, 3),
+            blobs.tilt + 0.3 * jnp.exp(blobs.log_deviation) * turn,
+            jnp.clip(blobs.logit + boost + by_surplus * surplus[0], -20, 20),
+        )
+        return (latents, blobs), None
+
+
+class LatentTransformer(nn.Module):
+    latents: int
+    width: int
+    depth: int
+    context_width: int
+    anchor_width: int
+
+    @nn.compact
+    def __call__(self, view: View) -> Reading:
+        dim, anchors = len(view.x), view.anchors
+        context = nn.silu(nn.Dense(self.context_width, name="context_in")(view.context))
+        context = context + nn.silu(nn.Dense(self.context_width, name="context_hidden")(context))
+        latents = self.param("latents", nn.initializers.normal(1.0), (self.latents, self.width))
+        latents = latents + nn.Dense(self.width, name="context_out")(context)
+
+        start = _zero_dense((3 * dim + 1) * self.latents + 1, "blobs")(context)
+        offset, log_deviation, tilt, logit = jnp.split(start[1:].reshape(-1, self.latents), [dim, 2 * dim, 3 * dim])
+        spots = self.param("spots", nn.initializers.normal(0.5), (dim, self.latents))
+        mean = spots + 0.5 * offset + (0.5 + start[0]) * view.centre[:, None]
+        tilt = self.param('tilts', nn.initializers.normal(0.2), (dim, self.latents)) + 0.3 * tilt
+        blobs = Blobs(mean, _squash(0.5 * log_deviation - 0.8, 6), tilt, _squash(logit[0], 10) - jnp.log(self.latents))
+
+        # One traced block, whatever the depth: on a CPU, compiling is a large part of a short run.
+        blocks = nn.scan(
+            Block, variable_axes={"params": 0}, split_rngs={"params": True}, in_axes=nn.broadcast, length=self.depth
+        )
+        (latents, blobs), _ = blocks(name="blocks")((latents, blobs), view)
+        summary = _norm(latents).mean(axis=0)
+
+        anchored, log_boost = self._read_anchors(view, summary)
+        seen = attend(view, blobs, anchors.log_density + log_boost)
+        shrink = view.gain * jnp.exp(2 * blobs.log_deviation) / seen.width
+        values = blobs.mean[..., None] + shrink[..., None] * seen.residual + blobs.tilt[..., None] * seen.along
+        points = anchored + (seen.share * (values - anchored[:, None])).sum(axis=1)
+
+        offset, trust = _zero_dense(2, "score")(summary)
+        return Reading(points, offset + trust * _squash(seen.log_density + 0.5 * (view.x**2).sum(axis=0), 5))
+
+    def _read_anchors(self, view: View, summary: Array) -> tuple[Array, Array]:
+        """Where the anchors put each slot, and the log of the factor by which their density there changes.
+
+        Anchor k weighs a_k + b_k * (the other slots that it holds), as in a Polya urn. A slot must not count itself,
+        or it would be drawn to wherever the noise has put it.
+        """
+        dim, anchors = len(view.x), view.anchors
+        shape = (len(anchors.weights), self.anchor_width)
+        hidden = self.param("anchors", nn.initializers.normal(0.3), shape)
+        hidden = hidden + nn.Dense(self.anchor_width, name="anchor_in")(anchors.features)
+        scale, shift = jnp.split(nn.Dense(2 * self.anchor_width, name="anchor_film")(summary), 2)
+        base, urn = jnp.exp(_squash(2 * _zero_dense(2, "anchor_out")(nn.silu(hidden * (1 + scale) + shift)), 8)).T
+        urn = 0.02 * urn / (0.3 + view.weight.sum() * anchors.weights)
+
+        counts = anchors.affinity @ view.weight
+        others = anchors.affinity * (counts[:, None] - anchors.affinity * view.weight).clip(0)
+        mixed = (anchors.lines * base) @ anchors.affinity + (anchors.lines * urn) @ others
+        points = (mixed[:dim] + mixed[dim:-1] * view.x) / mixed[-1]
+        return points, jnp.log(mixed[-1] / (anchors.weights @ (base + urn * counts)))

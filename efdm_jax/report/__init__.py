@@ -1,0 +1,1 @@
+"""The figures and the one self-contained HTML page of `efdm evaluate`."""

@@ -1,0 +1,98 @@
+"""A run: all that is settled before the first step of training, and the method that it describes."""
+
+import dataclasses
+import functools
+import logging
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from efdm_jax.data import summary
+from efdm_jax.data.cleaning import far_outliers
+from efdm_jax.data.collection import Collection
+from efdm_jax.data.dataset import Dataset, describe
+from efdm_jax.data.space import Space, fit_space
+from efdm_jax.diffusion.reference import Reference
+from efdm_jax.diffusion.samplers import SAMPLERS
+from efdm_jax.errors import EfdmError, unknown
+from efdm_jax.methods import METHODS
+from efdm_jax.methods.protocol import Method, Problem
+from efdm_jax.networks import NETWORKS
+from efdm_jax.sets import sizes_of
+
+log = logging.getLogger(__name__)
+
+_FEW_SETS = 50
+
+
+@dataclasses.dataclass
+class Run:
+    config: ConfigDict
+    coords: tuple[str, ...]
+    space: Space
+    problem: Problem
+    account: dict[str, Any]  # what was read and what was decided, as `efdm inspect` prints it
+    fingerprint: str  # of the data
+    steps: int  # 0 until the minutes have been turned into steps
+
+    @functools.cached_property
+    def method(self) -> Method:
+        if "sampler" in self.config.method and self.config.method.sampler not in SAMPLERS:
+            raise unknown("sampler", self.config.method.sampler, SAMPLERS)
+        network = _build("network", NETWORKS, self.config.network)
+        return _build("method", METHODS, self.config.method, network, self.problem)
+
+
+def _build(kind: str, makers: Mapping[str, Callable[..., Any]], section: ConfigDict, *arguments: Any) -> Any:
+    options = section.to_dict()
+    name = options.pop("name")
+    if name not in makers:
+        raise unknown(kind, name, makers)
+    try:
+        return makers[name](*arguments, **options)
+    except TypeError as error:
+        raise EfdmError(f"The keys of config.{kind} do not suit the {kind} {name!r}: {error}.") from error
+
+
+def plan_run(config: ConfigDict, found: Collection, dataset: Dataset) -> Run:
+    """Fit the scaling and the reference process to the training sets, and to nothing else."""
+    rng = np.random.default_rng(config.data.seed)
+    sets = dataset.thinned("train")
+    pooled = np.concatenate(dataset.train)
+    space = fit_space(pooled, ~far_outliers(pooled), config.data.snap)
+    sizes = sizes_of(sets)
+    slots = config.data.slots or int(sizes.max())
+
+    rates = summary.fit_fill_rates(np.minimum(sizes, slots), slots)
+    sites = space.standardise(space.sites)
+    mixture = summary.fit_mixture(rng, space.encode(rng, pooled), config.reference.components, sites)
+    reference = Reference(*(np.asarray(array, np.float32) for array in (*rates, *mixture)))  # type: ignore[arg-type]
+    finest = summary.finest_scale((space.encode(rng, points) for points in sets), mixture[2])
+
+    account = describe(found, dataset.keep)
+    notes = _decisions(dataset, space, found.coords, sizes, slots)
+    account["notes"] += notes
+    for note in notes:
+        log.info("%s", note)
+    problem = Problem(len(found.coords), slots, finest, reference)
+    return Run(config, found.coords, space, problem, account, dataset.fingerprint(), config.train.steps)
+
+
+def _decisions(dataset: Dataset, space: Space, coords: tuple[str, ...], sizes: np.ndarray, slots: int) -> list[str]:
+    notes = [
+        f"{len(dataset.train):,} sets are for training, {len(dataset.validation):,} for validation and "
+        f"{len(dataset.test):,} for testing. A generated set has at most {slots:,} points."
+    ]
+    if len(dataset.train) < _FEW_SETS:
+        notes.append("So few training sets say little of how sets vary, and the scores will be rough.")
+    if (sizes > slots).any():
+        notes.append(f"{np.sum(sizes > slots):,} training set(s) are larger than that and are thinned to fit.")
+    undo = "(--config.data.snap=False turns this off)"
+    if len(space.sites):
+        notes.append(f"The points sit on {len(space.sites):,} fixed sites, and so will the samples {undo}.")
+    if space.step.any():
+        steps = ", ".join(f"{name} to {step:g}" for name, step in zip(coords, space.step, strict=True) if step)
+        notes.append(f"The data is rounded ({steps}), and so will the samples be {undo}.")
+    return notes

@@ -1,0 +1,97 @@
+"""From sets and a config to trained weights: starting a run, or taking it up again."""
+
+import contextlib
+import logging
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from efdm_jax.configs.settings import flatten
+from efdm_jax.data.collection import Collection
+from efdm_jax.data.dataset import Dataset, split_sets
+from efdm_jax.errors import EfdmError
+from efdm_jax.run import plan_run
+from efdm_jax.storage import RunDirectory, Trained
+from efdm_jax.training.batches import Batches
+from efdm_jax.training.loop import Trainer
+
+log = logging.getLogger(__name__)
+
+# These change neither the data nor the weights.
+_FREE_SETTINGS = ("data.files", "train.checkpoint_seconds")
+
+
+def train(config: ConfigDict, found: Collection, directory: RunDirectory | None) -> Trained:
+    for reason, rows in found.dropped.items():
+        log.warning("Left out %s of %s rows: %s.", f"{rows:,}", f"{found.rows:,}", reason)
+    for note in found.notes:
+        log.info("%s", note)
+    options = config.data
+    dataset = split_sets(found.sets, options.keep, options.validation, options.test, options.seed)
+
+    steps = config.train.steps
+    if directory and directory.holds_run():
+        record = directory.read_record()
+        _check_same(directory, record, config, dataset)
+        steps = record["steps"]
+    elif directory:
+        directory.check_free()
+    reached = directory.checkpoints.latest_step() if directory else None
+    if directory and reached == steps:
+        log.info("This run has already finished its %d steps.", steps)
+        return directory.read_trained()
+    resuming = reached is not None
+    run = directory.read_run() if directory and resuming else plan_run(config, found, dataset)
+
+    # The seeds differ so that no validation batch shares its noise with a training batch.
+    training, validation = (
+        Batches(sets, run.space, dataset.keep, run.problem.slots, config.train.batch_size, seed)
+        for sets, seed in ((dataset.train, config.seed), (dataset.validation, 2**32))
+    )
+    store = (directory.checkpoints, directory.log) if directory else None
+    trainer = Trainer(run.method, config.train, config.seed, training, validation, store)
+    run.steps = steps or trainer.steps_that_fit()
+    if directory and not resuming:
+        directory.write_run(run, dataset)
+
+    with _deferred_signals() as interrupted:
+        trainer.run(run.steps, interrupted)
+        if trainer.step < run.steps:
+            cause = "Interrupted" if interrupted() else "The time ran out"
+            remedy = " The same command goes on from there." if directory else ""
+            log.warning("%s at step %d of %d.%s", cause, trainer.step, run.steps, remedy)
+    return Trained(run, trainer.params, trainer.step, trainer.history, dataset)
+
+
+def _check_same(directory: RunDirectory, record: dict[str, Any], config: ConfigDict, dataset: Dataset) -> None:
+    saved, wanted = flatten(ConfigDict(record["config"])), flatten(config)
+    differences = [
+        f"{key} was {saved[key]!r} and is now {value!r}"
+        for key, value in wanted.items()
+        if key in saved and key not in _FREE_SETTINGS and saved[key] != value
+    ]
+    if not differences and record["data_fingerprint"] != dataset.fingerprint():
+        differences = ["the data is not the same"]
+    if differences:
+        raise EfdmError(
+            f"{directory.path} holds another run: {'; '.join(differences)}. "
+            "Repeat its command to resume it, or choose another directory."
+        )
+
+
+@contextlib.contextmanager
+def _deferred_signals() -> Iterator[Callable[[], bool]]:
+    """Hold back Ctrl-C and SIGTERM until the block ends, so that it can save first."""
+    received: list[int] = []
+    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    earlier = {number: signal.signal(number, lambda number, _: received.append(number)) for number in numbers}
+    try:
+        yield lambda: bool(received)
+    finally:
+        for number, handler in earlier.items():
+            signal.signal(number, handler)
+    if received:
+        signal.raise_signal(received[0])

@@ -1,0 +1,122 @@
+"""The run directory. docs/runs.md describes the format. Nothing in it is code or a pickle."""
+
+import dataclasses
+import json
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from efdm_jax.data.dataset import Dataset
+from efdm_jax.data.space import Space
+from efdm_jax.diffusion.reference import Reference
+from efdm_jax.errors import EfdmError
+from efdm_jax.files import replacing, write_json
+from efdm_jax.methods.protocol import Params, Problem
+from efdm_jax.run import Run
+from efdm_jax.training.checkpoints import Checkpoints
+from efdm_jax.training.history import Record, read_history, write_history
+from efdm_jax.training.step import param_shapes
+
+FORMAT_VERSION = 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Trained:
+    run: Run
+    params: Params
+    step: int
+    history: list[Record]
+    dataset: Dataset | None
+
+
+class RunDirectory:
+    def __init__(self, path: Path) -> None:
+        self.path = path.expanduser()
+        self.checkpoints = Checkpoints(self.path / "checkpoints")
+        self.log = self.path / "log.jsonl"
+        self._record = self.path / "run.json"
+        self._constants = self.path / "constants.npz"
+        self._data = self.path / "data.npz"
+
+    def holds_run(self) -> bool:
+        return self._record.is_file()
+
+    def check_free(self) -> None:
+        """Other files may lie here, but none that a run would overwrite."""
+        if self.path.exists() and not self.path.is_dir():
+            raise EfdmError(f"{self.path} is a file. A run needs a directory.")
+        for name in ("run.json", "constants.npz", "data.npz", "log.jsonl", "checkpoints", "metrics.json", "report.html"):
+            if (self.path / name).exists():
+                raise EfdmError(f"{self.path} already holds {name}. Choose another directory, or delete this one.")
+
+    def write_run(self, run: Run, dataset: Dataset | None) -> None:
+        """The record goes first: it marks the directory as a run's, and the rest can be made again from the data."""
+        record = {
+            "format_version": FORMAT_VERSION,
+            "steps": run.steps,
+            "coords": run.coords,
+            "slots": run.problem.slots,
+            "finest_scale": run.problem.finest_scale,
+            "data_fingerprint": run.fingerprint,
+            "data": run.account,
+            "config": run.config.to_dict(),
+        }
+        write_json(self._record, record)
+        _write_arrays(self._constants, dataclasses.asdict(run.space) | run.problem.reference._asdict())
+        if dataset is not None:
+            _write_arrays(self._data, dataset.to_arrays())
+
+    def read_record(self) -> dict[str, Any]:
+        if not self.holds_run():
+            raise EfdmError(f"{self.path} holds no run. Give the --workdir of an earlier `efdm train`.")
+        try:
+            record = json.loads(self._record.read_text(encoding="utf-8"))
+            version = record["format_version"]
+        except (ValueError, KeyError, TypeError) as error:
+            raise EfdmError(f"{self._record} is damaged, or not from efdm_jax: {error}.") from error
+        if version != FORMAT_VERSION:
+            raise EfdmError(
+                f"{self.path} has format version {version}, and this efdm_jax reads version {FORMAT_VERSION}. "
+                "Upgrade efdm_jax."
+            )
+        return record
+
+    def read_run(self) -> Run:
+        record, arrays = self.read_record(), _read_arrays(self._constants)
+        space = Space(**{field.name: arrays[field.name] for field in dataclasses.fields(Space)})
+        reference = Reference(*(arrays[name] for name in Reference._fields))  # type: ignore[arg-type]
+        coords = tuple(record["coords"])
+        problem = Problem(len(coords), record["slots"], record["finest_scale"], reference)
+        config = ConfigDict(record["config"])
+        return Run(config, coords, space, problem, record["data"], record["data_fingerprint"], record["steps"])
+
+    def read_trained(self, with_data: bool = True) -> Trained:
+        """The newest weights. The copy of the data may have been removed; only evaluation needs it."""
+        run, step = self.read_run(), self.checkpoints.latest_step()
+        if step is None:
+            raise EfdmError(f"{self.path} has no checkpoint yet. Repeat its `efdm train` command.")
+        params = self.checkpoints.restore(step, "weights", param_shapes(run.method))
+        dataset = Dataset.from_arrays(_read_arrays(self._data)) if with_data and self._data.exists() else None
+        return Trained(run, params, step, read_history(self.log, step), dataset)
+
+    def write_trained(self, trained: Trained) -> None:
+        self.check_free()
+        self.write_run(trained.run, trained.dataset)
+        write_history(self.log, trained.history)
+        self.checkpoints.save(trained.step, weights=trained.params)
+
+
+def _write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    with replacing(path) as scratch:
+        np.savez(scratch, **arrays)
+
+
+def _read_arrays(path: Path) -> dict[str, np.ndarray]:
+    try:
+        with np.load(path, allow_pickle=False) as arrays:
+            return dict(arrays)
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
+        raise EfdmError(f"{path} cannot be read: {error}. Restore it from a copy, or train again.") from error

@@ -1,0 +1,134 @@
+"""The training loop: validation, the best weights, the time limit, and checkpoints."""
+
+import logging
+import math
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from efdm_jax.errors import EfdmError
+from efdm_jax.methods.protocol import Method, Params
+from efdm_jax.progress import progress_bar
+from efdm_jax.training.batches import Batches
+from efdm_jax.training.checkpoints import Checkpoints
+from efdm_jax.training.history import Record, read_history, write_history
+from efdm_jax.training.step import Stepper
+
+log = logging.getLogger(__name__)
+
+_RECORDS = 100  # lines of the log over a whole run
+_TIMING_SECONDS = 2.0
+_PLANNED_SHARE = 0.9  # of the time left; the rest is for checkpoints and a machine that slows down
+
+
+class Trainer:
+    """Trains from the start, or from the newest checkpoint if there is one. With no `store` nothing is written."""
+
+    def __init__(
+        self,
+        method: Method,
+        options: Any,
+        seed: int,
+        training: Batches,
+        validation: Batches,
+        store: tuple[Checkpoints, Path] | None,
+    ) -> None:
+        self._began = time.monotonic()
+        self._options, self._training, self._store = options, training, store
+        self._validation = [validation[index] for index in range(math.ceil(options.validation_sets / validation.size))]
+        self._stepper = Stepper(method, options)
+        self._state = self._stepper.init(seed)
+        self._best, self._best_loss = np.asarray(self._state.average), math.inf
+        self.step = 0
+        self.history: list[Record] = []
+        if store and (step := store[0].latest_step()) is not None:
+            saved = store[0].restore(step, "training", self._resumable())
+            self._state = self._stepper.place(saved["state"])
+            self._best, self._best_loss = saved["best"], float(saved["best_loss"])
+            self.step, self.history = step, read_history(store[1], step)
+            log.info("Resuming from step %d.", step)
+
+        log.info("Compiling the training step.")
+        self._rehearse()
+        # However long compiling took, half of the time is left for steps.
+        limit = 60 * options.minutes if options.minutes else math.inf
+        self._deadline = max(self._began + limit, time.monotonic() + limit / 2)
+
+    @property
+    def params(self) -> Params:
+        """The averaged weights that did best on the validation sets."""
+        return self._stepper.params(self._best)
+
+    def steps_that_fit(self) -> int:
+        """Time a few steps, and say how many fit into the minutes that are left."""
+        began, laps = time.monotonic(), []
+        while len(laps) < 2 or time.monotonic() - began < min(_TIMING_SECONDS, 3 * self._options.minutes):
+            lap = time.monotonic()
+            self._rehearse()
+            laps.append(time.monotonic() - lap)
+        affordable = _PLANNED_SHARE * (self._deadline - time.monotonic()) / float(np.mean(laps))
+        return max(int(affordable - self._options.validations * len(self._validation)), int(affordable / 2), 1)
+
+    def run(self, steps: int, interrupted: Callable[[], bool]) -> None:
+        """Go on to `steps`. When the time is up or `interrupted()`, save and return early."""
+        records_every = math.ceil(steps / _RECORDS)
+        # A short run validates less often, so that it spends no longer on that than on training.
+        validate_every = max(math.ceil(steps / self._options.validations), len(self._validation))
+        earlier = self.history[-1]["seconds"] if self.history else 0.0
+        saved_at, losses, stopping = time.monotonic(), [], False
+        with progress_bar("Training", "step", steps, self.step) as bar:
+            while self.step < steps and not stopping:
+                self._state, loss = self._stepper.step(self._state, self._training[self.step], self.step, steps)
+                if losses:
+                    losses[-1].block_until_ready()  # stay one step ahead of the device, and no more
+                losses.append(loss)
+                self.step += 1
+                bar.update()
+
+                now = time.monotonic()
+                stopping = self.step == steps or now > self._deadline or interrupted()
+                saving = stopping or now - saved_at > self._options.checkpoint_seconds
+                validating = self.step == steps or self.step % validate_every == 0
+                if saving or validating or self.step % records_every == 0:
+                    record = {"step": self.step, "loss": self._finite_mean(losses)}
+                    if validating:
+                        record["validation_loss"] = self._validate()
+                        bar.set_postfix_str(f"validation loss {record['validation_loss']:.4f}", refresh=False)
+                    elif self._best_loss == math.inf:
+                        self._best = np.asarray(self._state.average)
+                    self._record(record | {"seconds": round(earlier + now - self._began, 2)}, saving)
+                    losses, saved_at = [], time.monotonic() if saving else saved_at
+
+    def _rehearse(self) -> None:
+        jax.block_until_ready(self._stepper.step(self._state, self._training[0], 0, 1))
+
+    def _validate(self) -> float:
+        """The same sets, noise and noise levels each time, so that small differences mean something."""
+        loss = self._finite_mean([float(self._stepper.loss(self._state.average, batch)) for batch in self._validation])
+        if loss < self._best_loss:
+            self._best, self._best_loss = np.asarray(self._state.average), loss
+        return loss
+
+    def _finite_mean(self, losses: list[Any]) -> float:
+        mean = float(np.mean(jax.device_get(losses)))
+        if not math.isfinite(mean):
+            raise EfdmError(
+                f"The loss became {mean} by step {self.step}; nothing was saved after that. "
+                "Start a new run with a lower --config.train.learning_rate."
+            )
+        return mean
+
+    def _resumable(self) -> dict[str, Any]:
+        return {"state": self._state, "best": self._best, "best_loss": np.array(self._best_loss)}
+
+    def _record(self, record: Record, saving: bool) -> None:
+        self.history.append(record)
+        if self._store:
+            write_history(self._store[1], self.history)
+            if saving:
+                self._finite_mean([np.asarray(self._state.weights).sum()])
+                self._store[0].save(self.step, weights=self.params, training=self._resumable())
