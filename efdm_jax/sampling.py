@@ -1,7 +1,6 @@
 """Drawing many sets from a trained method, a batch at a time."""
 
 import functools
-import math
 from collections.abc import Callable
 
 import jax
@@ -14,10 +13,7 @@ from efdm_jax.methods.protocol import Params, Path
 from efdm_jax.progress import progress_bar
 from efdm_jax.run import Run
 from efdm_jax.sets import PointSets, SetList
-from efdm_jax.training.mesh import shardings
-
-# Slots per device and batch. A CPU is fastest while a batch stays in its cache.
-_CPU_SLOTS, _ACCELERATOR_SLOTS = 2048, 2**17
+from efdm_jax.training.mesh import sets_per_device, shardings
 
 
 class Sampler:
@@ -33,7 +29,7 @@ class Sampler:
         for name, value in (("sets", num), ("steps", steps)):
             if not isinstance(value, int | np.integer) or value < 1:
                 raise EfdmError(f"The number of {name} must be a whole number, 1 or more, but is {value!r}.")
-        size = self._batch_size()
+        size = self._run.config.sample.batch_size or sets_per_device(self._run.problem.slots) * jax.local_device_count()
         draw = self._compiled(int(steps), size)
         sets: SetList = []
         with progress_bar("Sampling", "set", num) as bar:
@@ -51,11 +47,6 @@ class Sampler:
         method, steps = self._run.method, self._run.config.sample.steps
         trace = jax.jit(lambda params, key: method.sample(params, key, steps, trajectory=True).path)
         return jax.device_get(trace(self._params, jax.random.fold_in(key, index)))
-
-    def _batch_size(self) -> int:
-        slots = _CPU_SLOTS if jax.default_backend() == "cpu" else _ACCELERATOR_SLOTS
-        per_device = min(math.ceil(slots / self._run.problem.slots), slots // 32)
-        return self._run.config.sample.batch_size or per_device * jax.local_device_count()
 
     def _compile(self, steps: int, size: int) -> Callable[[Array, np.ndarray], PointSets]:
         def one(params: Params, key: Array, index: Array) -> PointSets:

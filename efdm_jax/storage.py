@@ -65,7 +65,8 @@ class RunDirectory:
             "config": run.config.to_dict(),
         }
         write_json(self._record, record)
-        _write_arrays(self._constants, dataclasses.asdict(run.space) | run.problem.reference._asdict())
+        fitted = run.problem.reference._asdict() | {"size_knots": run.problem.size_knots}
+        _write_arrays(self._constants, dataclasses.asdict(run.space) | fitted)
         if dataset is not None:
             _write_arrays(self._data, dataset.to_arrays())
 
@@ -89,7 +90,7 @@ class RunDirectory:
         space = Space(**{field.name: arrays[field.name] for field in dataclasses.fields(Space)})
         reference = Reference(*(arrays[name] for name in Reference._fields))  # type: ignore[arg-type]
         coords = tuple(record["coords"])
-        problem = Problem(len(coords), record["slots"], record["finest_scale"], reference)
+        problem = Problem(len(coords), record["slots"], record["finest_scale"], reference, arrays["size_knots"])
         config = ConfigDict(record["config"])
         return Run(config, coords, space, problem, record["data"], record["data_fingerprint"], record["steps"])
 

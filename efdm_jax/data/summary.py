@@ -3,13 +3,17 @@
 import itertools
 import warnings
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from scipy import stats
 from scipy.spatial import KDTree
 
 _FILL_RATES = 48
-_MIXTURE_POINTS = 30_000
+_SETS_PER_KNOT, _MOST_KNOTS = 100, 96
+_MIXTURE_POINTS, _TRIAL_POINTS = 30_000, 8000
+_FEW_COMPONENTS = 16
+_WORTHWHILE_NATS = 0.03
 _POINTS_PER_COMPONENT = 60
 _LEAST_DEVIATION = 1e-3
 _SITE_DEVIATION = 3e-3
@@ -32,20 +36,37 @@ def fit_fill_rates(sizes: np.ndarray, slots: int) -> tuple[np.ndarray, np.ndarra
     return rates, weights
 
 
+def size_knots(sizes: np.ndarray) -> np.ndarray:
+    """Too fine a grid of sizes would let a network tell single training sets apart."""
+    count = int(np.clip(len(sizes) // _SETS_PER_KNOT, 2, _MOST_KNOTS))
+    return np.union1d(np.quantile(sizes, np.linspace(0, 1, count)).round(), [sizes.max() + 1])
+
+
 def fit_mixture(
     rng: np.random.Generator, points: np.ndarray, components: int, sites: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Weights, means and per-axis variances of a Gaussian mixture. A few fixed sites each get a narrow component."""
-    from sklearn.exceptions import ConvergenceWarning  # slow to import, and not needed for sampling
-    from sklearn.mixture import GaussianMixture
-
     if 0 < len(sites) <= 2 * components:
         counts = np.bincount(KDTree(sites).query(points)[1], minlength=len(sites)) + 1e-3
         return counts / counts.sum(), sites, np.full(sites.shape, _SITE_DEVIATION**2)
-    if len(points) > _MIXTURE_POINTS:
-        points = rng.choice(points, _MIXTURE_POINTS, replace=False)
+    points = rng.choice(points, min(len(points), _MIXTURE_POINTS), replace=False)
+    components = min(components, max(len(points) // _POINTS_PER_COMPONENT, 1))
+    # Components cost time in every step, so many are used only if they beat a few on points held out.
+    mixture = _gaussian_mixture(rng, points[:_TRIAL_POINTS], min(components, _FEW_COMPONENTS))
+    if components > _FEW_COMPONENTS:
+        held_out, rest = np.split(points, [len(points) // 10])
+        few, many = (_gaussian_mixture(rng, rest[:_TRIAL_POINTS], count) for count in (_FEW_COMPONENTS, components // 2))
+        if many.score(held_out) > few.score(held_out) + _WORTHWHILE_NATS:
+            mixture = _gaussian_mixture(rng, points, components)
+    return mixture.weights_, mixture.means_, mixture.covariances_
+
+
+def _gaussian_mixture(rng: np.random.Generator, points: np.ndarray, components: int) -> Any:
+    from sklearn.exceptions import ConvergenceWarning  # slow to import, and not needed for sampling
+    from sklearn.mixture import GaussianMixture
+
     mixture = GaussianMixture(
-        min(components, max(len(points) // _POINTS_PER_COMPONENT, 1)),
+        components,
         covariance_type="diag",
         reg_covar=_LEAST_DEVIATION**2,
         max_iter=40,
@@ -54,8 +75,7 @@ def fit_mixture(
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # the network corrects a rough fit
-        mixture.fit(points)
-    return mixture.weights_, mixture.means_, mixture.covariances_
+        return mixture.fit(points)
 
 
 def finest_scale(sets: Iterable[np.ndarray], variances: np.ndarray) -> float:

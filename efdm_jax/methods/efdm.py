@@ -81,7 +81,10 @@ class Efdm:
         sizes = jnp.stack([4 * size / slots - 2, jnp.log((size + 1) / (self._fill_rate * slots + 1))])
         angles = jnp.concatenate([log_snr * jnp.array([0.25, 0.5]), 2 * sizes, 4 * sizes])
         scalars = jnp.stack([log_snr / 8, alpha, clarity, doubt / (size + 1)])
-        context = [scalars, sizes, jnp.sin(angles), jnp.cos(angles), centre, jnp.arcsinh(spread)]
+        # Hat functions of the size let the shape change abruptly with it.
+        knots = self.problem.size_knots
+        hats = 3 * jax.nn.relu(1 - jnp.abs(jnp.interp(size, knots, jnp.arange(len(knots), dtype=float)) - jnp.arange(len(knots))))
+        context = [scalars, sizes, hats, jnp.sin(angles), jnp.cos(angles), centre, jnp.arcsinh(spread)]
 
         affinity, log_density = ref.responsibilities(reference, x, alpha, sigma)
         counts, expected = affinity @ weight, total * jnp.asarray(reference.weights)

@@ -17,6 +17,7 @@ class Problem(NamedTuple):
     slots: int
     finest_scale: float  # the smallest distance that the data resolves
     reference: Reference
+    size_knots: Array  # rising quantiles of the sizes, as many as the number of sets can support
 
 
 class Network(Protocol):

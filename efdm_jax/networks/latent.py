@@ -75,6 +75,12 @@ def attend(view: View, blobs: Blobs, background: Float[Array, " slots"]) -> Atte
     return Attention(odds * (1 / total), residual - lean[..., None] * along, width, lean, along, log_density)
 
 
+def blob_estimates(view: View, blobs: Blobs, seen: Attention) -> Float[Array, "dim latents slots"]:
+    """The values of that attention: E[point | x], were the point drawn from each blob."""
+    shrink = view.gain * jnp.exp(2 * blobs.log_deviation) / seen.width
+    return blobs.mean[..., None] + shrink[..., None] * seen.residual + blobs.tilt[..., None] * seen.along
+
+
 def _norm(x: Array) -> Array:
     return x * jax.lax.rsqrt(jnp.mean(x * x, axis=-1, keepdims=True) + 1e-5)
 
@@ -145,10 +151,13 @@ class LatentTransformer(nn.Module):
 
         start = _zero_dense((3 * dim + 1) * self.latents + 1, "blobs")(context)
         offset, log_deviation, tilt, logit = jnp.split(start[1:].reshape(-1, self.latents), [dim, 2 * dim, 3 * dim])
+        # Where the anchors are of no use, even a slight weight on them scatters stray points. The gradient vanishes
+        # with that weight, so one fast parameter can switch them off.
+        favour = 20 * self.param("favour", nn.initializers.zeros, ())
         spots = self.param("spots", nn.initializers.normal(0.5), (dim, self.latents))
         mean = spots + 0.5 * offset + (0.5 + start[0]) * view.centre[:, None]
         tilt = self.param('tilts', nn.initializers.normal(0.2), (dim, self.latents)) + 0.3 * tilt
-        blobs = Blobs(mean, _squash(0.5 * log_deviation - 0.8, 6), tilt, _squash(logit[0], 10) - jnp.log(self.latents))
+        blobs = Blobs(mean, _squash(0.5 * log_deviation - 0.8, 6), tilt, _squash(logit[0] + favour, 15) - jnp.log(self.latents))
 
         # One traced block, whatever the depth: on a CPU, compiling is a large part of a short run.
         blocks = nn.scan(
@@ -159,9 +168,7 @@ class LatentTransformer(nn.Module):
 
         anchored, log_boost = self._read_anchors(view, summary)
         seen = attend(view, blobs, anchors.log_density + log_boost)
-        shrink = view.gain * jnp.exp(2 * blobs.log_deviation) / seen.width
-        values = blobs.mean[..., None] + shrink[..., None] * seen.residual + blobs.tilt[..., None] * seen.along
-        points = anchored + (seen.share * (values - anchored[:, None])).sum(axis=1)
+        points = anchored + (seen.share * (blob_estimates(view, blobs, seen) - anchored[:, None])).sum(axis=1)
 
         offset, trust = _zero_dense(2, "score")(summary)
         return Reading(points, offset + trust * _squash(seen.log_density + 0.5 * (view.x**2).sum(axis=0), 5))

@@ -40,7 +40,7 @@ class Trainer:
         self._began = time.monotonic()
         self._options, self._training, self._store = options, training, store
         self._validation = [validation[index] for index in range(math.ceil(options.validation_sets / validation.size))]
-        self._stepper = Stepper(method, options)
+        self._stepper = Stepper(method, options, training.slots)
         self._state = self._stepper.init(seed)
         self._best, self._best_loss = np.asarray(self._state.average), math.inf
         self.step = 0

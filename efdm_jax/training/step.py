@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from efdm_jax.methods.protocol import Method, Params
 from efdm_jax.training.batches import Batch
-from efdm_jax.training.mesh import shardings
+from efdm_jax.training.mesh import largest_divisor, sets_per_device, shardings
 
 
 class State(NamedTuple):
@@ -29,16 +29,16 @@ def param_shapes(method: Method) -> Params:
 class Stepper:
     """The number of steps is an argument of the compiled code, so it can be chosen after timing that code."""
 
-    def __init__(self, method: Method, options: Any) -> None:
+    def __init__(self, method: Method, options: Any, slots: int) -> None:
         self._method, self._options = method, options
         self._shapes, self._structure = jax.tree.flatten(param_shapes(method))
         self._optimizer = optax.chain(
             optax.clip_by_global_norm(options.clip_norm), optax.scale_by_adam(b2=options.adam_b2)
         )
-        self._whole, split = shardings(options.batch_size)
-        self._gradient = jax.jit(
-            jax.value_and_grad(self._batch_loss), in_shardings=(self._whole, split), out_shardings=self._whole
-        )
+        self._whole, split = shardings(options.batch_size, axis=1)
+        devices = split.num_devices
+        self._chunk = devices * largest_divisor(options.batch_size // devices, sets_per_device(slots))
+        self._compiled = jax.jit(self._mean_over_chunks, in_shardings=(self._whole, split), out_shardings=self._whole)
         self._update = jax.jit(self._apply_gradient, out_shardings=self._whole)
 
     def init(self, seed: int) -> State:
@@ -64,6 +64,16 @@ class Stepper:
     def loss(self, flat: Array, batch: Batch) -> Array:
         """Throws the gradient away: for the few validation batches that is cheaper than compiling once more."""
         return self._gradient(flat, batch)[0]
+
+    def _gradient(self, flat: Array, batch: Batch) -> tuple[Array, Array]:
+        return self._compiled(flat, jax.tree.map(lambda array: array.reshape(-1, self._chunk, *array.shape[1:]), batch))
+
+    def _mean_over_chunks(self, flat: Array, chunks: Batch) -> tuple[Array, Array]:
+        def add(total: tuple[Array, Array], chunk: Batch) -> tuple[tuple[Array, Array], None]:
+            return jax.tree.map(jnp.add, total, jax.value_and_grad(self._batch_loss)(flat, chunk)), None
+
+        (loss, gradient), _ = jax.lax.scan(add, (jnp.zeros(()), jnp.zeros_like(flat)), chunks)
+        return loss / len(chunks.times), gradient / len(chunks.times)
 
     def _batch_loss(self, flat: Array, batch: Batch) -> Array:
         keys = jax.vmap(jax.random.key)(batch.seeds)
