@@ -20,11 +20,15 @@ def evaluate(draws: list[SetList], train: SetList, test: SetList, space: Space) 
     count = len(draws[0])
     # The floor is what real sets score in the generated ones' place: separate parts of the training sets, as large
     # as a draw, or all of them if they are too few for that.
-    parts = [train[index * count : (index + 1) * count] for index in range(min(max(len(train) // count, 1), _FLOOR_DRAWS))]
+    parts = [
+        train[index * count : (index + 1) * count] for index in range(min(max(len(train) // count, 1), _FLOOR_DRAWS))
+    ]
     model, floor = (_over_draws([distances(sets, test) for sets in group]) for group in (draws, parts))
     sizes = sizes_of(train)
     size_w1 = float(np.mean([wasserstein_distance(sizes_of(sets), sizes) for sets in draws]))
-    conditional = [_ratio(model["mean"]["conditional"][name], floor["mean"]["conditional"][name]) for name in STATISTICS]
+    conditional = [
+        _ratio(model["mean"]["conditional"][name], floor["mean"]["conditional"][name]) for name in STATISTICS
+    ]
     return {
         "sets": {"generated": count, "floor": len(parts[0]), "train": len(train), "test": len(test)},
         "summary": {
@@ -46,7 +50,9 @@ def _over_draws(draws: list[dict[str, Any]]) -> dict[str, Any]:
     def reduce(function: Any) -> dict[str, Any]:
         scalars = {key: function([draw[key] for draw in draws]) for key in ("size_w1", "density")}
         kinds = ("conditional", "unconditional")
-        return scalars | {kind: {name: function([draw[kind][name] for draw in draws]) for name in STATISTICS} for kind in kinds}
+        return scalars | {
+            kind: {name: function([draw[kind][name] for draw in draws]) for name in STATISTICS} for kind in kinds
+        }
 
     return {"mean": reduce(mean_of_defined), "spread": reduce(_deviation), "draws": draws}
 

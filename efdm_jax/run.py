@@ -76,7 +76,9 @@ def plan_run(config: ConfigDict, found: Collection, dataset: Dataset) -> Run:
     account["notes"] += notes
     for note in notes:
         log.info("%s", note)
-    problem = Problem(len(found.coords), slots, finest, reference, summary.size_knots(np.minimum(sizes, slots)).astype(np.float32))
+    problem = Problem(
+        len(found.coords), slots, finest, reference, summary.size_knots(np.minimum(sizes, slots)).astype(np.float32)
+    )
     return Run(config, found.coords, space, problem, account, dataset.fingerprint(), config.train.steps)
 
 

@@ -48,7 +48,15 @@ class RunDirectory:
         """Other files may lie here, but none that a run would overwrite."""
         if self.path.exists() and not self.path.is_dir():
             raise EfdmError(f"{self.path} is a file. A run needs a directory.")
-        for name in ("run.json", "constants.npz", "data.npz", "log.jsonl", "checkpoints", "metrics.json", "report.html"):
+        for name in (
+            "run.json",
+            "constants.npz",
+            "data.npz",
+            "log.jsonl",
+            "checkpoints",
+            "metrics.json",
+            "report.html",
+        ):
             if (self.path / name).exists():
                 raise EfdmError(f"{self.path} already holds {name}. Choose another directory, or delete this one.")
 

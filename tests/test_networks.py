@@ -19,7 +19,7 @@ def test_attention_is_the_posterior_of_a_gaussian_mixture(rng):
         joint.append(np.exp(blobs.logit[k]) * stats.multivariate_normal.pdf(x.T, gain * mean[:, 0], blurred))
         estimates.append(mean + gain * covariance @ np.linalg.solve(blurred, x - gain * mean))
     np.testing.assert_allclose(seen.share, joint / np.sum(joint, axis=0), atol=1e-5)
-    np.testing.assert_allclose(blob_estimates(view, blobs, seen), np.stack(estimates, axis=1), atol=1e-5)
+    np.testing.assert_allclose(np.stack(blob_estimates(view, blobs, seen)), np.stack(estimates, axis=1), atol=1e-5)
 
 
 def test_the_papers_network_has_the_size_that_its_widths_imply():

@@ -41,6 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     logger, handler = logging.getLogger("efdm_jax"), logging.StreamHandler()
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
+    logger.propagate = False  # JAX and absl may each give the root logger a handler
     try:
         _run(arguments[0], arguments[1:])
     except (EfdmError, OSError) as error:
@@ -50,6 +51,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
     finally:
         logger.removeHandler(handler)
+        logger.propagate = True
     return 0
 
 

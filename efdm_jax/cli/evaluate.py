@@ -13,7 +13,9 @@ from efdm_jax.errors import EfdmError
 def define_flags(values: flags.FlagValues) -> None:
     flags.DEFINE_string("workdir", None, "The run directory.", required=True, flag_values=values)
     flags.DEFINE_string("samples", None, "Score this file of sets, and draw none.", flag_values=values)
-    flags.DEFINE_integer("num", None, "Sets to draw per seed (default: 1000, or 2000 if synthetic).", 1, flag_values=values)
+    flags.DEFINE_integer(
+        "num", None, "Sets to draw per seed (default: 1000, or 2000 if synthetic).", 1, flag_values=values
+    )
     flags.DEFINE_integer("seeds", None, "How many sampling seeds (default: 3).", lower_bound=1, flag_values=values)
 
 

@@ -38,7 +38,7 @@ def base_config(options: str = "") -> ConfigDict:
             "minutes": 5.0,
             "steps": 0,
             "batch_size": 16,
-            "learning_rate": 3e-3,
+            "learning_rate": 4e-3,
             "warmup": 0.03,
             "adam_b2": 0.99,
             "clip_norm": 1.0,
@@ -60,15 +60,15 @@ def _default_recipe(config: ConfigDict) -> None:
             "logit": 40.0,
             "padding": "noise",
             "low_margin": 3.5,
-            "knee": 2.0,
-            "taper": 1.0,
-            "shift_weight": 0.0,
+            "knee": -6.0,
+            "taper": 3.0,
+            "hidden_signal": 15.0,
             "existence_weight": 1.0,
             "sampler": "multistep",
         }
     )
     config.network = ConfigDict(
-        {"name": "latent", "latents": 8, "width": 32, "depth": 2, "context_width": 96, "anchor_width": 16}
+        {"name": "latent", "latents": 12, "width": 32, "depth": 2, "context_width": 96, "anchor_width": 16}
     )
     config.reference = ConfigDict({"components": 128})
     config.sample = ConfigDict({"steps": 32, "batch_size": 0})

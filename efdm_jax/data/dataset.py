@@ -67,7 +67,9 @@ def split_sets(sets: SetList, keep: float, validation: float, test: float, seed:
     tests, validations = (max(round(share * len(sets)), 1) for share in (test, validation))
     dataset = Dataset(shuffled[tests + validations :], shuffled[tests : tests + validations], shuffled[:tests], keep)
     if sum(kept_size(len(points), keep) for points in dataset.train) < 2:
-        raise EfdmError("The training sets hold fewer than two points. Bring more data, hold out less, or raise --keep.")
+        raise EfdmError(
+            "The training sets hold fewer than two points. Bring more data, hold out less, or raise --keep."
+        )
     return dataset
 
 

@@ -54,7 +54,9 @@ def read_events(
     grouped, readable = ~np.isnan(group), np.isfinite(points).all(axis=1)
     group = np.nan_to_num(group).astype(np.int64)
     # A set whose only row has no coordinates is how an empty set is written.
-    marker = np.zeros_like(grouped) if time_column else grouped & blank_cells.all(axis=1) & (np.bincount(group)[group] == 1)
+    marker = (
+        np.zeros_like(grouped) if time_column else grouped & blank_cells.all(axis=1) & (np.bincount(group)[group] == 1)
+    )
     missing, usable = blank_cells.any(axis=1), grouped & readable
     found.count_dropped("no readable date" if time_column else "no set label", np.sum(~grouped))
     found.count_dropped("missing coordinate", np.sum(grouped & missing & ~marker))

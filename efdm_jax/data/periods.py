@@ -22,7 +22,9 @@ def first_day(period: int, every: str) -> np.datetime64:
 def recorded_periods(periods: np.ndarray, every: str, empty: str) -> tuple[np.ndarray, list[str]]:
     """The periods that count as sets, given the period of each row, and notes on those that have no rows."""
     filled, sizes = np.unique(periods, return_counts=True)
-    runs = [(int(index), int(filled[index]) + 1, int(filled[index + 1])) for index in np.flatnonzero(np.diff(filled) > 1)]
+    runs = [
+        (int(index), int(filled[index]) + 1, int(filled[index + 1])) for index in np.flatnonzero(np.diff(filled) > 1)
+    ]
     quiet, gaps = [], []
     for index, start, stop in runs:
         nearby = sizes[max(index + 1 - _NEIGHBOURS, 0) : index + 1 + _NEIGHBOURS]

@@ -55,7 +55,9 @@ def fit_mixture(
     mixture = _gaussian_mixture(rng, points[:_TRIAL_POINTS], min(components, _FEW_COMPONENTS))
     if components > _FEW_COMPONENTS:
         held_out, rest = np.split(points, [len(points) // 10])
-        few, many = (_gaussian_mixture(rng, rest[:_TRIAL_POINTS], count) for count in (_FEW_COMPONENTS, components // 2))
+        few, many = (
+            _gaussian_mixture(rng, rest[:_TRIAL_POINTS], count) for count in (_FEW_COMPONENTS, components // 2)
+        )
         if many.score(held_out) > few.score(held_out) + _WORTHWHILE_NATS:
             mixture = _gaussian_mixture(rng, points, components)
     return mixture.weights_, mixture.means_, mixture.covariances_

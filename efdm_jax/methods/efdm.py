@@ -37,7 +37,7 @@ class Efdm:
     low_margin: float
     knee: float
     taper: float
-    shift_weight: float
+    hidden_signal: float
     existence_weight: float
     sampler: str
 
@@ -83,7 +83,9 @@ class Efdm:
         scalars = jnp.stack([log_snr / 8, alpha, clarity, doubt / (size + 1)])
         # Hat functions of the size let the shape change abruptly with it.
         knots = self.problem.size_knots
-        hats = 3 * jax.nn.relu(1 - jnp.abs(jnp.interp(size, knots, jnp.arange(len(knots), dtype=float)) - jnp.arange(len(knots))))
+        hats = 3 * jax.nn.relu(
+            1 - jnp.abs(jnp.interp(size, knots, jnp.arange(len(knots), dtype=float)) - jnp.arange(len(knots)))
+        )
         context = [scalars, sizes, hats, jnp.sin(angles), jnp.cos(angles), centre, jnp.arcsinh(spread)]
 
         affinity, log_density = ref.responsibilities(reference, x, alpha, sigma)
@@ -126,9 +128,9 @@ class Efdm:
         # Dividing by the true size would bias the estimate towards small sets; a function of y_t cannot.
         typical = self.problem.slots * (1.0 if self._copies else self._fill_rate)
         norm = (weight.sum() + typical) / 2
-        # A shift of the whole set is one direction among n, yet it is what the eye and the metrics see first.
-        shift = jnp.sum(error.sum(axis=0) ** 2) / (weight.sum() + 1)
-        coordinates = (jnp.sum(error**2) + self.shift_weight * shift) / self.problem.dim
+        # While the noise hides even the set's centre, errors are large but move no sample, and would drown the rest.
+        signal = jnp.exp(log_snr) * (weight.sum() + 1)
+        coordinates = signal / (signal + self.hidden_signal) * jnp.sum(error**2) / self.problem.dim
         existence = optax.sigmoid_binary_cross_entropy(log_odds, clean.mask).sum()
         return (coordinates + self.existence_weight * existence) / norm
 

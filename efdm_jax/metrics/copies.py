@@ -33,7 +33,9 @@ def copy_check(generated: SetList, test: SetList, train: SetList) -> dict[str, A
 def nearest_chamfer(queries: SetList, train: SetList, candidates: int) -> np.ndarray:
     """For each query, the least sum of the two mean nearest-point distances over its candidate training sets."""
     shortlist = KDTree(_outlines(train)).query(_outlines(queries), k=range(1, candidates + 1))[1]
-    chamfer = np.array([_mean_distances(queries[row], [train[i] for i in picks]) for row, picks in enumerate(shortlist)])
+    chamfer = np.array(
+        [_mean_distances(queries[row], [train[i] for i in picks]) for row, picks in enumerate(shortlist)]
+    )
     for index in np.unique(shortlist):
         rows, columns = np.nonzero(shortlist == index)
         chamfer[rows, columns] += _mean_distances(train[index], [queries[row] for row in rows])

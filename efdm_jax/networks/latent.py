@@ -52,7 +52,7 @@ class Blobs(NamedTuple):
 
 class Attention(NamedTuple):
     share: Float[Array, "latents slots"]  # what is left to one belongs to the anchors
-    residual: Float[Array, "dim latents slots"]  # the inverse covariance times (x - mean), in units of 1 / width
+    residuals: list[Float[Array, "latents slots"]]  # per axis: inverse covariance times (x - mean), times width
     width: Float[Array, "dim latents"]
     lean: Float[Array, "dim latents"]  # the blurred tilt, in units of width
     along: Float[Array, "latents slots"]  # lean . residual
@@ -62,23 +62,26 @@ class Attention(NamedTuple):
 def attend(view: View, blobs: Blobs, background: Float[Array, " slots"]) -> Attention:
     """Softmax attention whose scores are the log-densities of the blurred blobs, less a constant."""
     width = jnp.sqrt((view.gain * jnp.exp(blobs.log_deviation)) ** 2 + view.blur**2)
-    residual = (view.x[:, None] - view.gain * blobs.mean[..., None]) * (1 / width)[..., None]
+    centre = view.gain * blobs.mean
+    residuals = [(x - at[:, None]) * (1 / by)[:, None] for x, at, by in zip(view.x, centre, width, strict=True)]
     lean = view.gain * blobs.tilt / width
     length = 1 + (lean**2).sum(axis=0)
-    along = sum(lean[..., None] * residual) * (1 / length)[:, None]
-    distance = sum(residual**2) - length[:, None] * along**2
+    along = sum((part / length)[:, None] * residual for part, residual in zip(lean, residuals, strict=True))
+    distance = sum(residual**2 for residual in residuals) - length[:, None] * along**2
     scores = (blobs.logit - jnp.log(width).sum(axis=0) - 0.5 * jnp.log(length))[:, None] - 0.5 * distance
     top = jax.lax.stop_gradient(jnp.maximum(scores.max(axis=0), background))
     odds = jnp.exp(scores - top)
     total = odds.sum(axis=0) + jnp.exp(background - top)
     log_density = top + jnp.log(total) - jnp.log1p(jnp.exp(blobs.logit).sum())
-    return Attention(odds * (1 / total), residual - lean[..., None] * along, width, lean, along, log_density)
+    residuals = [residual - part[:, None] * along for part, residual in zip(lean, residuals, strict=True)]
+    return Attention(odds * (1 / total), residuals, width, lean, along, log_density)
 
 
-def blob_estimates(view: View, blobs: Blobs, seen: Attention) -> Float[Array, "dim latents slots"]:
-    """The values of that attention: E[point | x], were the point drawn from each blob."""
+def blob_estimates(view: View, blobs: Blobs, seen: Attention) -> list[Float[Array, "latents slots"]]:
+    """The values of that attention, per axis: E[point | x], were the point drawn from each blob."""
     shrink = view.gain * jnp.exp(2 * blobs.log_deviation) / seen.width
-    return blobs.mean[..., None] + shrink[..., None] * seen.residual + blobs.tilt[..., None] * seen.along
+    axes = zip(blobs.mean, shrink, blobs.tilt, seen.residuals, strict=True)
+    return [mean[:, None] + by[:, None] * residual + tilt[:, None] * seen.along for mean, by, tilt, residual in axes]
 
 
 def _norm(x: Array) -> Array:
@@ -103,8 +106,9 @@ class Block(nn.Module):
         seen = attend(view, blobs, view.anchors.log_density)
         share = seen.share * view.weight
         count = share.sum(axis=-1)
-        first = (share * seen.residual).sum(axis=-1)
-        second = (share * seen.residual**2).sum(axis=-1) - count * (1 - seen.lean**2 / (1 + (seen.lean**2).sum(axis=0)))
+        first = jnp.stack([(share * residual).sum(axis=-1) for residual in seen.residuals])
+        second = jnp.stack([(share * residual**2).sum(axis=-1) for residual in seen.residuals])
+        second -= count * (1 - seen.lean**2 / (1 + (seen.lean**2).sum(axis=0)))
 
         # Newton steps for each blob alone and for all together, damped where the slots say little.
         sharpness = view.gain / seen.width
@@ -124,7 +128,9 @@ class Block(nn.Module):
         latents = latents + nn.Dense(width, name="mlp_out")(nn.silu(nn.Dense(width, name="mlp_in")(_norm(latents))))
 
         moves = _zero_dense(3 * dim + 5, "write")(_norm(latents)).T
-        shift, widen, turn, (boost, by_own, by_joint, by_stretch, by_surplus) = jnp.split(moves, [dim, 2 * dim, 3 * dim])
+        shift, widen, turn, (boost, by_own, by_joint, by_stretch, by_surplus) = jnp.split(
+            moves, [dim, 2 * dim, 3 * dim]
+        )
         blobs = Blobs(
             blobs.mean + 0.3 * jnp.exp(blobs.log_deviation) * shift + by_own * own + (0.5 + by_joint) * joint,
             jnp.clip(blobs.log_deviation + 0.3 * widen + by_stretch * stretch, -8, 3),
@@ -156,8 +162,10 @@ class LatentTransformer(nn.Module):
         favour = 20 * self.param("favour", nn.initializers.zeros, ())
         spots = self.param("spots", nn.initializers.normal(0.5), (dim, self.latents))
         mean = spots + 0.5 * offset + (0.5 + start[0]) * view.centre[:, None]
-        tilt = self.param('tilts', nn.initializers.normal(0.2), (dim, self.latents)) + 0.3 * tilt
-        blobs = Blobs(mean, _squash(0.5 * log_deviation - 0.8, 6), tilt, _squash(logit[0] + favour, 15) - jnp.log(self.latents))
+        tilt = self.param("tilts", nn.initializers.normal(0.2), (dim, self.latents)) + 0.3 * tilt
+        blobs = Blobs(
+            mean, _squash(0.5 * log_deviation - 0.8, 6), tilt, _squash(logit[0] + favour, 15) - jnp.log(self.latents)
+        )
 
         # One traced block, whatever the depth: on a CPU, compiling is a large part of a short run.
         blocks = nn.scan(
@@ -168,7 +176,8 @@ class LatentTransformer(nn.Module):
 
         anchored, log_boost = self._read_anchors(view, summary)
         seen = attend(view, blobs, anchors.log_density + log_boost)
-        points = anchored + (seen.share * (blob_estimates(view, blobs, seen) - anchored[:, None])).sum(axis=1)
+        read = jnp.stack([(seen.share * values).sum(axis=0) for values in blob_estimates(view, blobs, seen)])
+        points = read + (1 - seen.share.sum(axis=0)) * anchored
 
         offset, trust = _zero_dense(2, "score")(summary)
         return Reading(points, offset + trust * _squash(seen.log_density + 0.5 * (view.x**2).sum(axis=0), 5))

@@ -47,19 +47,21 @@ def _scatter(axes: Axes, points: np.ndarray, limits: np.ndarray, color: Any) -> 
 
 
 def examples(generated: SetList, real: SetList, window: Window) -> Figure:
-    """The first sets of each size range: nothing is picked by eye."""
+    """The first real sets of each size range, above the generated sets nearest in size: nothing is picked by eye."""
     starts = size_bin_starts(sizes_of(real))
-    figure = Figure(figsize=(11, 4.1), layout="constrained")
+    figure = Figure(figsize=(11, 3.4), layout="constrained")
     for index, panel in enumerate(np.atleast_1d(figure.subfigures(1, len(starts), wspace=0.04))):  # type: ignore[call-overload]
         last = index == len(starts) - 1
         span = f"{starts[index]:,} or more" if last else f"{starts[index]:,} to {starts[index + 1] - 1:,}"
         panel.suptitle(f"{span} points", fontsize=11)
         grid = panel.subplots(2, _EXAMPLES)
-        for row, (name, sets, color) in enumerate([("Real", real, REAL), ("Generated", generated, GENERATED)]):
-            members = np.flatnonzero(size_bin(sizes_of(sets), starts) == index)
+        shown = [real[row] for row in np.flatnonzero(size_bin(sizes_of(real), starts) == index)[:_EXAMPLES]]
+        spare = [generated[row] for row in np.flatnonzero(size_bin(sizes_of(generated), starts) == index)]
+        partners = [spare.pop(np.abs(sizes_of(spare) - len(points)).argmin()) for points in shown if spare]
+        for row, (name, sets, color) in enumerate([("Real", shown, REAL), ("Generated", partners, GENERATED)]):
             for column, axes in enumerate(grid[row]):
-                found = column < len(members)
-                points = sets[members[column]] if found else sets[0][:0]
+                found = column < len(sets)
+                points = sets[column] if found else real[0][:0]
                 _scatter(axes, points, window.limits, (*to_rgb(color), 0.6))
                 axes.set_xlabel(f"{len(points):,}" if found else "no such set", fontsize=9, labelpad=2)
             if index == 0:
@@ -125,7 +127,8 @@ def loss_curve(history: list[dict[str, Any]]) -> Figure:
     right.set(title="Validation sets")
     if checks:
         right.plot(*zip(*checks, strict=True), ".-", color=REAL)
-        right.plot(*min(checks, key=lambda check: check[1]), "o", color=GENERATED, label="The weights that were kept")
+        kept = [record for record in history if record.get("kept")][-1]
+        right.plot(kept["step"], kept["validation_loss"], "o", color=GENERATED, label="The weights that were kept")
         right.legend(frameon=False)
     for axes in (left, right):
         axes.set_xlabel("Step")

@@ -39,7 +39,10 @@ def render_report(
         "process": figures.process(*_paths(run, sampler, test)),
     }
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    environment.filters |= {"figure": lambda value: "n/a" if value is None else f"{value:.3g}", "whole": "{:,.0f}".format}
+    environment.filters |= {
+        "figure": lambda value: "n/a" if value is None else f"{value:.3g}",
+        "whole": "{:,.0f}".format,
+    }
     template = environment.from_string(resources.files(__package__).joinpath("report.html").read_text("utf-8"))
     return template.render(
         name=name,

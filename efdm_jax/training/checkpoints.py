@@ -1,6 +1,7 @@
 """Checkpoints, through orbax. Each holds the weights to sample from and, during training, all that resuming needs."""
 
 import contextlib
+import logging
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,19 +13,30 @@ import orbax.checkpoint as ocp
 from efdm_jax.errors import EfdmError
 
 
+@contextlib.contextmanager
+def _quiet() -> Iterator[None]:
+    """Orbax narrates through absl, which gives the root logger a handler if it has none. Undo both."""
+    absl, root, placeholder = logging.getLogger("absl"), logging.getLogger(), logging.NullHandler()
+    level = absl.level
+    absl.setLevel(logging.ERROR)
+    root.addHandler(placeholder)
+    try:
+        yield
+    finally:
+        root.removeHandler(placeholder)
+        absl.setLevel(level)
+
+
 class Checkpoints:
     def __init__(self, directory: Path) -> None:
         self._directory = directory.resolve()
 
     @contextlib.contextmanager
     def _manager(self, writing: bool) -> Iterator[ocp.CheckpointManager]:
-        if writing:
-            options = ocp.CheckpointManagerOptions(
-                max_to_keep=2, cleanup_tmp_directories=True, enable_async_checkpointing=False
-            )
-        else:
-            options = ocp.CheckpointManagerOptions(read_only=True, create=False)
-        with ocp.CheckpointManager(self._directory, options=options) as manager:
+        options = ocp.CheckpointManagerOptions(
+            max_to_keep=2, create=writing, cleanup_tmp_directories=writing, enable_async_checkpointing=False
+        )
+        with _quiet(), ocp.CheckpointManager(self._directory, options=options) as manager:
             yield manager
 
     def latest_step(self) -> int | None:

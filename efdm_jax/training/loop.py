@@ -1,4 +1,4 @@
-"""The training loop: validation, the best weights, the time limit, and checkpoints."""
+"""The training loop: validation, the choice of weights, the time limit, and checkpoints."""
 
 import logging
 import math
@@ -42,13 +42,13 @@ class Trainer:
         self._validation = [validation[index] for index in range(math.ceil(options.validation_sets / validation.size))]
         self._stepper = Stepper(method, options, training.slots)
         self._state = self._stepper.init(seed)
-        self._best, self._best_loss = np.asarray(self._state.average), math.inf
+        self._kept, self._lowest = np.asarray(self._state.average), np.full(len(self._validation), np.inf)
         self.step = 0
         self.history: list[Record] = []
         if store and (step := store[0].latest_step()) is not None:
             saved = store[0].restore(step, "training", self._resumable())
             self._state = self._stepper.place(saved["state"])
-            self._best, self._best_loss = saved["best"], float(saved["best_loss"])
+            self._kept, self._lowest = saved["kept"], saved["lowest"]
             self.step, self.history = step, read_history(store[1], step)
             log.info("Resuming from step %d.", step)
 
@@ -60,8 +60,8 @@ class Trainer:
 
     @property
     def params(self) -> Params:
-        """The averaged weights that did best on the validation sets."""
-        return self._stepper.params(self._best)
+        """The latest averaged weights that validated as well as any."""
+        return self._stepper.params(self._kept)
 
     def steps_that_fit(self) -> int:
         """Time a few steps, and say how many fit into the minutes that are left."""
@@ -96,22 +96,30 @@ class Trainer:
                 if saving or validating or self.step % records_every == 0:
                     record = {"step": self.step, "loss": self._finite_mean(losses)}
                     if validating:
-                        record["validation_loss"] = self._validate()
+                        record |= self._validate()
                         bar.set_postfix_str(f"validation loss {record['validation_loss']:.4f}", refresh=False)
-                    elif self._best_loss == math.inf:
-                        self._best = np.asarray(self._state.average)
+                    elif np.isinf(self._lowest).all():
+                        self._kept = np.asarray(self._state.average)
                     self._record(record | {"seconds": round(earlier + now - self._began, 2)}, saving)
                     losses, saved_at = [], time.monotonic() if saving else saved_at
 
     def _rehearse(self) -> None:
         jax.block_until_ready(self._stepper.step(self._state, self._training[0], 0, 1))
 
-    def _validate(self) -> float:
-        """The same sets, noise and noise levels each time, so that small differences mean something."""
-        loss = self._finite_mean([float(self._stepper.loss(self._state.average, batch)) for batch in self._validation])
-        if loss < self._best_loss:
-            self._best, self._best_loss = np.asarray(self._state.average), loss
-        return loss
+    def _validate(self) -> Record:
+        """Keep the current weights unless their loss is above the lowest so far by more than chance explains.
+
+        Late gains are smaller than the noise of this loss, so the lowest point alone would often be a fluke.
+        """
+        losses = np.array([float(self._stepper.loss(self._state.average, batch)) for batch in self._validation])
+        loss = self._finite_mean(list(losses))
+        if loss < self._lowest.mean():
+            self._lowest = losses
+        excess = losses - self._lowest  # on the same sets, noise and noise levels
+        kept = bool(excess.mean() <= 2 * excess.std() / math.sqrt(len(excess)))
+        if kept:
+            self._kept = np.asarray(self._state.average)
+        return {"validation_loss": loss, "kept": kept}
 
     def _finite_mean(self, losses: list[Any]) -> float:
         mean = float(np.mean(jax.device_get(losses)))
@@ -123,7 +131,7 @@ class Trainer:
         return mean
 
     def _resumable(self) -> dict[str, Any]:
-        return {"state": self._state, "best": self._best, "best_loss": np.array(self._best_loss)}
+        return {"state": self._state, "kept": self._kept, "lowest": self._lowest}
 
     def _record(self, record: Record, saving: bool) -> None:
         self.history.append(record)

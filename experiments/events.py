@@ -1,0 +1,30 @@
+"""Three public event tables, five minutes each on the defaults. docs/results.md says where to get them.
+
+python -m experiments.events --data=FOLDER
+"""
+
+from absl import app, flags
+
+from experiments.runner import run_case, wanted
+
+DATA = flags.DEFINE_string("data", None, "The folder that holds the tables.", required=True)
+CASES = {
+    "louisville": ("louisville_2020.csv", "--coords=StartLongitude,StartLatitude --time=StartDate --every=day"),
+    "edinburgh": (
+        "edinburgh/*.csv.gz",
+        "--coords=start_station_longitude,start_station_latitude --time=started_at --every=day --keep=0.25",
+    ),
+    "japan": ("japan_earthquakes.csv", "--time=time --every=week"),
+}
+
+
+def main(_: list[str]) -> None:
+    for case in filter(wanted, CASES):
+        files, data_flags = CASES[case]
+        run_case(
+            "events", case, [f"--data={DATA.value}/{files}", *data_flags.split(), "--minutes=5"], num=2000, seeds=2
+        )
+
+
+if __name__ == "__main__":
+    app.run(main)
