@@ -65,10 +65,12 @@ def plan_run(config: ConfigDict, found: Collection, dataset: Dataset) -> Run:
     sizes = sizes_of(sets)
     slots = config.data.slots or int(sizes.max())
 
-    rates = summary.fit_fill_rates(np.minimum(sizes, slots), slots)
+    fitting = np.minimum(sizes, slots)
+    rates = summary.fit_fill_rates(fitting, slots)
+    factors = summary.size_factors(fitting, slots, *rates)
     sites = space.standardise(space.sites)
     mixture = summary.fit_mixture(rng, space.encode(rng, pooled), config.reference.components, sites)
-    reference = Reference(*(np.asarray(array, np.float32) for array in (*rates, *mixture)))  # type: ignore[arg-type]
+    reference = Reference(*(np.asarray(array, np.float32) for array in (*rates, factors, *mixture)))  # type: ignore[arg-type]
     finest = summary.finest_scale((space.encode(rng, points) for points in sets), mixture[2])
 
     account = describe(found, dataset.keep)
@@ -76,9 +78,7 @@ def plan_run(config: ConfigDict, found: Collection, dataset: Dataset) -> Run:
     account["notes"] += notes
     for note in notes:
         log.info("%s", note)
-    problem = Problem(
-        len(found.coords), slots, finest, reference, summary.size_knots(np.minimum(sizes, slots)).astype(np.float32)
-    )
+    problem = Problem(len(found.coords), slots, finest, reference, summary.size_knots(fitting).astype(np.float32))
     return Run(config, found.coords, space, problem, account, dataset.fingerprint(), config.train.steps)
 
 

@@ -20,6 +20,12 @@ def two_modes(rng: np.random.Generator) -> np.ndarray:
     return rng.uniform(-1, 1, (rng.poisson(120), 2))
 
 
+def either_shape(rng: np.random.Generator) -> np.ndarray:
+    """Exactly 30 or exactly 90 points, on one diagonal or the other by a coin toss that the size does not tell."""
+    along = rng.uniform(-1, 1, (rng.choice([30, 90]), 1))
+    return along * [1, rng.choice([-1, 1])] + rng.normal(0, 0.1, (len(along), 2))
+
+
 def often_empty_1d(rng: np.random.Generator) -> np.ndarray:
     """Times in a day. Over a third of the sets are empty, and the larger a set, the later its points."""
     size = 0 if rng.random() < 0.3 else rng.geometric(1 / 9) - 1
@@ -39,7 +45,7 @@ def millions(rng: np.random.Generator) -> np.ndarray:
     return centre + rng.normal(0, rng.uniform(40, 120), (rng.poisson(40), 2))
 
 
-CASES = {process.__name__: process for process in (two_modes, often_empty_1d, helix_3d, millions)}
+CASES = {process.__name__: process for process in (two_modes, either_shape, often_empty_1d, helix_3d, millions)}
 
 
 def main(_: list[str]) -> None:

@@ -13,6 +13,7 @@ from typing import Any
 
 from absl import flags
 
+from efdm_jax.cli.process import usable_cores
 from efdm_jax.files import write_json
 
 RUNS = flags.DEFINE_string("runs", "runs", "The folder for run directories. A stopped experiment resumes from it.")
@@ -49,7 +50,7 @@ def run_case(experiment: str, case: str, train_flags: Sequence[str], num: int, s
     path = RESULTS / f"{experiment}.json"
     results: dict[str, Any] = json.loads(path.read_text()) if path.exists() else {}
     results[case] = {
-        "machine": {"cores": os.cpu_count(), "python": platform.python_version(), "jax": metadata.version("jax")},
+        "machine": {"cores": usable_cores(), "python": platform.python_version(), "jax": metadata.version("jax")},
         "slots": record["slots"],
         "steps": last["step"],
         "planned_steps": record["steps"],

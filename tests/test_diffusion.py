@@ -70,6 +70,7 @@ def test_decoding_is_bernoulli_in_the_sigmoid():
 REFERENCE = reference.Reference(
     fill_rates=jnp.array([0.1, 0.8]),
     fill_weights=jnp.array([0.3, 0.7]),
+    size_factors=jnp.zeros(0),
     weights=jnp.array([0.25, 0.75]),
     means=jnp.array([[-1.0], [0.5]]),
     variances=jnp.array([[0.04], [0.5]]),

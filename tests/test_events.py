@@ -100,7 +100,7 @@ def test_parquet_times_keep_their_own_zone(tmp_path):
 )
 def test_dates_are_read_back(dates, form):
     dates = [*dates, datetime.date(2020, 3, 25)]
-    days, _ = read_days(pl.Series("t", [date.strftime(form) for date in dates]), "auto")
+    days, _ = read_days(pl.Series("t", [date.strftime(form) for date in dates]), "t", "auto")
     assert days.tolist() == [(date - datetime.date(1970, 1, 1)).days for date in dates]
 
 
@@ -168,7 +168,7 @@ def test_mistakes_get_one_line(table, efdm, text, flags, message):
         (
             "edinburgh/*.csv.gz",
             "--coords=start_station_longitude,start_station_latitude --time=started_at --every=day",
-            (192016, 192016, 662, [3, 260, 1102]),
+            (192016, 192016, 662, [3, 259.5, 1102]),
         ),
         ("japan_earthquakes.csv", "--time=time --every=week", (37581, 37581, 1566, [1, 18, 1432])),
     ],

@@ -74,14 +74,17 @@ def test_cost_is_linear_in_the_slots():
     assert flops(20_000) <= 10.1 * flops(2000)
 
 
-def test_sizes_come_out_of_the_diffusion_of_existence(rng):
-    """Before any training the denoiser of u is the reference's, which is exact for binomial sizes."""
-    sizes = rng.binomial(60, np.where(rng.random(3000) < 0.3, 0.1, 0.7))
+@pytest.mark.parametrize("sharp", [False, True])
+def test_sizes_come_out_of_the_diffusion_of_existence(rng, sharp):
+    """Before any training the denoiser of u is the reference's, which knows the law of sizes."""
+    small = rng.random(3000) < 0.3
+    sizes = np.where(small, 12, 30) if sharp else rng.binomial(30, np.where(small, 0.1, 0.7))
     method = method_for("default", sizes)
     params = jax.tree.map(np.zeros_like, random_params(method))
-    keys = jax.random.split(KEY, 2000)
+    keys = jax.random.split(KEY, 1000)
     drawn, path = jax.jit(jax.vmap(lambda key: method.sample(params, key, 32, trajectory=True)))(keys)
-    assert stats.wasserstein_distance(np.asarray(drawn.sizes), sizes) < 1.0
+    assert stats.wasserstein_distance(np.asarray(drawn.sizes), sizes) < 0.7
+    assert np.isin(drawn.sizes, sizes).mean() > 0.9
     np.testing.assert_array_equal(path.existence[:, -1] > 0.5, drawn.mask)
     assert abs(float(path.existence[:, 0].mean()) - 0.5) < 0.02
 

@@ -67,7 +67,8 @@ def test_copy_check_tells_copies_from_new_sets(rng):
 def test_independent_points_score_near_the_papers_idm_row(rng):
     real = synthetic_sets(rng, 1500)
     pooled = np.concatenate(real)
-    real = [(points - pooled.mean(axis=0)) / pooled.std(axis=0) for points in real]
+    mean, deviation = pooled.mean(axis=0), pooled.std(axis=0)
+    real = [(points - mean) / deviation for points in real]
     pooled = np.concatenate(real)
     independent = [pooled[rng.integers(len(pooled), size=len(points))] for points in real]
     scores = list(distances(independent, real)["conditional"].values())

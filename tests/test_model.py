@@ -34,7 +34,7 @@ def workdir(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def model(workdir):
-    return efdm_jax.fit(linked_sets(), steps=600, workdir=workdir)
+    return efdm_jax.fit(linked_sets(), steps=1200, workdir=workdir)
 
 
 def assert_same_sets(ours, theirs, atol=0.0):
@@ -91,9 +91,9 @@ def test_an_interrupted_run_ends_as_an_unbroken_one(model, workdir, tmp_path, mo
     with monkeypatch.context() as patch:
         patch.setattr(Batches, "__getitem__", interrupting)
         with pytest.raises(KeyboardInterrupt):
-            efdm_jax.fit(linked_sets(), steps=600, workdir=tmp_path)
+            efdm_jax.fit(linked_sets(), steps=1200, workdir=tmp_path)
     assert [path.name for path in (tmp_path / "checkpoints").iterdir()] == ["251"]
-    resumed = efdm_jax.fit(linked_sets(), steps=600, workdir=tmp_path)
+    resumed = efdm_jax.fit(linked_sets(), steps=1200, workdir=tmp_path)
     assert_same_sets(resumed.sample(KEY, 20).to_list(), model.sample(KEY, 20).to_list())
 
     def validation_losses(folder):
@@ -118,9 +118,9 @@ def test_minutes_become_recorded_steps(model, tmp_path, caplog):
 
 def test_a_run_refuses_other_settings_and_other_data(model, workdir):
     with pytest.raises(EfdmError, match="seed was 0 and is now 1"):
-        efdm_jax.fit(linked_sets(), steps=600, seed=1, workdir=workdir)
+        efdm_jax.fit(linked_sets(), steps=1200, seed=1, workdir=workdir)
     with pytest.raises(EfdmError, match="data is not the same"):
-        efdm_jax.fit(linked_sets()[1:], steps=600, workdir=workdir)
+        efdm_jax.fit(linked_sets()[1:], steps=1200, workdir=workdir)
 
 
 def test_a_loss_that_is_not_finite_stops_the_run(model, tmp_path):

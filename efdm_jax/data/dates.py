@@ -18,7 +18,7 @@ def time_as_text(column: pl.Series) -> pl.Series:
     return column.cast(pl.String)
 
 
-def read_days(times: pl.Series, order: str) -> tuple[np.ndarray, list[str]]:
+def read_days(times: pl.Series, name: str, order: str) -> tuple[np.ndarray, list[str]]:
     """Days since 1970-01-01, NaN where there is no date, and notes on how they were read."""
     times = times.str.strip_chars()
     written = times.str.extract(_DATE)
@@ -29,7 +29,7 @@ def read_days(times: pl.Series, order: str) -> tuple[np.ndarray, list[str]]:
     notes = []
     if not year_first.all():
         others = dashed.set(year_first, None)
-        readings = {name: others.str.to_date(form, strict=False) for name, form in _FORMATS.items()}
+        readings = {way: others.str.to_date(form, strict=False) for way, form in _FORMATS.items()}
         order = _settle_order(readings, distinct) if order == "auto" else order
         dates = dates.fill_null(readings[order])
         notes.append(f"Dates were read {order.replace('_', ' ')} (--dates sets this).")
@@ -38,7 +38,7 @@ def read_days(times: pl.Series, order: str) -> tuple[np.ndarray, list[str]]:
     unreadable = times.filter(days.is_null() & (times.str.len_bytes() > 0))
     if len(unreadable) > _MOST_UNREADABLE * len(times):
         raise EfdmError(
-            f"{len(unreadable):,} of the {len(times):,} values in column {times.name!r} are not dates, such as "
+            f"{len(unreadable):,} of the {len(times):,} values in column {name!r} are not dates, such as "
             f"{unreadable[0]!r}. Write them as 2020-01-31 or 1/31/2020, with any time after that, "
             "or group the rows with --set."
         )

@@ -27,7 +27,7 @@ def read_events(
 ) -> Collection:
     """Group the rows by `set_column`, or by the day, week or month of `time_column`."""
     files = find_files(patterns)
-    header = list(read_header(files[0]))
+    header = read_header(files[0])
     key = _key_column(files[0], header, set_column, time_column, every)
     guessed = not coords
     coords = guess_coords([column for column in header if column != key]) if guessed else tuple(coords)
@@ -38,7 +38,9 @@ def read_events(
     for path in files:
         table = read_columns(path, [key, *coords])
         labels.append(time_as_text(table[key]) if time_column else table[key].cast(pl.String))
-        values, blank = zip(*(_numbers(path, table[name], guessed) for name in coords), strict=True)
+        values, blank = zip(
+            *(_numbers(f"{path}: column {name!r}", table[name], guessed) for name in coords), strict=True
+        )
         numbers.append(np.stack(values, axis=-1))
         blanks.append(np.stack(blank, axis=-1))
     label, points, blank_cells = pl.concat(labels), np.concatenate(numbers), np.concatenate(blanks)
@@ -47,7 +49,7 @@ def read_events(
     if guessed:
         found.notes.append(f"The coordinates are taken to be {', '.join(coords)} (--coords sets this).")
     if time_column:
-        group, notes = read_days(label, dates)
+        group, notes = read_days(label, key, dates)
         found.notes += notes
     else:
         group = label.set(label == "", None).rank("dense").cast(pl.Float64).to_numpy()
@@ -92,17 +94,17 @@ def _key_column(path: Path, header: list[str], set_column: str, time_column: str
     return key or "set"
 
 
-def _numbers(path: Path, column: pl.Series, guessed: bool) -> tuple[np.ndarray, np.ndarray]:
+def _numbers(where: str, column: pl.Series, guessed: bool) -> tuple[np.ndarray, np.ndarray]:
     """The column as floats, NaN where it has no number, and which of its cells are blank."""
     if column.dtype.is_numeric():
         return column.cast(pl.Float64).to_numpy(), column.is_null().to_numpy()
     if column.dtype.is_nested() or column.dtype in (pl.Binary, pl.Object):
-        raise EfdmError(f"{path}: column {column.name!r} holds {column.dtype}, not numbers. Name others with --coords.")
+        raise EfdmError(f"{where} holds {column.dtype}, not numbers. Name others with --coords.")
     text = column.cast(pl.String).str.strip_chars()
     values = text.cast(pl.Float64, strict=False)
     blank = text.str.to_lowercase().is_in(_MISSING).fill_null(True)
     words = text.filter(values.is_null() & ~blank)
     if len(words) > values.count():
         remedy = "Name the coordinate columns with --coords=a,b." if guessed else "Write numbers as in -85.75."
-        raise EfdmError(f"{path}: column {column.name!r} holds text such as {words[0]!r}, not numbers. {remedy}")
+        raise EfdmError(f"{where} holds text such as {words[0]!r}, not numbers. {remedy}")
     return values.to_numpy(), blank.to_numpy()

@@ -40,7 +40,7 @@ def recorded_periods(periods: np.ndarray, every: str, empty: str) -> tuple[np.nd
         start, stop = max(gaps, key=lambda gap: gap[1] - gap[0])
         notes.append(
             f"{sum(stop - start for start, stop in gaps):,} {every}(s) with no rows were left out as {len(gaps):,} "
-            f"gap(s) in the records, the longest from {first_day(start, every)} to {first_day(stop, every) - 1} "
+            f"gap(s) in the records, the longest from {first_day(start, every)} to {first_day(stop, every) - np.timedelta64(1, 'D')} "
             "(--empty=keep makes them empty sets)."
         )
     return np.union1d(filled, np.array(quiet, dtype=np.int64)), notes

@@ -36,6 +36,20 @@ def fit_fill_rates(sizes: np.ndarray, slots: int) -> tuple[np.ndarray, np.ndarra
     return rates, weights
 
 
+def size_factors(sizes: np.ndarray, slots: int, rates: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Factors that move the binomial mixture towards the observed sizes, as far as leaving one out supports.
+
+    Sizes that are sharper than a binomial, such as always 30 or 90, need this. For others the result is empty.
+    """
+    mixture = np.maximum(stats.binom.pmf(np.arange(slots + 1)[:, None], slots, rates) @ weights, 1e-12)
+    counts = np.bincount(sizes, minlength=slots + 1)
+    trust = np.linspace(0, 0.999, 38)[:, None]
+    others = (counts[sizes] - 1) / max(len(sizes) - 1, 1)
+    gain = np.log(1 - trust + trust * others / mixture[sizes]).mean(axis=1)
+    best = trust[gain.argmax()]
+    return 1 - best + best * counts / len(sizes) / mixture if gain.max() > _WORTHWHILE_NATS else np.empty(0)
+
+
 def size_knots(sizes: np.ndarray) -> np.ndarray:
     """Too fine a grid of sizes would let a network tell single training sets apart."""
     count = int(np.clip(len(sizes) // _SETS_PER_KNOT, 2, _MOST_KNOTS))

@@ -1,8 +1,9 @@
 """Reading tables from files."""
 
+import contextlib
 import glob
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import polars as pl
@@ -33,36 +34,34 @@ def find_files(patterns: Sequence[str]) -> list[Path]:
     return list(files.values())
 
 
-def read_header(path: Path) -> dict[str, str]:
-    """Each column's name, mapped to its spelling in the file."""
-    names = _read(path, None).columns
-    return {name[1:] if name[:1] == "'" and _FORMULA.match(name) else name: name for name in names}
+def read_header(path: Path) -> list[str]:
+    with _scanning(path) as (_, names):
+        return names
 
 
-def read_columns(path: Path, columns: Sequence[str]) -> pl.DataFrame:
+def read_columns(path: Path, columns: Sequence[str]) -> dict[str, pl.Series]:
     """The named columns. Those of a CSV file stay text, so that nothing is guessed from the first rows."""
-    header = read_header(path)
-    for column in columns:
-        if column not in header:
-            raise EfdmError(f"{path}: {unknown('column', column, header)}")
-        if f"{column}_duplicated_0" in header:  # how polars names a second column of the same name
-            raise EfdmError(f"{path} has more than one column named {column!r}. Rename all but one.")
-    table = _read(path, [header[column] for column in columns])
-    return pl.DataFrame({column: table[header[column]] for column in columns})
+    with _scanning(path) as (table, names):
+        for column in columns:
+            if column not in names:
+                raise EfdmError(f"{path}: {unknown('column', column, names)}")
+            if f"{column}_duplicated_0" in names:  # how polars names a second column of the same name
+                raise EfdmError(f"{path} has more than one column named {column!r}. Rename all but one.")
+        # Every column is parsed: only then is a row with too many fields, whose values have slipped, an error.
+        parsed = table.collect()
+    # The series lose their names, since polars reads some, such as ^a$, as patterns.
+    return {column: parsed.to_series(names.index(column)).alias("values") for column in columns}
 
 
-def _read(path: Path, columns: list[str] | None) -> pl.DataFrame:
-    """With no columns, only the header."""
+@contextlib.contextmanager
+def _scanning(path: Path) -> Iterator[tuple[pl.LazyFrame, list[str]]]:
+    """The table, not yet read, and its column names. A failure to read it in the block becomes an `EfdmError`."""
     with path.open("rb") as file:
         parquet = file.read(4) == b"PAR1"
     try:
-        if parquet:
-            table = pl.scan_parquet(path, glob=False)
-            return (table.head(0) if columns is None else table.select(map(table_column, columns))).collect()
-        if columns is None:
-            return pl.DataFrame(schema=pl.scan_csv(path, infer_schema=False, glob=False).collect_schema())
-        # All columns are parsed: only then is a row with too many fields, whose values have slipped, an error.
-        return pl.read_csv(path, infer_schema=False, glob=False)[columns]
+        table = pl.scan_parquet(path, glob=False) if parquet else pl.scan_csv(path, infer_schema=False, glob=False)
+        names = table.collect_schema().names()
+        yield table, names if parquet else [_from_text(name) for name in names]
     except pl.exceptions.NoDataError as error:
         raise EfdmError(f"{path} is empty. A table needs a header and one row per event.") from error
     except (pl.exceptions.PolarsError, OSError) as error:
@@ -72,6 +71,6 @@ def _read(path: Path, columns: list[str] | None) -> pl.DataFrame:
         ) from error
 
 
-def table_column(name: str) -> pl.Expr:
-    """The column of exactly this name; `pl.col` would read `*` and `^...$` as patterns."""
-    return pl.col(f"^{pl.escape_regex(name)}$")
+def _from_text(name: str) -> str:
+    name = name.replace('""', '"')  # polars leaves the quotes of a header doubled
+    return name[1:] if name.startswith("'") and _FORMULA.match(name) else name

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 class Reference(NamedTuple):
     fill_rates: Float[Array, " rates"]
     fill_weights: Float[Array, " rates"]
+    size_factors: Float[Array, " sizes"]  # reweigh sizes 0..N where binomials are too broad; else empty
     weights: Float[Array, " components"]
     means: Float[Array, "components dim"]
     variances: Float[Array, "components dim"]
@@ -25,11 +26,33 @@ def presence_log_odds(reference: Reference, evidence: Float[Array, " slots"]) ->
 
     Adding the slot's own evidence gives its posterior log-odds.
     """
-    rate = reference.fill_rates
-    likelihood = rate[:, None] * jax.nn.sigmoid(evidence) + (1 - rate[:, None]) * jax.nn.sigmoid(-evidence)
-    posterior = jax.nn.softmax(jnp.log(reference.fill_weights) + jnp.log(likelihood).sum(axis=-1))
-    present, absent = jnp.stack([posterior * rate, posterior * (1 - rate)]) @ (1 / likelihood)
+    rate, own, against = reference.fill_rates, jax.nn.sigmoid(evidence), jax.nn.sigmoid(-evidence)
+
+    def likelihood(rate: Array) -> Float[Array, "rates slots"]:
+        return rate[:, None] * own + (1 - rate[:, None]) * against
+
+    posterior = jax.nn.softmax(jnp.log(reference.fill_weights) + jnp.log(likelihood(rate)).sum(axis=-1))
+    if len(reference.size_factors):
+        rate, posterior = _reweigh_sizes(reference, posterior, rate[:, None] * own / likelihood(rate))
+    present, absent = jnp.stack([posterior * rate, posterior * (1 - rate)]) @ (1 / likelihood(rate))
     return jnp.log(present) - jnp.log(absent)
+
+
+def _reweigh_sizes(
+    reference: Reference, posterior: Float[Array, " rates"], presence: Float[Array, "rates slots"]
+) -> tuple[Array, Array]:
+    """Rates and their posterior once each size is weighted by its factor. This step is approximate.
+
+    Given a rate the size is taken to be normal, and the rate is then tilted so as to give the reweighted mean.
+    """
+    sizes = jnp.arange(len(reference.size_factors), dtype=float)
+    mean, variance = presence.sum(axis=-1), (presence * (1 - presence)).sum(axis=-1) + 0.05
+    law = jax.nn.softmax(-((sizes - mean[:, None]) ** 2) / (2 * variance[:, None]))
+    mass = law @ reference.size_factors
+    shift = law @ (reference.size_factors * sizes) / mass - law @ sizes
+    odds = reference.fill_rates * jnp.exp(jnp.clip(shift / variance, -4, 4))
+    rate = jnp.minimum(odds / (odds + 1 - reference.fill_rates), 1 - 1e-7)
+    return rate, posterior * mass / (posterior @ mass)
 
 
 def responsibilities(

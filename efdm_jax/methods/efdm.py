@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jaxtyping import Array, Float
 
@@ -73,10 +74,12 @@ class Efdm:
         # Many slots together show a set's centre and spread long before any one of them shows its own place.
         total, power = weight.sum() + 1e-3, jnp.sum(weight**2) + 1e-3
         mean = x @ weight / total
-        variance = ((x - mean[:, None]) ** 2 @ weight + 1) / (total + 1)
+        offsets, identity = x - mean[:, None], jnp.eye(len(x))
+        excess = ((offsets * weight) @ offsets.T - total * identity)[np.triu_indices(len(x))]
         centre = alpha * (x @ weight) / (1 + alpha**2 * power)
         clarity = alpha**2 * power / (1 + alpha**2 * power)
-        spread = (variance - 1) * alpha**2 * power / (2 * sigma**4 + alpha**4 * power + 1e-3)
+        spread = alpha**2 * excess / (2 * sigma**4 + alpha**4 * total + 1e-3)  # estimates covariance - identity
+        spread_evidence = 0.5 * alpha**2 * excess  # what a choice between shapes hangs on
 
         sizes = jnp.stack([4 * size / slots - 2, jnp.log((size + 1) / (self._fill_rate * slots + 1))])
         angles = jnp.concatenate([log_snr * jnp.array([0.25, 0.5]), 2 * sizes, 4 * sizes])
@@ -86,7 +89,16 @@ class Efdm:
         hats = 3 * jax.nn.relu(
             1 - jnp.abs(jnp.interp(size, knots, jnp.arange(len(knots), dtype=float)) - jnp.arange(len(knots)))
         )
-        context = [scalars, sizes, hats, jnp.sin(angles), jnp.cos(angles), centre, jnp.arcsinh(spread)]
+        context = [
+            scalars,
+            sizes,
+            hats,
+            jnp.sin(angles),
+            jnp.cos(angles),
+            centre,
+            jnp.arcsinh(spread),
+            jnp.arcsinh(spread_evidence),
+        ]
 
         affinity, log_density = ref.responsibilities(reference, x, alpha, sigma)
         counts, expected = affinity @ weight, total * jnp.asarray(reference.weights)

@@ -121,7 +121,16 @@ class Block(nn.Module):
         surplus = jnp.log((count + 2) / (expected + 2))[None]
 
         joint = jnp.broadcast_to(joint, own.shape)
-        facts = [own, joint, stretch, surplus, blobs.mean, blobs.log_deviation, jnp.log1p(count)[None] / 2]
+        facts = [
+            own,
+            joint,
+            stretch,
+            surplus,
+            jnp.arcsinh(count - expected)[None] / 2,
+            blobs.mean,
+            blobs.log_deviation,
+            jnp.log1p(count)[None] / 2,
+        ]
         latents = latents + nn.Dense(width, name="read")(jnp.concatenate(facts).T)
         query, key, value = jnp.split(nn.Dense(2 * width, name="mix")(_norm(latents)), [width // 2, width], axis=-1)
         latents = latents + nn.softmax(query @ key.T / (width // 2) ** 0.5 + jnp.log1p(count)) @ value
