@@ -74,23 +74,26 @@ def plan_run(config: ConfigDict, found: Collection, dataset: Dataset) -> Run:
     finest = summary.finest_scale((space.encode(rng, points) for points in sets), mixture[2])
 
     account = describe(found, dataset.keep)
-    notes = _decisions(dataset, space, found.coords, sizes, slots)
+    notes = _decisions(dataset, space, found.coords, slots)
     account["notes"] += notes
     for note in notes:
         log.info("%s", note)
+    if too_large := np.sum(sizes > slots):
+        account["notes"].append(
+            f"{too_large:,} training set(s) are larger than the {slots:,} slots and are thinned to fit."
+        )
+        log.warning("%s", account["notes"][-1])
     problem = Problem(len(found.coords), slots, finest, reference, summary.size_knots(fitting).astype(np.float32))
     return Run(config, found.coords, space, problem, account, dataset.fingerprint(), config.train.steps)
 
 
-def _decisions(dataset: Dataset, space: Space, coords: tuple[str, ...], sizes: np.ndarray, slots: int) -> list[str]:
+def _decisions(dataset: Dataset, space: Space, coords: tuple[str, ...], slots: int) -> list[str]:
     notes = [
         f"{len(dataset.train):,} sets are for training, {len(dataset.validation):,} for validation and "
         f"{len(dataset.test):,} for testing. A generated set has at most {slots:,} points."
     ]
     if len(dataset.train) < _FEW_SETS:
         notes.append("So few training sets say little of how sets vary, and the scores will be rough.")
-    if (sizes > slots).any():
-        notes.append(f"{np.sum(sizes > slots):,} training set(s) are larger than that and are thinned to fit.")
     undo = "(--config.data.snap=False turns this off)"
     if len(space.sites):
         notes.append(f"The points sit on {len(space.sites):,} fixed sites, and so will the samples {undo}.")

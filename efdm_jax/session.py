@@ -32,19 +32,23 @@ def train(config: ConfigDict, found: Collection, directory: RunDirectory | None)
     options = config.data
     dataset = split_sets(found.sets, options.keep, options.validation, options.test, options.seed)
 
-    steps = config.train.steps
+    steps, reached = config.train.steps, None
     if directory and directory.holds_run():
-        record = directory.read_record()
-        _check_same(directory, record, config, dataset)
-        steps = record["steps"]
+        record, reached = directory.read_record(), directory.checkpoints.latest_step()
+        differences = _differences(record, config, dataset)
+        if not differences:
+            steps = record["steps"]
+        elif reached is not None:  # a run that never saved any weights may be replaced
+            raise EfdmError(
+                f"{directory.path} holds another run: {'; '.join(differences)}. "
+                "Repeat its command to resume it, or choose another directory."
+            )
+        if reached == steps:
+            log.info("This run has already finished its %d steps.", steps)
+            return directory.read_trained()
     elif directory:
         directory.check_free()
-    reached = directory.checkpoints.latest_step() if directory else None
-    if directory and reached == steps:
-        log.info("This run has already finished its %d steps.", steps)
-        return directory.read_trained()
-    resuming = reached is not None
-    run = directory.read_run() if directory and resuming else plan_run(config, found, dataset)
+    run = directory.read_run() if directory and reached else plan_run(config, found, dataset)
 
     # The seeds differ so that no validation batch shares its noise with a training batch.
     training, validation = (
@@ -54,7 +58,7 @@ def train(config: ConfigDict, found: Collection, directory: RunDirectory | None)
     store = (directory.checkpoints, directory.log) if directory else None
     trainer = Trainer(run.method, config.train, config.seed, training, validation, store)
     run.steps = steps or trainer.steps_that_fit()
-    if directory and not resuming:
+    if directory and not reached:
         directory.write_run(run, dataset)
 
     with _deferred_signals() as interrupted:
@@ -66,20 +70,14 @@ def train(config: ConfigDict, found: Collection, directory: RunDirectory | None)
     return Trained(run, trainer.params, trainer.step, trainer.history, dataset)
 
 
-def _check_same(directory: RunDirectory, record: dict[str, Any], config: ConfigDict, dataset: Dataset) -> None:
-    saved, wanted = flatten(ConfigDict(record["config"])), flatten(config)
+def _differences(record: dict[str, Any], config: ConfigDict, dataset: Dataset) -> list[str]:
+    saved = flatten(ConfigDict(record["config"]))
     differences = [
         f"{key} was {saved[key]!r} and is now {value!r}"
-        for key, value in wanted.items()
+        for key, value in flatten(config).items()
         if key in saved and key not in _FREE_SETTINGS and saved[key] != value
     ]
-    if not differences and record["data_fingerprint"] != dataset.fingerprint():
-        differences = ["the data is not the same"]
-    if differences:
-        raise EfdmError(
-            f"{directory.path} holds another run: {'; '.join(differences)}. "
-            "Repeat its command to resume it, or choose another directory."
-        )
+    return differences or ([] if record["data_fingerprint"] == dataset.fingerprint() else ["the data is not the same"])
 
 
 @contextlib.contextmanager

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import logging
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,8 @@ from efdm_jax.run import Run
 from efdm_jax.training.checkpoints import Checkpoints
 from efdm_jax.training.history import Record, read_history, write_history
 from efdm_jax.training.step import param_shapes
+
+log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 
@@ -107,6 +110,8 @@ class RunDirectory:
         run, step = self.read_run(), self.checkpoints.latest_step()
         if step is None:
             raise EfdmError(f"{self.path} has no checkpoint yet. Repeat its `efdm train` command.")
+        if step < run.steps:
+            log.warning("%s has trained for only %d of its %d steps.", self.path, step, run.steps)
         params = self.checkpoints.restore(step, "weights", param_shapes(run.method))
         dataset = Dataset.from_arrays(_read_arrays(self._data)) if with_data and self._data.exists() else None
         return Trained(run, params, step, read_history(self.log, step), dataset)

@@ -33,6 +33,8 @@ def read_events(
     coords = guess_coords([column for column in header if column != key]) if guessed else tuple(coords)
     if len({key, *coords}) <= len(coords):
         raise EfdmError(f"A column is used twice among {', '.join([key, *coords])}. Name each only once.")
+    if "set" in coords:
+        raise EfdmError("A coordinate cannot be named 'set', since samples are numbered in that column. Rename it.")
 
     labels, numbers, blanks = [], [], []
     for path in files:

@@ -25,7 +25,8 @@ def recorded_periods(periods: np.ndarray, every: str, empty: str) -> tuple[np.nd
     runs = [
         (int(index), int(filled[index]) + 1, int(filled[index + 1])) for index in np.flatnonzero(np.diff(filled) > 1)
     ]
-    quiet, gaps = [], []
+    quiet: list[int] = []
+    gaps = []
     for index, start, stop in runs:
         nearby = sizes[max(index + 1 - _NEIGHBOURS, 0) : index + 1 + _NEIGHBOURS]
         if empty == "keep" or (empty == "auto" and _could_be_quiet(stop - start, nearby, len(filled))):
@@ -38,9 +39,10 @@ def recorded_periods(periods: np.ndarray, every: str, empty: str) -> tuple[np.nd
         notes.append(f"{len(quiet):,} {every}(s) with no rows count as empty sets (--empty=drop leaves them out).")
     if gaps:
         start, stop = max(gaps, key=lambda gap: gap[1] - gap[0])
+        last_day = first_day(stop, every) - np.timedelta64(1, "D")
         notes.append(
             f"{sum(stop - start for start, stop in gaps):,} {every}(s) with no rows were left out as {len(gaps):,} "
-            f"gap(s) in the records, the longest from {first_day(start, every)} to {first_day(stop, every) - np.timedelta64(1, 'D')} "
+            f"gap(s) in the records, the longest from {first_day(start, every)} to {last_day} "
             "(--empty=keep makes them empty sets)."
         )
     return np.union1d(filled, np.array(quiet, dtype=np.int64)), notes

@@ -20,6 +20,10 @@ class Reference(NamedTuple):
     means: Float[Array, "components dim"]
     variances: Float[Array, "components dim"]
 
+    @property
+    def mean_fill(self) -> Array:
+        return jnp.dot(self.fill_rates, self.fill_weights)
+
 
 def presence_log_odds(reference: Reference, evidence: Float[Array, " slots"]) -> Float[Array, " slots"]:
     """The log-odds that each slot is present, given the evidence of all the other slots.

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from efdm_jax.diffusion.forward import scales
 
 Denoiser = Callable[[Array, Array], Array]
+_Memory = tuple[Array, Array, Array]  # the state, and the last estimate and its slope
 
 
 class Solution(NamedTuple):
@@ -56,7 +57,7 @@ def multistep(key: Array, denoise: Denoiser, start: Array, log_snrs: Array, *, t
     del key  # the ODE is deterministic
     lengths = jnp.diff(log_snrs, append=log_snrs[-1]) / 2
 
-    def step(carry: tuple[Array, ...], index: Array) -> tuple[tuple[Array, ...], Array | None]:
+    def step(carry: _Memory, index: Array) -> tuple[_Memory, Array | None]:
         state, last_estimate, last_slope = carry
         now, h = log_snrs[index], lengths[index]
         back = jnp.where(index > 0, lengths[index - 1], 1.0)

@@ -13,7 +13,7 @@ def linear_beta_log_snr(steps: int, beta_first: float, beta_last: float) -> Floa
 def tapered_log_snr(fraction: Array, low: float, high: float, knee: float, taper: float) -> Array:
     """Map [0, 1] to [low, high], with density 1 below `knee` and `taper` above it.
 
-    Sizes and shapes are settled at low signal; what is left above the knee is local detail, which needs less care.
+    Below the knee only the size is being settled, which the reference process already does well.
     """
     below, above = knee - low, (high - knee) * taper
     return jnp.interp(fraction, jnp.array([0.0, below / (below + above), 1.0]), jnp.array([low, knee, high]))

@@ -1,4 +1,4 @@
-"""EFDM in the tuned recipe: the network corrects the exact denoiser of a reference process."""
+"""EFDM in the default recipe: the network corrects the exact denoiser of a reference process."""
 
 import dataclasses
 import math
@@ -6,18 +6,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from efdm_jax.diffusion import reference as ref
-from efdm_jax.diffusion.existence import copied_padding, noise_padding, presence_evidence, to_slots
+from efdm_jax.diffusion.existence import copied_padding, noise_padding, to_slots
 from efdm_jax.diffusion.forward import diffuse, scales
 from efdm_jax.diffusion.samplers import SAMPLERS
 from efdm_jax.diffusion.schedules import tapered_log_snr
 from efdm_jax.methods.protocol import Network, Params, Path, Problem, Sample
 from efdm_jax.methods.slots import decode, forward_path
-from efdm_jax.networks.latent import Anchors, View
+from efdm_jax.methods.view import view_of
 from efdm_jax.sets import PointSets
 
 
@@ -29,7 +27,7 @@ class Estimate(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Efdm:
-    """The network maps `Inputs` to corrections per slot, per mixture component and for the whole set."""
+    """The network maps a `View` to a `Reading`. docs/configuration.md explains the other fields."""
 
     network: Network
     problem: Problem
@@ -47,10 +45,6 @@ class Efdm:
         return self.padding == "copy"
 
     @property
-    def _fill_rate(self) -> Array:
-        return jnp.dot(self.problem.reference.fill_rates, self.problem.reference.fill_weights)
-
-    @property
     def _log_snr_range(self) -> tuple[float, float]:
         """From noise that hides even the mean of u over all slots to noise below the data's finest scale."""
         low = -math.log(self.problem.slots * self.logit**2) - self.low_margin
@@ -60,60 +54,11 @@ class Efdm:
         padding = (copied_padding if self._copies else noise_padding)(key, clean.points, clean.mask)
         return to_slots(clean.points, clean.mask, padding, self.logit)
 
-    def _view(self, state: Array, log_snr: Array) -> tuple[View, Array]:
-        """Describe the state by what the reference process makes of it. Also gives its log-odds of presence."""
-        reference, slots = self.problem.reference, self.problem.slots
-        alpha, sigma = scales(log_snr)
-        x, u = state[:, :-1].T, state[:, -1]
-        evidence = presence_evidence(u, alpha, sigma, self.logit)
-        log_odds = evidence + ref.presence_log_odds(reference, evidence)
-        presence = jax.nn.sigmoid(log_odds)
-        size, doubt = presence.sum(), jnp.sum(presence * (1 - presence))
-        weight = jnp.ones_like(presence) if self._copies else presence
-
-        # Many slots together show a set's centre and spread long before any one of them shows its own place.
-        total, power = weight.sum() + 1e-3, jnp.sum(weight**2) + 1e-3
-        mean = x @ weight / total
-        offsets, identity = x - mean[:, None], jnp.eye(len(x))
-        excess = ((offsets * weight) @ offsets.T - total * identity)[np.triu_indices(len(x))]
-        centre = alpha * (x @ weight) / (1 + alpha**2 * power)
-        clarity = alpha**2 * power / (1 + alpha**2 * power)
-        spread = alpha**2 * excess / (2 * sigma**4 + alpha**4 * total + 1e-3)  # estimates covariance - identity
-        spread_evidence = 0.5 * alpha**2 * excess  # what a choice between shapes hangs on
-
-        sizes = jnp.stack([4 * size / slots - 2, jnp.log((size + 1) / (self._fill_rate * slots + 1))])
-        angles = jnp.concatenate([log_snr * jnp.array([0.25, 0.5]), 2 * sizes, 4 * sizes])
-        scalars = jnp.stack([log_snr / 8, alpha, clarity, doubt / (size + 1)])
-        # Hat functions of the size let the shape change abruptly with it.
-        knots = self.problem.size_knots
-        hats = 3 * jax.nn.relu(
-            1 - jnp.abs(jnp.interp(size, knots, jnp.arange(len(knots), dtype=float)) - jnp.arange(len(knots)))
-        )
-        context = [
-            scalars,
-            sizes,
-            hats,
-            jnp.sin(angles),
-            jnp.cos(angles),
-            centre,
-            jnp.arcsinh(spread),
-            jnp.arcsinh(spread_evidence),
-        ]
-
-        affinity, log_density = ref.responsibilities(reference, x, alpha, sigma)
-        counts, expected = affinity @ weight, total * jnp.asarray(reference.weights)
-        features = [
-            reference.means,
-            jnp.stack([jnp.log1p(counts), jnp.log((counts + 0.3) / (expected + 0.3))], axis=-1),
-            0.25 * jnp.log(reference.variances).mean(axis=-1, keepdims=True) + 1,
-        ]
-        lines = ref.component_lines(reference, alpha, sigma)
-        anchors = Anchors(reference.weights, jnp.concatenate(features, axis=-1), lines, affinity, log_density)
-        return View(x, alpha, sigma, weight, centre, jnp.concatenate(context), anchors), log_odds
-
     def estimate(self, params: Params, state: Array, log_snr: Array) -> Estimate:
-        view, log_odds = self._view(state, log_snr)
-        points, score = self.network.apply(params, view)
+        # A GPU's default matrix products keep three digits, which is coarser than the lowest noise.
+        with jax.default_matmul_precision("highest"):
+            view, log_odds = view_of(self.problem, state, log_snr, self.logit, self._copies)
+            points, score = self.network.apply(params, view)
         return Estimate(points.T, log_odds + score, view.weight)
 
     def denoise(self, params: Params, state: Array, log_snr: Array) -> Array:
@@ -125,7 +70,8 @@ class Efdm:
         return jnp.concatenate([points, self.logit * jnp.tanh(log_odds / 2)[:, None]], axis=-1)
 
     def init(self, key: Array) -> Params:
-        view, _ = self._view(jnp.zeros((self.problem.slots, self.problem.dim + 1)), jnp.zeros(()))
+        state = jnp.zeros((self.problem.slots, self.problem.dim + 1))
+        view, _ = view_of(self.problem, state, jnp.zeros(()), self.logit, self._copies)
         return self.network.init(key, view)
 
     def loss(self, params: Params, key: Array, clean: PointSets, time: Array) -> Array:
@@ -138,7 +84,7 @@ class Efdm:
         counted = jnp.logical_or(clean.mask, self._copies)[:, None]
         error = jnp.where(counted, points - target[:, :-1], 0.0) / scales(log_snr)[1]
         # Dividing by the true size would bias the estimate towards small sets; a function of y_t cannot.
-        typical = self.problem.slots * (1.0 if self._copies else self._fill_rate)
+        typical = self.problem.slots * (1.0 if self._copies else self.problem.reference.mean_fill)
         norm = (weight.sum() + typical) / 2
         # While the noise hides even the set's centre, errors are large but move no sample, and would drown the rest.
         signal = jnp.exp(log_snr) * (weight.sum() + 1)
@@ -151,7 +97,7 @@ class Efdm:
         log_snrs = jnp.linspace(*self._log_snr_range, steps)
         # The mean of u is far from zero, and summed over the slots it shows even through the highest noise.
         mean = jnp.zeros((self.problem.slots, self.problem.dim + 1))
-        mean = mean.at[:, -1].set(self.logit * (2 * self._fill_rate - 1))
+        mean = mean.at[:, -1].set(self.logit * (2 * self.problem.reference.mean_fill - 1))
         solution = SAMPLERS[self.sampler](
             solve_key,
             lambda state, log_snr: self.denoise(params, state, log_snr),

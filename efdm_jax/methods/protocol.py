@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 from jaxtyping import Array
 
 from efdm_jax.diffusion.reference import Reference
@@ -17,7 +18,7 @@ class Problem(NamedTuple):
     slots: int
     finest_scale: float  # the smallest distance that the data resolves
     reference: Reference
-    size_knots: Array  # rising quantiles of the sizes, as many as the number of sets can support
+    size_knots: np.ndarray  # rising quantiles of the sizes, as many as the number of sets can support
 
 
 class Network(Protocol):

@@ -56,7 +56,7 @@ def density_distance(points: np.ndarray, real: np.ndarray) -> float | None:
     box = np.quantile(real, [0.005, 0.995], axis=0).T
 
     def shares(cloud: np.ndarray, axes: slice) -> np.ndarray:
-        inside = np.histogramdd(cloud[:, axes], _GRID_CELLS, box[axes])[0].ravel() / len(cloud)
+        inside = np.histogramdd(cloud[:, axes], _GRID_CELLS, box[axes].tolist())[0].ravel() / len(cloud)
         return np.append(inside, 1 - inside.sum())
 
     pairs = [slice(axis, axis + 2) for axis in range(max(real.shape[1] - 1, 1))]

@@ -66,7 +66,8 @@ def attend(view: View, blobs: Blobs, background: Float[Array, " slots"]) -> Atte
     residuals = [(x - at[:, None]) * (1 / by)[:, None] for x, at, by in zip(view.x, centre, width, strict=True)]
     lean = view.gain * blobs.tilt / width
     length = 1 + (lean**2).sum(axis=0)
-    along = sum((part / length)[:, None] * residual for part, residual in zip(lean, residuals, strict=True))
+    parts = zip(lean / length, residuals, strict=True)
+    along = jnp.asarray(sum(part[:, None] * residual for part, residual in parts))
     distance = sum(residual**2 for residual in residuals) - length[:, None] * along**2
     scores = (blobs.logit - jnp.log(width).sum(axis=0) - 0.5 * jnp.log(length))[:, None] - 0.5 * distance
     top = jax.lax.stop_gradient(jnp.maximum(scores.max(axis=0), background))

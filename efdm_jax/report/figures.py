@@ -50,7 +50,7 @@ def examples(generated: SetList, real: SetList, window: Window) -> Figure:
     """The first real sets of each size range, above the generated sets nearest in size: nothing is picked by eye."""
     starts = size_bin_starts(sizes_of(real))
     figure = Figure(figsize=(11, 3.4), layout="constrained")
-    for index, panel in enumerate(np.atleast_1d(figure.subfigures(1, len(starts), wspace=0.04))):  # type: ignore[call-overload]
+    for index, panel in enumerate(figure.subfigures(1, len(starts), wspace=0.04, squeeze=False)[0]):
         last = index == len(starts) - 1
         span = f"{starts[index]:,} or more" if last else f"{starts[index]:,} to {starts[index + 1] - 1:,}"
         panel.suptitle(f"{span} points", fontsize=11)
@@ -97,7 +97,7 @@ def size_histogram(generated: SetList, train: SetList, test: SetList) -> Figure:
 def density_maps(generated: SetList, train: SetList, test: SetList, window: Window) -> Figure:
     dim = len(window.coords)
     figure = Figure(figsize=(11, 3.7), layout="constrained")
-    edges = [np.linspace(*limits, 73) for limits in window.limits]
+    edges = [np.linspace(low, high, 73) for low, high in window.limits]
     shares = {}
     for name, sets in (("Real (training)", train), ("Real (test)", test), ("Generated", generated)):
         points = np.concatenate(sets)[:, :dim]
@@ -150,7 +150,7 @@ def process(forward: Any, reverse: Any) -> Figure:
         ("Forward: a real set dissolves into noise  →", forward, REAL, -1),
         ("Reverse: the model turns noise into a new set  →", reverse, GENERATED, 1),
     ]
-    for panel, (title, path, color, order) in zip(figure.subfigures(2, 1), rows, strict=True):  # type: ignore[arg-type]
+    for panel, (title, path, color, order) in zip(figure.subfigures(2, 1, squeeze=False).flat, rows, strict=True):
         panel.suptitle(title, fontsize=11, color=color, weight="bold")
         frames = zip(panel.subplots(1, _FRAMES), path.points[::order], path.existence[::order], strict=True)
         for axes, points, existence in frames:

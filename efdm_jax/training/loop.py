@@ -65,7 +65,8 @@ class Trainer:
 
     def steps_that_fit(self) -> int:
         """Time a few steps, and say how many fit into the minutes that are left."""
-        began, laps = time.monotonic(), []
+        began = time.monotonic()
+        laps: list[float] = []
         while len(laps) < 2 or time.monotonic() - began < min(_TIMING_SECONDS, 3 * self._options.minutes):
             lap = time.monotonic()
             self._rehearse()
@@ -79,7 +80,8 @@ class Trainer:
         # A short run validates less often, so that it spends no longer on that than on training.
         validate_every = max(math.ceil(steps / self._options.validations), len(self._validation))
         earlier = self.history[-1]["seconds"] if self.history else 0.0
-        saved_at, losses, stopping = time.monotonic(), [], False
+        saved_at, stopping = time.monotonic(), False
+        losses: list[jax.Array] = []
         with progress_bar("Training", "step", steps, self.step) as bar:
             while self.step < steps and not stopping:
                 self._state, loss = self._stepper.step(self._state, self._training[self.step], self.step, steps)
@@ -102,6 +104,11 @@ class Trainer:
                         self._kept = np.asarray(self._state.average)
                     self._record(record | {"seconds": round(earlier + now - self._began, 2)}, saving)
                     losses, saved_at = [], time.monotonic() if saving else saved_at
+
+    def _save(self) -> None:
+        if self._store:
+            self._finite_mean([np.asarray(self._state.weights).sum()])
+            self._store[0].save(self.step, weights=self.params, training=self._resumable())
 
     def _rehearse(self) -> None:
         jax.block_until_ready(self._stepper.step(self._state, self._training[0], 0, 1))
@@ -137,6 +144,5 @@ class Trainer:
         self.history.append(record)
         if self._store:
             write_history(self._store[1], self.history)
-            if saving:
-                self._finite_mean([np.asarray(self._state.weights).sum()])
-                self._store[0].save(self.step, weights=self.params, training=self._resumable())
+        if saving:
+            self._save()

@@ -53,9 +53,9 @@ class Stepper:
     def params(self, flat: Any) -> Params:
         """A flat vector as the method's tree of parameters."""
         ends = np.cumsum([math.prod(leaf.shape) for leaf in self._shapes])
-        split = np.split if isinstance(flat, np.ndarray) else jnp.split
+        split: Any = np.split if isinstance(flat, np.ndarray) else jnp.split
         pieces = zip(split(flat, ends[:-1]), self._shapes, strict=True)
-        return self._structure.unflatten([piece.reshape(leaf.shape) for piece, leaf in pieces])
+        return jax.tree.unflatten(self._structure, [piece.reshape(leaf.shape) for piece, leaf in pieces])
 
     def step(self, state: State, batch: Batch, index: int, steps: int) -> tuple[State, Array]:
         loss, gradient = self._gradient(state.weights, batch)
@@ -77,7 +77,8 @@ class Stepper:
 
     def _batch_loss(self, flat: Array, batch: Batch) -> Array:
         keys = jax.vmap(jax.random.key)(batch.seeds)
-        return jax.vmap(self._method.loss, (None, 0, 0, 0))(self.params(flat), keys, batch.sets, batch.times).mean()
+        losses = jax.vmap(self._method.loss, (None, 0, 0, 0))
+        return losses(self.params(flat), keys, batch.sets, jnp.asarray(batch.times)).mean()
 
     def _apply_gradient(self, state: State, gradient: Array, index: Array, steps: Array) -> State:
         options = self._options

@@ -1,0 +1,71 @@
+"""The network's inputs in the default recipe: a noisy state, and what the reference process makes of it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from efdm_jax.diffusion.existence import presence_evidence
+from efdm_jax.diffusion.forward import scales
+from efdm_jax.diffusion.reference import Reference, component_lines, presence_log_odds, responsibilities
+from efdm_jax.methods.protocol import Problem
+from efdm_jax.networks.latent import Anchors, View
+
+
+def view_of(
+    problem: Problem, state: Float[Array, "slots dim+1"], log_snr: Array, logit: float, copies: bool
+) -> tuple[View, Float[Array, " slots"]]:
+    """The view, and the reference's log-odds of presence. If absent slots hold `copies`, all slots are looked at."""
+    alpha, sigma = scales(log_snr)
+    x = state[:, :-1].T
+    evidence = presence_evidence(state[:, -1], alpha, sigma, logit)
+    log_odds = evidence + presence_log_odds(problem.reference, evidence)
+    presence = jax.nn.sigmoid(log_odds)
+    weight = jnp.ones_like(presence) if copies else presence
+    size, doubt = presence.sum(), jnp.sum(presence * (1 - presence))
+
+    # Many slots together show a set's centre long before any one of them shows its own place.
+    power = jnp.sum(weight**2) + 1e-3
+    centre = alpha * (x @ weight) / (1 + alpha**2 * power)
+    clarity = alpha**2 * power / (1 + alpha**2 * power)
+
+    mean_size = problem.reference.mean_fill * problem.slots
+    sizes = jnp.stack([4 * size / problem.slots - 2, jnp.log((size + 1) / (mean_size + 1))])
+    angles = jnp.concatenate([log_snr * jnp.array([0.25, 0.5]), 2 * sizes, 4 * sizes])
+    context = [
+        jnp.stack([log_snr / 8, alpha, clarity, doubt / (size + 1)]),
+        sizes,
+        _hats(size, problem.size_knots),
+        jnp.sin(angles),
+        jnp.cos(angles),
+        centre,
+        _spread(x, weight, alpha, sigma),
+    ]
+    anchors = _anchors(problem.reference, x, weight, alpha, sigma)
+    return View(x, alpha, sigma, weight, centre, jnp.concatenate(context), anchors), log_odds
+
+
+def _hats(size: Array, knots: np.ndarray) -> Float[Array, " knots"]:
+    """Hat functions of the size, which let the shape change abruptly with it."""
+    ranks = jnp.arange(len(knots), dtype=float)
+    return 3 * jax.nn.relu(1 - jnp.abs(jnp.interp(size, knots, ranks) - ranks))
+
+
+def _spread(x: Float[Array, "dim slots"], weight: Array, alpha: Array, sigma: Array) -> Array:
+    """The set's covariance less the identity, as an estimate and as the evidence on which a choice of shape hangs."""
+    total = weight.sum() + 1e-3
+    offsets = x - (x @ weight / total)[:, None]
+    excess = alpha**2 * ((offsets * weight) @ offsets.T - total * jnp.eye(len(x)))[np.triu_indices(len(x))]
+    return jnp.arcsinh(jnp.concatenate([excess / (2 * sigma**4 + alpha**4 * total + 1e-3), excess / 2]))
+
+
+def _anchors(reference: Reference, x: Float[Array, "dim slots"], weight: Array, alpha: Array, sigma: Array) -> Anchors:
+    affinity, log_density = responsibilities(reference, x, alpha, sigma)
+    counts, expected = affinity @ weight, (weight.sum() + 1e-3) * reference.weights
+    features = [
+        reference.means,
+        jnp.stack([jnp.log1p(counts), jnp.log((counts + 0.3) / (expected + 0.3))], axis=-1),
+        0.25 * jnp.log(reference.variances).mean(axis=-1, keepdims=True) + 1,
+    ]
+    lines = component_lines(reference, alpha, sigma)
+    return Anchors(reference.weights, jnp.concatenate(features, axis=-1), lines, affinity, log_density)
