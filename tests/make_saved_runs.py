@@ -28,4 +28,6 @@ if __name__ == "__main__":
         folder.mkdir(parents=True)  # an existing fixture is never made again
         model = efdm_jax.fit(sets, steps=300, config=config, overrides=overrides, workdir=folder)
         expected = [points.tolist() for points in model.sample(jax.random.key(0), 6).to_list()]
+        for marker in folder.rglob("commit_success.txt"):
+            marker.write_text("")  # orbax puts the absolute path here, and only asks that the file exists
         (folder / "expected.json").write_text(json.dumps(expected) + "\n")

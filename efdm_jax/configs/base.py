@@ -64,6 +64,7 @@ def _default_recipe(config: ConfigDict) -> None:
             "taper": 3.0,
             "hidden_signal": 15.0,
             "existence_weight": 1.0,
+            "score_scale": 0.25,
             "sampler": "multistep",
         }
     )

@@ -38,6 +38,7 @@ class Efdm:
     taper: float
     hidden_signal: float
     existence_weight: float
+    score_scale: float
     sampler: str
 
     @property
@@ -59,7 +60,10 @@ class Efdm:
         with jax.default_matmul_precision("highest"):
             view, log_odds = view_of(self.problem, state, log_snr, self.logit, self._copies)
             points, score = self.network.apply(params, view)
-        return Estimate(points.T, log_odds + score, view.weight)
+        # A score moves the expected size by `doubt` times as much, and the size is known to within sqrt(doubt).
+        # Unscaled, the mere noise of training shifts the sizes of large sets by a fifth.
+        doubt = jnp.sum(jax.nn.sigmoid(log_odds) * jax.nn.sigmoid(-log_odds))
+        return Estimate(points.T, log_odds + self.score_scale * score / jnp.sqrt(1 + doubt), view.weight)
 
     def denoise(self, params: Params, state: Array, log_snr: Array) -> Array:
         """E[y_0 | y_t]."""
