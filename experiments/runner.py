@@ -39,6 +39,7 @@ def wanted(case: str) -> bool:
 
 def run_case(experiment: str, case: str, train_flags: Sequence[str], num: int, seeds: int) -> None:
     workdir = Path(RUNS.value) / f"{experiment}-{case}"
+    fresh = not workdir.exists()
     train = efdm("train", f"--workdir={workdir}", *train_flags)
     evaluate = efdm("evaluate", f"--workdir={workdir}", f"--num={num}", f"--seeds={seeds}")
 
@@ -55,7 +56,7 @@ def run_case(experiment: str, case: str, train_flags: Sequence[str], num: int, s
         "steps": last["step"],
         "planned_steps": record["steps"],
         "training_seconds": last["seconds"],
-        "commands": {"train": train, "evaluate": evaluate},
+        "commands": {"train": train if fresh else None, "evaluate": evaluate},
         **metrics,
     }
     write_json(path, results)

@@ -1,4 +1,4 @@
-"""The paper's synthetic data, for 2 and for 10 minutes, and for 2 with the paper's padding.
+"""The paper's synthetic data, for 2 and for 10 minutes, and with the paper's padding.
 
 python -m experiments.synthetic
 """
@@ -10,7 +10,7 @@ from experiments.runner import run_case, wanted
 CASES = {
     "2min": ["--minutes=2"],
     "10min": ["--minutes=10"],
-    "2min-copy": ["--minutes=2", "--config.method.padding=copy"],
+    "copy": ["--steps=2500", "--config.method.padding=copy"],
 }
 
 

@@ -61,7 +61,7 @@ class Efdm:
             view, log_odds = view_of(self.problem, state, log_snr, self.logit, self._copies)
             points, score = self.network.apply(params, view)
         # A score moves the expected size by `doubt` times as much, and the size is known to within sqrt(doubt).
-        # Unscaled, the mere noise of training shifts the sizes of large sets by a fifth.
+        # Unscaled, the mere noise of training visibly shifts the sizes of large sets.
         doubt = jnp.sum(jax.nn.sigmoid(log_odds) * jax.nn.sigmoid(-log_odds))
         return Estimate(points.T, log_odds + self.score_scale * score / jnp.sqrt(1 + doubt), view.weight)
 
