@@ -17,7 +17,7 @@ demo: setup
 	$(BIN)/efdm evaluate --workdir=runs/demo --samples=runs/demo/samples.csv
 
 test: setup
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses=2 --dist=loadfile
 
 lint: setup
 	$(BIN)/ruff check .

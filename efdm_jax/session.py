@@ -85,7 +85,11 @@ def _deferred_signals() -> Iterator[Callable[[], bool]]:
     """Hold back Ctrl-C and SIGTERM until the block ends, so that it can save first."""
     received: list[int] = []
     numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    earlier = {number: signal.signal(number, lambda number, _: received.append(number)) for number in numbers}
+    earlier = {
+        number: signal.signal(number, lambda number, _: received.append(number))
+        for number in numbers
+        if signal.getsignal(number) not in (signal.SIG_IGN, None)  # a background job ignores Ctrl-C, and still should
+    }
     try:
         yield lambda: bool(received)
     finally:

@@ -80,7 +80,9 @@ def test_a_saved_model_loads_and_is_not_overwritten(model, tmp_path):
         model.save(tmp_path / "saved")
 
 
-def test_an_interrupted_run_ends_as_an_unbroken_one(model, workdir, tmp_path, monkeypatch):
+def test_an_interrupted_run_ends_as_an_unbroken_one(model, workdir, tmp_path, monkeypatch, request):
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts out ignoring it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     draw = Batches.__getitem__
 
     def interrupting(self, step):
@@ -97,7 +99,7 @@ def test_an_interrupted_run_ends_as_an_unbroken_one(model, workdir, tmp_path, mo
     assert_same_sets(resumed.sample(KEY, 20).to_list(), model.sample(KEY, 20).to_list())
 
     def validation_losses(folder):
-        return [record.get("validation_loss") for record in read_log(folder) if "validation_loss" in record]
+        return [record["validation_loss"] for record in read_log(folder) if "validation_loss" in record]
 
     assert validation_losses(tmp_path) == validation_losses(workdir)
 
@@ -156,7 +158,7 @@ def test_points_that_are_not_finite_are_refused():
     "fixture", sorted((Path(__file__).parent / "saved_runs").glob("v*")), ids=lambda path: path.name
 )
 def test_runs_saved_by_earlier_releases_give_the_same_samples(fixture):
-    expected = json.loads((fixture / "expected.json").read_text())
+    expected = [np.reshape(points, (-1, 2)) for points in json.loads((fixture / "expected.json").read_text())]
     assert_same_sets(efdm_jax.load(fixture).sample(KEY, len(expected)).to_list(), expected, atol=0.02)
 
 
