@@ -46,6 +46,7 @@ def millions(rng: np.random.Generator) -> np.ndarray:
 
 
 CASES = {process.__name__: process for process in (two_modes, either_shape, often_empty_1d, helix_3d, millions)}
+CASES["helix_3d_longer"] = helix_3d
 
 
 def main(_: list[str]) -> None:
@@ -54,7 +55,8 @@ def main(_: list[str]) -> None:
         sets = [CASES[case](rng) for _ in range(3000)]
         table = Path(RUNS.value) / f"{case}.csv"
         write_samples(table, sets, "xyz"[: sets[0].shape[1]])
-        run_case("processes", case, [f"--data={table}", "--set=set", "--minutes=2"], num=2000, seeds=2)
+        duration = "--steps=12000" if case.endswith("_longer") else "--minutes=2"
+        run_case("processes", case, [f"--data={table}", "--set=set", duration], num=2000, seeds=2)
 
 
 if __name__ == "__main__":

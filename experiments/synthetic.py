@@ -16,7 +16,7 @@ CASES = {
 
 def main(_: list[str]) -> None:
     for case in filter(wanted, CASES):
-        run_case("synthetic", case, ["--config=synthetic", *CASES[case]], num=2000, seeds=3)
+        run_case("synthetic", case, ["--config=synthetic", *CASES[case]], num=2000, seeds=1 if case == "copy" else 3)
 
 
 if __name__ == "__main__":

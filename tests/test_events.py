@@ -133,6 +133,7 @@ def test_samples_are_read_back_exactly(tmp_path, rng, suffix):
     [
         ("", [], "is empty"),
         ("set,x,y\n", [], "No usable row"),
+        ("set;x;y\n1;2;3\n", [], "semicolons"),
         ("id,x,y\n1,2,3\n", [], "Say how the rows form sets"),
         ("id,x,y\n1,2,3\n", ["--set=ID"], "Did you mean 'id'?"),
         ("set,x,y\n1,2,3\n", ["--coords=x,why"], "no column 'why'"),

@@ -10,6 +10,7 @@ import polars as pl
 
 from efdm_jax.errors import EfdmError, unknown
 
+_FORMATS = "Give comma-separated UTF-8 text with a header (gzipped or not), or Parquet."
 # A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first.
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
@@ -61,14 +62,13 @@ def _scanning(path: Path) -> Iterator[tuple[pl.LazyFrame, list[str]]]:
     try:
         table = pl.scan_parquet(path, glob=False) if parquet else pl.scan_csv(path, infer_schema=False, glob=False)
         names = table.collect_schema().names()
+        if not parquet and (any("\0" in name for name in names) or (len(names) == 1 and re.search("[;\t]", names[0]))):
+            raise EfdmError(f"{path} seems to use semicolons, tabs or UTF-16. {_FORMATS}")
         yield table, names if parquet else [_from_text(name) for name in names]
     except pl.exceptions.NoDataError as error:
         raise EfdmError(f"{path} is empty. A table needs a header and one row per event.") from error
     except (pl.exceptions.PolarsError, OSError) as error:
-        raise EfdmError(
-            f"{path} cannot be read as a table: {str(error).splitlines()[0]}. "
-            "Give comma-separated UTF-8 text with a header (gzipped or not), or Parquet."
-        ) from error
+        raise EfdmError(f"{path} cannot be read as a table: {str(error).splitlines()[0]}. {_FORMATS}") from error
 
 
 def _from_text(name: str) -> str:
