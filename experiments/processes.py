@@ -55,7 +55,7 @@ def main(_: list[str]) -> None:
         sets = [CASES[case](rng) for _ in range(3000)]
         table = Path(RUNS.value) / f"{case}.csv"
         write_samples(table, sets, "xyz"[: sets[0].shape[1]])
-        duration = "--steps=12000" if case.endswith("_longer") else "--minutes=2"
+        duration = "--steps=5000" if case.endswith("_longer") else "--minutes=2"
         run_case("processes", case, [f"--data={table}", "--set=set", duration], num=2000, seeds=2)
 
 

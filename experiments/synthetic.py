@@ -10,7 +10,7 @@ from experiments.runner import run_case, wanted
 CASES = {
     "2min": ["--minutes=2"],
     "10min": ["--minutes=10"],
-    "copy": ["--steps=2500", "--config.method.padding=copy"],
+    "copy": ["--steps=1800", "--config.method.padding=copy"],
 }
 
 
