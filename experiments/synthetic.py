@@ -1,4 +1,4 @@
-"""The paper's synthetic data, for 2 and for 10 minutes, and with the paper's padding.
+"""The paper's synthetic data, for 2 and for 10 minutes.
 
 python -m experiments.synthetic
 """
@@ -10,13 +10,12 @@ from experiments.runner import run_case, wanted
 CASES = {
     "2min": ["--minutes=2"],
     "10min": ["--minutes=10"],
-    "copy": ["--steps=1800", "--config.method.padding=copy"],
 }
 
 
 def main(_: list[str]) -> None:
     for case in filter(wanted, CASES):
-        run_case("synthetic", case, ["--config=synthetic", *CASES[case]], num=2000, seeds=1 if case == "copy" else 3)
+        run_case("synthetic", case, ["--config=synthetic", *CASES[case]], num=2000, seeds=3)
 
 
 if __name__ == "__main__":
