@@ -18,19 +18,15 @@ def evaluate(draws: list[SetList], train: SetList, test: SetList, space: Space) 
     """`draws` holds one collection of generated sets per sampling seed. All sets are in the data's units."""
     train, test, *draws = ([space.standardise(points) for points in sets] for sets in (train, test, *draws))
     count = len(draws[0])
-    # The floor is what real sets score in the generated ones' place: separate parts of the training sets, as large
-    # as a draw, or all of them if they are too few for that.
-    parts = [
-        train[index * count : (index + 1) * count] for index in range(min(max(len(train) // count, 1), _FLOOR_DRAWS))
-    ]
-    model, floor = (_over_draws([distances(sets, test) for sets in group]) for group in (draws, parts))
+    model = over_draws([distances(sets, test) for sets in draws])
+    floor, floor_sets = noise_floor(train, test, count)
     sizes = sizes_of(train)
     size_w1 = float(np.mean([wasserstein_distance(sizes_of(sets), sizes) for sets in draws]))
     conditional = [
         _ratio(model["mean"]["conditional"][name], floor["mean"]["conditional"][name]) for name in STATISTICS
     ]
     return {
-        "sets": {"generated": count, "floor": len(parts[0]), "train": len(train), "test": len(test)},
+        "sets": {"generated": count, "floor": floor_sets, "train": len(train), "test": len(test)},
         "summary": {
             "size_w1_to_train": size_w1,
             "size_w1_share": size_w1 / float(sizes.mean()),
@@ -44,7 +40,17 @@ def evaluate(draws: list[SetList], train: SetList, test: SetList, space: Space) 
     }
 
 
-def _over_draws(draws: list[dict[str, Any]]) -> dict[str, Any]:
+def noise_floor(train: SetList, test: SetList, count: int) -> tuple[dict[str, Any], int]:
+    """What real sets score in the place of `count` generated ones, and how many of them took that place.
+
+    They are separate parts of the training sets, or all of those if they are too few.
+    """
+    starts = range(min(max(len(train) // count, 1), _FLOOR_DRAWS))
+    parts = [train[index * count : (index + 1) * count] for index in starts]
+    return over_draws([distances(sets, test) for sets in parts]), len(parts[0])
+
+
+def over_draws(draws: list[dict[str, Any]]) -> dict[str, Any]:
     """Mean and standard deviation of each figure, and the draws themselves. One draw has no deviation."""
 
     def reduce(function: Any) -> dict[str, Any]:

@@ -83,7 +83,8 @@ def plan_run(config: ConfigDict, found: Collection, dataset: Dataset) -> Run:
             f"{too_large:,} training set(s) are larger than the {slots:,} slots and are thinned to fit."
         )
         log.warning("%s", account["notes"][-1])
-    problem = Problem(len(found.coords), slots, finest, reference, summary.size_knots(fitting).astype(np.float32))
+    knots, law = summary.size_knots(fitting), np.bincount(fitting, minlength=slots + 1) / len(fitting)
+    problem = Problem(len(found.coords), slots, finest, reference, knots.astype(np.float32), law.astype(np.float32))
     return Run(config, found.coords, space, problem, account, dataset.fingerprint(), config.train.steps)
 
 

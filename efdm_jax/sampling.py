@@ -1,6 +1,7 @@
 """Drawing many sets from a trained method, a batch at a time."""
 
 import functools
+import logging
 from collections.abc import Callable
 
 import jax
@@ -15,6 +16,8 @@ from efdm_jax.run import Run
 from efdm_jax.sets import PointSets, SetList
 from efdm_jax.training.mesh import sets_per_device, shardings
 
+log = logging.getLogger(__name__)
+
 
 class Sampler:
     """Set i is made from `fold_in(key, i)`, so it does not depend on what else is drawn with it."""
@@ -22,14 +25,23 @@ class Sampler:
     def __init__(self, run: Run, params: Params) -> None:
         self._run, self._params = run, params
         self._compiled = functools.cache(self._compile)
+        self._fewest_steps = getattr(run.method, "fewest_steps", 1)
+        self.steps: int = max(run.config.sample.steps, self._fewest_steps)
+        if self.steps > run.config.sample.steps:
+            log.info("With %d slots this method needs %d steps to sample.", run.problem.slots, self.steps)
+        self.batch_size: int = (
+            run.config.sample.batch_size or sets_per_device(run.problem.slots) * jax.local_device_count()
+        )
 
     def sets(self, key: Array, num: int, steps: int | None = None) -> SetList:
         """`num` sets in the data's units."""
-        steps = self._run.config.sample.steps if steps is None else steps
+        steps = self.steps if steps is None else steps
         for name, value in (("sets", num), ("steps", steps)):
             if not isinstance(value, int | np.integer) or value < 1:
                 raise EfdmError(f"The number of {name} must be a whole number, 1 or more, but is {value!r}.")
-        size = self._run.config.sample.batch_size or sets_per_device(self._run.problem.slots) * jax.local_device_count()
+        if steps < self._fewest_steps:
+            log.warning("In fewer than %d steps, the sets of this method come out too small.", self._fewest_steps)
+        size = self.batch_size
         draw = self._compiled(int(steps), size)
         sets: SetList = []
         with progress_bar("Sampling", "set", num) as bar:
@@ -44,7 +56,7 @@ class Sampler:
 
     def path(self, key: Array, index: int) -> Path:
         """How set `index` comes out of the noise, in standardised coordinates."""
-        method, steps = self._run.method, self._run.config.sample.steps
+        method, steps = self._run.method, self.steps
         trace = jax.jit(lambda params, key: method.sample(params, key, steps, trajectory=True).path)
         return jax.device_get(trace(self._params, jax.random.fold_in(key, index)))
 

@@ -76,7 +76,8 @@ class RunDirectory:
             "config": run.config.to_dict(),
         }
         write_json(self._record, record)
-        fitted = run.problem.reference._asdict() | {"size_knots": run.problem.size_knots}
+        sizes = {"size_knots": run.problem.size_knots, "size_law": run.problem.size_law}
+        fitted = run.problem.reference._asdict() | sizes
         _write_arrays(self._constants, dataclasses.asdict(run.space) | fitted)
         if dataset is not None:
             _write_arrays(self._data, dataset.to_arrays())
@@ -101,7 +102,8 @@ class RunDirectory:
         space = Space(**{field.name: arrays[field.name] for field in dataclasses.fields(Space)})
         reference = Reference(*(arrays[name] for name in Reference._fields))  # type: ignore[arg-type]
         coords = tuple(record["coords"])
-        problem = Problem(len(coords), record["slots"], record["finest_scale"], reference, arrays["size_knots"])
+        sizes = arrays["size_knots"], arrays.get("size_law", np.empty(0))
+        problem = Problem(len(coords), record["slots"], record["finest_scale"], reference, *sizes)
         config = ConfigDict(record["config"])
         return Run(config, coords, space, problem, record["data"], record["data_fingerprint"], record["steps"])
 

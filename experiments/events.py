@@ -5,15 +5,12 @@ python -m experiments.events --data=FOLDER
 
 from absl import app, flags
 
-from experiments.runner import run_case, wanted
+from experiments.runner import EDINBURGH, run_case, wanted
 
 DATA = flags.DEFINE_string("data", None, "The folder that holds the tables.", required=True)
 CASES = {
     "louisville": ("louisville_2020.csv", "--coords=StartLongitude,StartLatitude --time=StartDate --every=day"),
-    "edinburgh": (
-        "edinburgh/*.csv.gz",
-        "--coords=start_station_longitude,start_station_latitude --time=started_at --every=day --keep=0.25",
-    ),
+    "edinburgh": EDINBURGH,
     "japan": ("japan_earthquakes.csv", "--time=time --every=week"),
 }
 

@@ -19,12 +19,16 @@ from efdm_jax.files import write_json
 RUNS = flags.DEFINE_string("runs", "runs", "The folder for run directories. A stopped experiment resumes from it.")
 ONLY = flags.DEFINE_list("only", None, "Run only these cases, and keep the results of the others.")
 RESULTS = Path(__file__).parent / "results"
+EDINBURGH = (
+    "edinburgh/*.csv.gz",
+    "--coords=start_station_longitude,start_station_latitude --time=started_at --every=day --keep=0.25",
+)
 
 
-def efdm(*arguments: str) -> dict[str, float]:
+def efdm(*arguments: str, module: str = "efdm_jax") -> dict[str, float]:
     """Run one command. Gives its wall time and peak memory."""
     began = time.monotonic()
-    process = subprocess.Popen([sys.executable, "-m", "efdm_jax", *arguments])
+    process = subprocess.Popen([sys.executable, "-m", module, *arguments])
     _, status, usage = os.wait4(process.pid, 0)
     process.returncode = os.waitstatus_to_exitcode(status)
     if process.returncode:
@@ -37,26 +41,41 @@ def wanted(case: str) -> bool:
     return ONLY.value is None or case in ONLY.value
 
 
+def machine() -> dict[str, Any]:
+    return {"cores": usable_cores(), "python": platform.python_version(), "jax": metadata.version("jax")}
+
+
+def record(experiment: str, case: str, result: dict[str, Any]) -> None:
+    path = RESULTS / f"{experiment}.json"
+    write_json(path, (json.loads(path.read_text()) if path.exists() else {}) | {case: result})
+
+
+def without_bins(comparison: dict[str, Any]) -> dict[str, Any]:
+    """The scores of `efdm compare`, less the figures per size bin, which make up most of the file."""
+    for row in (*comparison["rows"], comparison["floor"]):
+        for draw in row["draws"]:
+            del draw["bins"]
+    return comparison
+
+
 def run_case(experiment: str, case: str, train_flags: Sequence[str], num: int, seeds: int) -> None:
     workdir = Path(RUNS.value) / f"{experiment}-{case}"
     fresh = not workdir.exists()
     train = efdm("train", f"--workdir={workdir}", *train_flags)
     evaluate = efdm("evaluate", f"--workdir={workdir}", f"--num={num}", f"--seeds={seeds}")
 
-    metrics, record = (json.loads((workdir / name).read_text()) for name in ("metrics.json", "run.json"))
+    metrics, run = (json.loads((workdir / name).read_text()) for name in ("metrics.json", "run.json"))
     last = json.loads((workdir / "log.jsonl").read_text().splitlines()[-1])
     for side in ("model", "floor"):
         draws = metrics[side].pop("draws")
         metrics[side] |= {"draws": len(draws), "empty_bins": sum(len(draw["empty_bins"]) for draw in draws)}
-    path = RESULTS / f"{experiment}.json"
-    results: dict[str, Any] = json.loads(path.read_text()) if path.exists() else {}
-    results[case] = {
-        "machine": {"cores": usable_cores(), "python": platform.python_version(), "jax": metadata.version("jax")},
-        "slots": record["slots"],
+    result = {
+        "machine": machine(),
+        "slots": run["slots"],
         "steps": last["step"],
-        "planned_steps": record["steps"],
+        "planned_steps": run["steps"],
         "training_seconds": last["seconds"],
         "commands": {"train": train if fresh else None, "evaluate": evaluate},
         **metrics,
     }
-    write_json(path, results)
+    record(experiment, case, result)

@@ -73,6 +73,8 @@ def test_a_config_file_and_its_overrides(efdm, tmp_path):
         ("train --workdir=run --minute=2", "Did you mean '--minutes'"),
         ("train --workdir=run --minutes=two", "minutes"),
         ("train --workdir=run --config=synthetic:papr", "Did you mean 'paper'"),
+        ("train --workdir=run --config=synthetic:fddm,tddm", "one method"),
+        ("train --workdir=run --config=trips", "data.louisvilleky.gov"),
         ("train --workdir=run --config=synthetic --config.train.batch_size=0", "above 0"),
         ("train --workdir=run --config=synthetic --config.train.batch_size=many", "needs a number"),
         ("train --workdir=run --config=synthetic --data=a.csv", "brings its own data"),

@@ -1,4 +1,7 @@
-"""The `efdm` command. Each subcommand is a module with `define_flags` and `main`."""
+"""The `efdm` command. Each subcommand is a module with `define_flags` and `main`.
+
+`main` gets the flags, and the --config.a.b arguments or, if the module sets `TAKES_PATHS`, those without a flag.
+"""
 
 import importlib
 import logging
@@ -15,6 +18,7 @@ COMMANDS = {
     "train": "Train a model, or resume training one.",
     "sample": "Write new sets from a trained model.",
     "evaluate": "Score a model and write its report.",
+    "compare": "Score several runs on the same data side by side.",
     "inspect": "Print what train would read from the data.",
 }
 _USAGE = f"""Learn to generate point sets of varying size.
@@ -77,9 +81,10 @@ def _run(name: str, arguments: list[str]) -> None:
         raise unknown("flag", f"--{error.flagname}", (f"--{flag}" for flag in values)) from error
     except flags.Error as error:
         raise EfdmError(f"{str(error).splitlines()[0].rstrip('.')}. See `efdm {name} --help`.") from error
-    if stray:
+    takes_paths = getattr(command, "TAKES_PATHS", False)
+    if stray and not takes_paths:
         raise EfdmError(
             f"The argument {stray[0]!r} belongs to no flag. Write flags as --name=value, and quote a pattern, "
             "as in --data='trips/*.csv'."
         )
-    command.main(values, settings)
+    command.main(values, stray if takes_paths else settings)

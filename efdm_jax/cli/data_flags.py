@@ -18,7 +18,8 @@ def define(values: flags.FlagValues) -> None:
     flags.DEFINE_string(
         "config",
         None,
-        "synthetic, events (the default with --data) or a .py file. Add :paper for the paper's recipe. "
+        "synthetic, trips, events (the default with --data) or a .py file. Options follow a colon: a method (efdm, "
+        "fddm, idm, tddm, tddmv) and paper for the paper's recipe, as in synthetic:tddm,paper. "
         "--config.a.b=VALUE changes one setting.",
         **into,
     )
@@ -53,13 +54,13 @@ def resolve_config(values: flags.FlagValues, settings: list[str]) -> "ConfigDict
 
     given = {f"data.{name}": values[name].value for name in _PLAIN if values[name].value is not None}
     if values.data:
-        given |= {"data.files": values.data, "data.source": "events"}
+        given["data.files"] = values.data
     if values.bounds is not None:
         try:
             given["data.bounds"] = [float(bound) for bound in values.bounds]
         except ValueError as error:
             raise EfdmError(f"--bounds must be numbers, min_a,min_b,max_a,max_b: {error}.") from error
-    if values.data and config.data.source != "events":
+    if values.data and config.data.source not in ("events", "trips"):
         raise EfdmError(f"--config={values.config} brings its own data. With --data, use --config=events.")
     override(config, given)
     return config

@@ -8,7 +8,7 @@ from ml_collections import ConfigDict
 
 from efdm_jax.errors import EfdmError, unknown
 
-NAMES = ("synthetic", "events")
+NAMES = ("synthetic", "events", "trips")
 
 
 def find_config(spec: str) -> ConfigDict:

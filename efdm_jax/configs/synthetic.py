@@ -18,7 +18,7 @@ def get_config(options: str = "") -> ConfigDict:
     config.data.test = 2 / 13
     config.train.minutes = 2.0
     config.evaluate.num = 2000
-    if config.method.name == "efdm_paper":
+    if config.method.name.endswith("_paper"):
         config.data.slots = 400
-        config.network.update({"width": 128, "hidden": 256, "heads": 4, "depth": 4})
+        config.network.update({"width": 128, "hidden": 256, "depth": 4})
     return config

@@ -9,6 +9,7 @@ from efdm_jax.data.cleaning import clean
 from efdm_jax.data.collection import Collection, from_sets
 from efdm_jax.data.events import read_events
 from efdm_jax.data.synthetic import synthetic_sets
+from efdm_jax.data.tables import find_files
 from efdm_jax.errors import EfdmError, unknown
 
 
@@ -24,7 +25,18 @@ def _events(options: Any) -> Collection:
     )
 
 
-SOURCES: dict[str, Callable[[Any], Collection]] = {"synthetic": _synthetic, "events": _events}
+def _trips(options: Any) -> Collection:
+    try:
+        find_files(options.files)
+    except EfdmError as error:
+        raise EfdmError(
+            f"{error} The paper's trips are the file DocklessTripOpenData_9.csv (434,582 rows) among the City of "
+            "Louisville's dockless vehicle data, at https://data.louisvilleky.gov. Download it and add --data=FILE."
+        ) from error
+    return _events(options)
+
+
+SOURCES: dict[str, Callable[[Any], Collection]] = {"synthetic": _synthetic, "events": _events, "trips": _trips}
 
 
 def read_source(options: Any) -> Collection:

@@ -9,7 +9,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
+from scipy.special import gammaln
 
 
 class Reference(NamedTuple):
@@ -23,6 +25,16 @@ class Reference(NamedTuple):
     @property
     def mean_fill(self) -> Array:
         return jnp.dot(self.fill_rates, self.fill_weights)
+
+
+def size_law(reference: Reference, slots: int) -> np.ndarray:
+    """The chance of each size 0..N. None is zero."""
+    sizes, rates = np.arange(slots + 1)[:, None], np.asarray(reference.fill_rates, float).clip(max=1 - 1e-9)
+    ways = gammaln(slots + 1) - gammaln(sizes + 1) - gammaln(slots - sizes + 1)
+    binomials = np.exp(ways + sizes * np.log(rates) + (slots - sizes) * np.log1p(-rates))
+    law = np.maximum(binomials @ np.asarray(reference.fill_weights), 1e-12)
+    law = law * np.asarray(reference.size_factors) if len(reference.size_factors) else law
+    return law / law.sum()
 
 
 def presence_log_odds(reference: Reference, evidence: Float[Array, " slots"]) -> Float[Array, " slots"]:

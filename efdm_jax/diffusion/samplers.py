@@ -28,6 +28,13 @@ class Sampler(Protocol):
     ) -> Solution: ...
 
 
+def ancestral_step(state: Array, estimate: Array, noise: Array, now: Array, then: Array) -> Array:
+    """A draw from q(y_s | y_t, y_0 = estimate), where t has the log-SNR `now` and s the higher one, `then`."""
+    (alpha, _), (alpha_next, sigma_next) = scales(now), scales(then)
+    fresh = -jnp.expm1(now - then)
+    return alpha_next * ((1 - fresh) * state / alpha + fresh * estimate) + sigma_next * jnp.sqrt(fresh) * noise
+
+
 def ancestral(key: Array, denoise: Denoiser, start: Array, log_snrs: Array, *, trajectory: bool = False) -> Solution:
     """DDPM: draw y_s from q(y_s | y_t, y_0), with the denoiser's estimate for y_0.
 
@@ -36,10 +43,7 @@ def ancestral(key: Array, denoise: Denoiser, start: Array, log_snrs: Array, *, t
 
     def step(state: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array | None]:
         step_key, now, then = inputs
-        (alpha, _), (alpha_next, sigma_next) = scales(now), scales(then)
-        fresh = -jnp.expm1(now - then)
-        mean = alpha_next * ((1 - fresh) * state / alpha + fresh * denoise(state, now))
-        moved = mean + sigma_next * jnp.sqrt(fresh) * jax.random.normal(step_key, state.shape)
+        moved = ancestral_step(state, denoise(state, now), jax.random.normal(step_key, state.shape), now, then)
         return moved, state if trajectory else None
 
     # A last step to infinite SNR has no variance and lands on the estimate.

@@ -1,15 +1,15 @@
 """EFDM as the paper writes it: a DDPM on (x, u) with the noise-prediction loss."""
 
 import dataclasses
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from efdm_jax.diffusion.ddpm import Chain
 from efdm_jax.diffusion.existence import clean_logit, copied_padding, to_slots
-from efdm_jax.diffusion.forward import diffuse, scales
 from efdm_jax.diffusion.samplers import SAMPLERS
-from efdm_jax.diffusion.schedules import linear_beta_log_snr
 from efdm_jax.methods.protocol import Network, Params, Path, Problem, Sample
 from efdm_jax.methods.slots import decode, forward_path
 from efdm_jax.sets import PointSets
@@ -32,8 +32,8 @@ class PaperEfdm:
         return self.problem.slots, self.problem.dim + 1
 
     @property
-    def _log_snrs(self) -> Array:
-        return linear_beta_log_snr(self.timesteps, self.beta_first, self.beta_last)
+    def _chain(self) -> Chain:
+        return Chain(self.timesteps, self.beta_first, self.beta_last)
 
     def _clean_state(self, key: Array, clean: PointSets) -> Array:
         padding = copied_padding(key, clean.points, clean.mask)
@@ -45,20 +45,15 @@ class PaperEfdm:
     def loss(self, params: Params, key: Array, clean: PointSets, time: Array) -> Array:
         """|noise - network(y_t, t)|^2, as a mean over slots and channels."""
         padding_key, noise_key = jax.random.split(key)
-        index = jnp.minimum(time * self.timesteps, self.timesteps - 1).astype(jnp.int32)
-        state, noise = diffuse(noise_key, self._clean_state(padding_key, clean), self._log_snrs[index])
-        return jnp.mean((noise - self.network.apply(params, state, index + 1.0)) ** 2)
+        target = self._clean_state(padding_key, clean)
+        return self._chain.squared_errors(partial(self.network.apply, params), noise_key, target, time).mean()
 
     def denoise(self, params: Params, state: Array, log_snr: Array) -> Array:
-        """The estimate of y_0 that the predicted noise implies, at the chain's nearest t."""
-        alpha, sigma = scales(log_snr)
-        t = jnp.argmin(jnp.abs(self._log_snrs - log_snr)) + 1.0
-        return (state - sigma * self.network.apply(params, state, t)) / alpha
+        return self._chain.denoise(partial(self.network.apply, params), state, log_snr)
 
     def sample(self, params: Params, key: Array, steps: int, trajectory: bool = False) -> Sample:
-        """With fewer `steps` than the chain has, visit evenly spaced values of t."""
         start_key, solve_key, decode_key = jax.random.split(key, 3)
-        log_snrs = self._log_snrs[jnp.linspace(self.timesteps - 1, 0, steps).round().astype(jnp.int32)]
+        log_snrs = self._chain.grid(steps)
         solution = SAMPLERS[self.sampler](
             solve_key,
             lambda state, log_snr: self.denoise(params, state, log_snr),

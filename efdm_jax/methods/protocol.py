@@ -19,6 +19,7 @@ class Problem(NamedTuple):
     finest_scale: float  # the smallest distance that the data resolves
     reference: Reference
     size_knots: np.ndarray  # rising quantiles of the sizes, as many as the number of sets can support
+    size_law: np.ndarray = np.empty(0)  # the share of the sets with 0..N points; an older EFDM run may lack it
 
 
 class Network(Protocol):
@@ -43,7 +44,10 @@ class Sample(NamedTuple):
 
 
 class Method(Protocol):
-    """All functions are pure and take or give one standardised set; `vmap` makes the batch."""
+    """All functions are pure and take or give one standardised set; `vmap` makes the batch.
+
+    A method that needs at least so many steps to sample well may say so in an attribute `fewest_steps`.
+    """
 
     def init(self, key: Array) -> Params: ...
 

@@ -17,13 +17,19 @@ def view_of(
 ) -> tuple[View, Float[Array, " slots"]]:
     """The view, and the reference's log-odds of presence. If absent slots hold `copies`, all slots are looked at."""
     alpha, sigma = scales(log_snr)
-    x = state[:, :-1].T
     evidence = presence_evidence(state[:, -1], alpha, sigma, logit)
     log_odds = evidence + presence_log_odds(problem.reference, evidence)
     presence = jax.nn.sigmoid(log_odds)
     weight = jnp.ones_like(presence) if copies else presence
     size, doubt = presence.sum(), jnp.sum(presence * (1 - presence))
+    return weighted_view(problem, state[:, :-1].T, log_snr, weight, size, doubt), log_odds
 
+
+def weighted_view(
+    problem: Problem, x: Float[Array, "dim slots"], log_snr: Array, weight: Array, size: Array, doubt: Array
+) -> View:
+    """The view of slots that count by `weight`, in a set that is expected to end with `size` points, give or take."""
+    alpha, sigma = scales(log_snr)
     # Many slots together show a set's centre long before any one of them shows its own place.
     power = jnp.sum(weight**2) + 1e-3
     centre = alpha * (x @ weight) / (1 + alpha**2 * power)
@@ -35,17 +41,17 @@ def view_of(
     context = [
         jnp.stack([log_snr / 8, alpha, clarity, doubt / (size + 1)]),
         sizes,
-        _hats(size, problem.size_knots),
+        size_hats(size, problem.size_knots),
         jnp.sin(angles),
         jnp.cos(angles),
         centre,
         _spread(x, weight, alpha, sigma),
     ]
     anchors = _anchors(problem.reference, x, weight, alpha, sigma)
-    return View(x, alpha, sigma, weight, centre, jnp.concatenate(context), anchors), log_odds
+    return View(x, alpha, sigma, weight, centre, jnp.concatenate(context), anchors)
 
 
-def _hats(size: Array, knots: np.ndarray) -> Float[Array, " knots"]:
+def size_hats(size: Array, knots: np.ndarray) -> Float[Array, " knots"]:
     """Hat functions of the size, which let the shape change abruptly with it."""
     ranks = jnp.arange(len(knots), dtype=float)
     return 3 * jax.nn.relu(1 - jnp.abs(jnp.interp(size, knots, ranks) - ranks))

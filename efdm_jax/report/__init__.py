@@ -1,1 +1,1 @@
-"""The figures and the one self-contained HTML page of `efdm evaluate`."""
+"""The figures and self-contained HTML pages of `efdm evaluate` and `efdm compare`."""

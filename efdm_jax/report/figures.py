@@ -1,6 +1,7 @@
 """The report's figures. Points of more than two dimensions are shown along the first two."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from efdm_jax.metrics.distances import size_bin, size_bin_starts
 from efdm_jax.sets import SetList, sizes_of
 
 REAL, GENERATED, TRAINING = "#1f5fa8", "#d9640f", "#8a8f98"
-_EXAMPLES = 2  # per size range
+EXAMPLES = 2  # per size range
 _FRAMES = 7
 
 
@@ -46,34 +47,45 @@ def _scatter(axes: Axes, points: np.ndarray, limits: np.ndarray, color: Any) -> 
     axes.spines[:].set_color("#c8ccd2")
 
 
+def size_range(starts: np.ndarray, index: int) -> str:
+    end = "or more" if index == len(starts) - 1 else f"to {starts[index + 1] - 1:,}"
+    return f"{starts[index]:,} {end} points"
+
+
+def first_in_range(sets: SetList, starts: np.ndarray, index: int, most: int | None = EXAMPLES) -> SetList:
+    return [sets[row] for row in np.flatnonzero(size_bin(sizes_of(sets), starts) == index)[:most]]
+
+
+def nearest_in_size(generated: SetList, real: SetList, starts: np.ndarray, index: int) -> SetList:
+    spare = first_in_range(generated, starts, index, None)
+    return [spare.pop(np.abs(sizes_of(spare) - len(points)).argmin()) for points in real if spare]
+
+
+def draw_examples(row: Sequence[Axes], sets: SetList, window: Window, color: Any) -> None:
+    for column, axes in enumerate(row):
+        found = column < len(sets)
+        points = sets[column] if found else np.empty((0, len(window.coords)))
+        _scatter(axes, points, window.limits, color)
+        axes.set_xlabel(f"{len(points):,}" if found else "no such set", fontsize=9, labelpad=2)
+
+
 def examples(generated: SetList, real: SetList, window: Window) -> Figure:
     """The first real sets of each size range, above the generated sets nearest in size: nothing is picked by eye."""
     starts = size_bin_starts(sizes_of(real))
     figure = Figure(figsize=(11, 3.4), layout="constrained")
     for index, panel in enumerate(figure.subfigures(1, len(starts), wspace=0.04, squeeze=False)[0]):
-        last = index == len(starts) - 1
-        span = f"{starts[index]:,} or more" if last else f"{starts[index]:,} to {starts[index + 1] - 1:,}"
-        panel.suptitle(f"{span} points", fontsize=11)
-        grid = panel.subplots(2, _EXAMPLES)
-        shown = [real[row] for row in np.flatnonzero(size_bin(sizes_of(real), starts) == index)[:_EXAMPLES]]
-        spare = [generated[row] for row in np.flatnonzero(size_bin(sizes_of(generated), starts) == index)]
-        partners = [spare.pop(np.abs(sizes_of(spare) - len(points)).argmin()) for points in shown if spare]
-        for row, (name, sets, color) in enumerate([("Real", shown, REAL), ("Generated", partners, GENERATED)]):
-            for column, axes in enumerate(grid[row]):
-                found = column < len(sets)
-                points = sets[column] if found else real[0][:0]
-                _scatter(axes, points, window.limits, (*to_rgb(color), 0.6))
-                axes.set_xlabel(f"{len(points):,}" if found else "no such set", fontsize=9, labelpad=2)
+        panel.suptitle(size_range(starts, index), fontsize=11)
+        shown = first_in_range(real, starts, index)
+        lines = [("Real", shown, REAL), ("Generated", nearest_in_size(generated, shown, starts, index), GENERATED)]
+        for row, (name, sets, color) in zip(panel.subplots(2, EXAMPLES), lines, strict=True):
+            draw_examples(row, sets, window, (*to_rgb(color), 0.6))
             if index == 0:
-                grid[row, 0].set_ylabel(name, color=color, fontsize=11, weight="bold")
+                row[0].set_ylabel(name, color=color, fontsize=11, weight="bold")
     return figure
 
 
-def size_histogram(generated: SetList, train: SetList, test: SetList) -> Figure:
-    figure = Figure(figsize=(11, 3.2), layout="constrained")
-    axes = figure.subplots()
-    sizes = [sizes_of(sets) for sets in (train, test, generated)]
-    low, high = min(map(np.min, sizes)), max(map(np.max, sizes))
+def draw_sizes(axes: Axes, sizes: Sequence[np.ndarray], low: int, high: int) -> None:
+    """`sizes` are those of the training, the test and the generated sets."""
     if high > 10 * max(np.median(sizes[0]), 5):  # a long tail would squeeze most sets into one bar
         edges = np.unique(np.geomspace(low + 1, high + 2, 32).round()) - 1.5
         axes.set_xscale("symlog", linthresh=10)
@@ -90,6 +102,12 @@ def size_histogram(generated: SetList, train: SetList, test: SetList) -> Figure:
         axes.stairs(100 * np.histogram(values, edges)[0] / len(values), edges, **style)
     axes.set(xlabel="Points in a set", ylabel="% of sets", xlim=(edges[0], edges[-1]))
     axes.spines[["top", "right"]].set_visible(False)
+
+
+def size_histogram(generated: SetList, train: SetList, test: SetList) -> Figure:
+    figure = Figure(figsize=(11, 3.2), layout="constrained")
+    sizes = [sizes_of(sets) for sets in (train, test, generated)]
+    draw_sizes(figure.subplots(), sizes, min(map(np.min, sizes)), max(map(np.max, sizes)))
     figure.legend(frameon=False, ncols=3, loc="outside upper center")
     return figure
 

@@ -1,18 +1,13 @@
-"""The report: one HTML file with its figures inside, and no script or link to anything outside."""
+"""The report on one run."""
 
-import base64
-import io
-from importlib import resources
 from typing import Any
 
 import jax
-import jinja2
 import numpy as np
-from matplotlib.figure import Figure
 
 from efdm_jax.data.dataset import thin
 from efdm_jax.methods.protocol import Path
-from efdm_jax.report import figures
+from efdm_jax.report import figures, html
 from efdm_jax.report.verdict import judge
 from efdm_jax.run import Run
 from efdm_jax.sampling import Sampler
@@ -38,20 +33,15 @@ def render_report(
         "loss": figures.loss_curve(trained.history),
         "process": figures.process(*_paths(run, sampler, test)),
     }
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    environment.filters |= {
-        "figure": lambda value: "n/a" if value is None else f"{value:.3g}",
-        "whole": "{:,.0f}".format,
-    }
-    template = environment.from_string(resources.files(__package__).joinpath("report.html").read_text("utf-8"))
-    return template.render(
+    return html.render(
+        "report.html",
         name=name,
         run=run,
         step=trained.step,
         seconds=trained.history[-1]["seconds"] if trained.history else None,
         metrics=metrics,
         verdict=judge(metrics),
-        pictures={key: _data_url(figure) for key, figure in pictures.items()},
+        pictures={key: html.data_url(html.png(figure)) for key, figure in pictures.items()},
     )
 
 
@@ -64,9 +54,3 @@ def _paths(run: Run, sampler: Sampler, test: SetList) -> tuple[Path, Path]:
     padded = PointSets.from_list([run.space.standardise(real)], run.problem.slots)
     forward = jax.jit(run.method.forward)(key, PointSets(padded.points[0], padded.mask[0]), reverse.log_snrs)
     return jax.device_get(forward), reverse
-
-
-def _data_url(figure: Figure) -> str:
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
-    return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()

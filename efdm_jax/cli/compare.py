@@ -1,0 +1,36 @@
+"""Score runs on the same data side by side, and write a page, and its table as CSV, LaTeX and JSON.
+
+efdm compare RUN RUN ... --out=DIR
+
+Runs that differ only in their seed share one row. The samples are kept in DIR, so a repeat draws only what is new.
+"""
+
+from pathlib import Path
+
+from absl import flags
+
+from efdm_jax.errors import EfdmError
+
+TAKES_PATHS = True
+
+
+def define_flags(values: flags.FlagValues) -> None:
+    flags.DEFINE_string("out", None, "The directory to write to.", required=True, flag_values=values)
+    flags.DEFINE_integer(
+        "num", None, "Sets to draw per seed (default: 1000, or 2000 if synthetic).", 1, flag_values=values
+    )
+    flags.DEFINE_integer("seeds", None, "Sampling seeds per run (default: 3).", lower_bound=1, flag_values=values)
+
+
+def main(values: flags.FlagValues, paths: list[str]) -> None:
+    from efdm_jax.comparison import compare
+    from efdm_jax.report.comparison import write_comparison
+    from efdm_jax.report.table import as_plain_text
+
+    out = Path(values.out).expanduser()
+    if out.exists() and not out.is_dir():
+        raise EfdmError(f"{out} is a file. --out needs a directory.")
+    comparison = compare([Path(path).expanduser() for path in paths], values.num, values.seeds, out / "draws")
+    page = write_comparison(out, comparison)
+    print(as_plain_text(comparison.scores))
+    print(f"Page: {page}")

@@ -1,0 +1,52 @@
+"""Each method's settings, in the default recipe and in the paper's. docs/configuration.md explains each key."""
+
+from typing import Any
+
+from ml_collections import ConfigDict
+
+METHOD_NAMES = ("efdm", "fddm", "tddm", "tddmv", "idm")
+_MARGINS = {"tddm": 0.7, "tddmv": 3.0}  # at 0.7, TDDMv leaves a quarter of the sets with several points at t = 1
+
+
+def default_recipe(config: ConfigDict, method: str) -> None:
+    network: dict[str, Any] = {"name": "latent", "latents": 12, "width": 32, "depth": 2}
+    network |= {"context_width": 96, "anchor_width": 16}
+    options: dict[str, Any] = {"low_margin": 6.0, "knee": -6.0, "taper": 3.0, "sampler": "multistep"}
+    steps = 32
+    if method == "efdm":
+        options |= {"logit": 40.0, "padding": "noise", "low_margin": 3.5, "hidden_signal": 15.0}
+        options |= {"existence_weight": 1.0, "score_scale": 0.25}
+    elif method == "fddm":
+        options |= {"hidden_signal": 15.0, "balance": 0.5}
+    elif method == "idm":
+        network = {"name": "anchored_mlp", "width": 48, "depth": 2}
+    else:
+        options = {"margin": _MARGINS[method], "jump_share": 0.75, "bend": 1.5, "hidden_signal": 1.0}
+        options |= {"balance": 0.9, "birth_targets": 16, "head_weight": 0.5}
+        network["name"], steps = "latent_jump", 64
+    config.method = ConfigDict({"name": method, **options})
+    config.network = ConfigDict(network)
+    config.reference = ConfigDict({"components": 128})
+    config.sample = ConfigDict({"steps": steps, "batch_size": 0})
+
+
+def paper_recipe(config: ConfigDict, method: str) -> None:
+    """The networks are the paper's for trips. The paper states none of the other numbers."""
+    network: dict[str, Any] = {"name": "transformer", "width": 256, "hidden": 512, "heads": 4, "depth": 8}
+    options: dict[str, Any] = {"timesteps": 1000, "beta_first": 1e-4, "beta_last": 0.02, "sampler": "ancestral"}
+    if method == "efdm":
+        options["epsilon"] = 1e-5
+    elif method == "idm":
+        network["name"] = "mlp"
+        del network["heads"]
+    elif method in _MARGINS:
+        options = {"margin": _MARGINS[method], "drawn_start": False}
+        network["name"] = "transformer_jump"
+    config.method = ConfigDict({"name": f"{method}_paper", **options})
+    config.network = ConfigDict(network)
+    config.reference = ConfigDict({"components": 1})  # these methods make no use of the density
+    config.sample = ConfigDict({"steps": 1000, "batch_size": 0})
+    config.data.snap = False
+    config.train.learning_rate = 3e-4
+    config.train.adam_b2 = 0.999
+    config.train.validation_sets = 64

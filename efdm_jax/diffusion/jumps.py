@@ -1,0 +1,106 @@
+"""The jump diffusion of TDDM (Campbell et al. 2023): while the points diffuse, they are deleted until one is left.
+
+Time t runs from 0 (data) to 1 (noise). n is the size of a set at time t and m its clean size. Both lie in 1..N, so an
+array over sizes holds size m at index m - 1.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammainc
+from jax.scipy.stats import poisson
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+ONSET = 0.1  # the time after which deletion is fast
+_SLOW_RATE = 0.1
+_BETA_START, _BETA_SLOPE = 0.1, 19.9
+
+
+def beta(time: Array) -> Array:
+    return _BETA_START + _BETA_SLOPE * time
+
+
+def log_snr_at(time: ArrayLike) -> Array:
+    """alpha^2 = exp(-integral of beta)."""
+    return -jnp.log(jnp.expm1(_BETA_START * time + _BETA_SLOPE / 2 * time**2))
+
+
+def time_at(log_snr: ArrayLike) -> Array:
+    integral = jax.nn.softplus(-jnp.asarray(log_snr))
+    return 2 * integral / (_BETA_START + jnp.sqrt(_BETA_START**2 + 2 * _BETA_SLOPE * integral))
+
+
+def uniform_times(steps: int) -> np.ndarray:
+    """1, 1 - delta, ..., delta. Each is one division of integers, so no rounding carries t = 0.1 past the onset."""
+    return np.arange(steps, 0, -1) / steps
+
+
+def fast_rate(size: ArrayLike, margin: float) -> Array:
+    """h: the rate at which the mean number of deletions ends `margin` standard deviations above size - 1."""
+    return jnp.asarray((margin / 2 + (size - 1 + margin**2 / 4) ** 0.5) ** 2 / (1 - ONSET))
+
+
+def log_transition(size: ArrayLike, clean_size: ArrayLike, expected: ArrayLike) -> Array:
+    """ln P(n | m) for n = max(m - Poisson(expected), 1)."""
+    clean_size = jnp.asarray(clean_size)
+    return jnp.where(size == 1, _log_tail(clean_size - 1, expected), poisson.logpmf(clean_size - size, expected))
+
+
+def _log_tail(count: Array, mean: ArrayLike) -> Array:
+    """ln P(Poisson(mean) >= count). Where that underflows, its terms fall almost geometrically."""
+    tail = jnp.where(count > 0, gammainc(jnp.maximum(count, 1.0), mean), 1.0)
+    far = poisson.logpmf(count, mean) - jnp.log1p(-jnp.minimum(mean / (count + 1), 0.999))
+    return jnp.where(tail > 1e-30, jnp.log(tail), far)
+
+
+@dataclasses.dataclass(frozen=True)
+class Deletion:
+    """How fast points are deleted. The fast rate suits N in TDDM, and with `per_size` (TDDMv) each set's own size."""
+
+    slots: int
+    margin: float
+    per_size: bool
+
+    @property
+    def sizes(self) -> Array:
+        return jnp.arange(1, self.slots + 1)
+
+    def _fast(self, clean_size: ArrayLike) -> Array:
+        return fast_rate(clean_size if self.per_size else self.slots, self.margin)
+
+    def rate(self, time: ArrayLike, clean_size: ArrayLike) -> Array:
+        """lambda(t)."""
+        return _SLOW_RATE + self._fast(clean_size) * (time > ONSET)
+
+    def expected(self, time: ArrayLike, clean_size: ArrayLike) -> Array:
+        """Lambda(t), the integral of lambda: the mean number of deletions, were there no last point."""
+        return _SLOW_RATE * time + self._fast(clean_size) * jnp.maximum(time - ONSET, 0)
+
+    def survivors(self, key: Array, time: ArrayLike, clean_size: Array) -> Array:
+        """Draw n given m."""
+        return jnp.maximum(clean_size - jax.random.poisson(key, self.expected(time, clean_size)), 1)
+
+    def log_likelihood(self, size: ArrayLike, time: ArrayLike) -> Float[Array, " sizes"]:
+        """ln P_t(n | m) for each m."""
+        return log_transition(size, self.sizes, self.expected(time, self.sizes))
+
+    def rate_back(self, size: ArrayLike, time: ArrayLike, clean_size: Array) -> Array:
+        """The rate of births, were m known: lambda(t) P_t(n + 1 | m) / P_t(n | m)."""
+        expected = self.expected(time, clean_size)
+        from_one = jnp.exp(poisson.logpmf(clean_size - 2, expected) - _log_tail(clean_size - 1, expected))
+        return self.rate(time, clean_size) * jnp.where(size == 1, from_one, (clean_size - size) / expected)
+
+    def birth_rate(self, size_logits: Float[Array, " sizes"], size: ArrayLike, time: ArrayLike) -> Array:
+        """R: the mean of `rate_back` over the clean sizes that are still possible."""
+        return jax.nn.softmax(size_logits, where=self.sizes >= size) @ self.rate_back(size, time, self.sizes)
+
+    def bridge(self, size: Array, time: Array, earlier: Array, clean_size: Array) -> Float[Array, " sizes"]:
+        """The law of the size at an `earlier` time, given n at `time`, and m."""
+        before = self.expected(earlier, clean_size)
+        between = self.expected(time, clean_size) - before
+        return jax.nn.softmax(
+            log_transition(self.sizes, clean_size, before) + log_transition(size, self.sizes, between)
+        )

@@ -1,0 +1,82 @@
+"""What the baselines share. A slot is in a set or not, so a mask takes the place of the existence variable."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from efdm_jax.diffusion.forward import diffuse, scales
+from efdm_jax.diffusion.jumps import Deletion, time_at
+from efdm_jax.diffusion.samplers import Solution
+from efdm_jax.methods.protocol import Path, Problem, Sample
+from efdm_jax.sets import PointSets
+
+
+def drawn_mask(key: Array, problem: Problem) -> Bool[Array, " slots"]:
+    """The first n slots, with n from the sizes of the training sets."""
+    return jnp.arange(problem.slots) < jax.random.choice(key, problem.slots + 1, p=problem.size_law)
+
+
+def without_padding(clean: PointSets) -> Float[Array, "slots dim"]:
+    return jnp.where(clean.mask[:, None], clean.points, 0.0)
+
+
+def velocity_error(estimate: Array, clean: Array, mask: Array, log_snr: Array, hidden_signal: float) -> Array:
+    """The coordinate loss of `Efdm.loss`, summed over the points of a known mask."""
+    error = jnp.where(mask[:, None], estimate - clean, 0.0) / scales(log_snr)[1]
+    signal = jnp.exp(log_snr) * (mask.sum() + 1)
+    return signal / (signal + hidden_signal) * jnp.sum(error**2) / clean.shape[-1]
+
+
+def fixed_size_sample(mask: Array, solution: Solution, log_snrs: Array) -> Sample:
+    path = None
+    if solution.trajectory is not None:
+        path = _fixed_size_path(mask, jnp.append(log_snrs, jnp.inf), solution.trajectory)
+    return Sample(PointSets(solution.state, mask), path)
+
+
+def fixed_size_forward(key: Array, clean: PointSets, log_snrs: Array) -> Path:
+    return _fixed_size_path(clean.mask, log_snrs, _diffused(key, clean.points, log_snrs))
+
+
+def _fixed_size_path(mask: Array, log_snrs: Array, states: Array) -> Path:
+    return Path(log_snrs, states, jnp.broadcast_to(mask, states.shape[:-1]).astype(float))
+
+
+def _diffused(key: Array, points: Array, log_snrs: Array) -> Array:
+    return jax.vmap(lambda log_snr: diffuse(key, points, log_snr).state)(log_snrs)
+
+
+def shuffled(key: Array, clean: PointSets) -> Float[Array, "slots dim"]:
+    """The points in random order and then zeros, so that any first n of them are a uniform subset."""
+    return without_padding(clean)[jnp.argsort(jnp.where(clean.mask, jax.random.uniform(key, clean.mask.shape), 2))]
+
+
+def size_at_noise(key: Array, problem: Problem, deletion: Deletion) -> Array:
+    """Draw the size at t = 1 of a training set that is not empty."""
+    size_key, deletion_key = jax.random.split(key)
+    return deletion.survivors(deletion_key, 1.0, jax.random.choice(size_key, deletion.sizes, p=problem.size_law[1:]))
+
+
+def grown_sample(key: Array, problem: Problem, end: tuple[Array, Array], frames: tuple[Array, ...] | None) -> Sample:
+    """From the last (points, size) of a jump process and, for a path, the (log-SNRs, points, sizes) before it.
+
+    A jump process cannot reach the empty set, so a sample is emptied as often as training sets are empty.
+    """
+    (points, size), slots = end, jnp.arange(problem.slots)
+    filled = ~jax.random.bernoulli(key, problem.size_law[0])
+    path = None
+    if frames is not None:
+        log_snrs, states, sizes = frames
+        existence = filled & (slots < jnp.append(sizes, size)[:, None])
+        path = Path(jnp.append(log_snrs, jnp.inf), jnp.concatenate([states, points[None]]), existence.astype(float))
+    return Sample(PointSets(points, filled & (slots < size)), path)
+
+
+def jump_forward(key: Array, clean: PointSets, log_snrs: Array, deletion: Deletion) -> Path:
+    """All frames share the noise and the times of the deletions."""
+    order_key, noise_key, wait_key = jax.random.split(key, 3)
+    size = clean.mask.sum()
+    arrivals = jnp.cumsum(jax.random.exponential(wait_key, clean.mask.shape))
+    deleted = jnp.searchsorted(arrivals, deletion.expected(time_at(log_snrs), jnp.maximum(size, 1)))
+    existence = jnp.arange(len(clean.mask)) < jnp.maximum(size - deleted, jnp.minimum(size, 1))[:, None]
+    return Path(log_snrs, _diffused(noise_key, shuffled(order_key, clean), log_snrs), existence.astype(float))

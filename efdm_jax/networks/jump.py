@@ -1,0 +1,94 @@
+"""A set network with heads for growing the set: what size it will reach, and where a point is to be added.
+
+The heads read the trunk with the gradient stopped, so their losses do not disturb its denoising.
+"""
+
+from typing import NamedTuple
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from efdm_jax.networks.latent import LatentTransformer, View
+from efdm_jax.networks.transformer import Block, encode
+
+_LEAST_DEVIATION = 1e-3
+_NEVER = -1e9  # the logit of an unused slot; -inf would make gradients NaN
+
+
+class JumpReading(NamedTuple):
+    points: Float[Array, "slots dim"]  # the trunk's estimate for each slot
+    size_logits: Float[Array, " slots"]  # for the final sizes 1..N
+    anchor_logits: Float[Array, " slots"]
+    means: Float[Array, "slots dim"]  # of a new point, were this slot its anchor
+    deviations: Float[Array, "slots dim"]
+
+
+def _pooled(slots: Float[Array, "slots width"], weight: Array) -> Float[Array, " width"]:
+    return weight @ slots / weight.sum()
+
+
+class JumpTransformer(nn.Module):
+    """The paper's transformer, and one more block for the heads."""
+
+    width: int
+    hidden: int
+    heads: int
+    depth: int
+
+    @nn.compact
+    def __call__(self, points: Float[Array, "slots dim"], time: Array, mask: Bool[Array, " slots"]) -> JumpReading:
+        count, dim = points.shape
+        trunk = encode(points, time, mask, self.width, self.hidden, self.heads, self.depth)
+        slots = jax.lax.stop_gradient(trunk) + nn.Dense(self.width, name="head_in")(points)
+        slots = nn.LayerNorm(name="head_norm")(Block(self.hidden, self.heads, name="head_block")(slots, mask))
+        pooled = _pooled(slots, mask.astype(float))
+        hidden = nn.Dense(self.hidden, name="birth_in")(slots) + nn.Dense(self.hidden, name="birth_set")(pooled)
+        offset, spread = jnp.split(nn.Dense(2 * dim, name="birth_out")(nn.gelu(hidden)), 2, axis=-1)
+        return JumpReading(
+            nn.Dense(dim, name="slot_out")(trunk),
+            nn.Dense(count, name="size_out")(pooled),
+            jnp.where(mask, nn.Dense(1, name="anchor_out")(slots)[:, 0], _NEVER),
+            points + offset,
+            nn.softplus(spread) + _LEAST_DEVIATION,
+        )
+
+
+class LatentJumpTransformer(nn.Module):
+    """The latent transformer, and heads whose cost is linear in the slots too."""
+
+    latents: int
+    width: int
+    depth: int
+    context_width: int
+    anchor_width: int
+
+    @nn.compact
+    def __call__(self, view: View, size_basis: Float[Array, "slots functions"]) -> JumpReading:
+        dim, zeros = len(view.x), nn.initializers.zeros
+        trunk = LatentTransformer(
+            self.latents, self.width, self.depth, self.context_width, self.anchor_width, name="trunk"
+        )
+        estimate = trunk(view).points.T
+        seen = jax.lax.stop_gradient(estimate)
+        centre = _pooled(seen, view.weight)
+        offsets = seen - centre
+        slots = nn.silu(nn.Dense(self.width, name="head_in")(jnp.concatenate([view.x.T, offsets], axis=-1)))
+
+        count = view.weight.sum()
+        facts = [view.context, centre, _pooled(slots, view.weight), jnp.stack([jnp.log(count) / 2, 1 / count])]
+        whole = nn.silu(nn.Dense(self.context_width, name="set_in")(jnp.concatenate(facts)))
+        whole = whole + nn.silu(nn.Dense(self.context_width, name="set_hidden")(whole))
+
+        # What holds for the whole set is read off directly, since most of a new point's place follows from that.
+        shift, widen, follow = jnp.split(nn.Dense(3 * dim, kernel_init=zeros, name="set_out")(whole), 3)
+        hidden = nn.silu(nn.Dense(self.width, name="birth_in")(slots) + nn.Dense(self.width, name="birth_set")(whole))
+        own = nn.Dense(2 * dim + 1, kernel_init=zeros, name="birth_out")(hidden)
+        return JumpReading(
+            estimate,
+            size_basis @ nn.Dense(size_basis.shape[1], kernel_init=zeros, name="size_out")(whole),
+            jnp.where(view.weight > 0, own[:, -1], _NEVER),
+            centre + 0.3 * shift + (0.8 + 0.3 * follow) * offsets + 0.3 * own[:, :dim],
+            nn.softplus(widen + own[:, dim:-1] - 0.5) + _LEAST_DEVIATION,
+        )

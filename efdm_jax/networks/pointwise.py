@@ -1,0 +1,55 @@
+"""MLPs that see one point at a time, and nothing of the rest of its set."""
+
+import flax.linen as nn
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from efdm_jax.networks.latent import Reading, View
+from efdm_jax.networks.transformer import embed, feed_forward
+
+
+class _Block(nn.Module):
+    hidden: int
+
+    @nn.compact
+    def __call__(self, slots: Array) -> Array:
+        return feed_forward(slots, self.hidden)
+
+
+class Mlp(nn.Module):
+    """The paper's transformer without its attention."""
+
+    width: int
+    hidden: int
+    depth: int
+
+    @nn.compact
+    def __call__(self, points: Float[Array, "slots dim"], time: Array, mask: Bool[Array, " slots"]) -> Array:
+        del mask  # no slot sees another
+        slots = embed(points, time, self.width)
+        for index in range(self.depth):
+            slots = _Block(self.hidden, name=f"block_{index}")(slots)
+        return nn.Dense(points.shape[-1], name="slot_out")(nn.LayerNorm(name="out_norm")(slots))
+
+
+class AnchoredMlp(nn.Module):
+    """Corrects where the anchors put each slot."""
+
+    width: int
+    depth: int
+
+    @nn.compact
+    def __call__(self, view: View) -> Reading:
+        dim = len(view.x)
+        lines = view.anchors.lines @ view.anchors.affinity
+        anchored = lines[:dim] + lines[dim:-1] * view.x
+        facts = [view.x, jnp.arcsinh((view.gain * view.x - anchored) / view.blur), lines[dim:-1]]
+        level = jnp.stack([view.gain, view.blur, jnp.log(view.blur) / 3])
+        slots = nn.Dense(self.width, name="slot_in")(jnp.concatenate(facts).T) + nn.Dense(self.width, name="level")(
+            level
+        )
+        for index in range(self.depth):
+            slots = nn.Dense(self.width, name=f"hidden_{index}")(nn.silu(slots))
+        correction = nn.Dense(dim, kernel_init=nn.initializers.zeros, name="slot_out")(nn.silu(slots)).T
+        # At high noise the anchors are exact, as they have the mean of the data.
+        return Reading(anchored + view.gain * view.blur * correction, jnp.zeros_like(view.weight))

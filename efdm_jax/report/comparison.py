@@ -1,0 +1,73 @@
+"""The files of `efdm compare`: a page, its figures, and the table as JSON, CSV and LaTeX."""
+
+import textwrap
+from pathlib import Path
+
+import numpy as np
+from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
+
+from efdm_jax.comparison import Comparison
+from efdm_jax.files import replacing, write_json, write_text
+from efdm_jax.metrics.distances import size_bin_starts
+from efdm_jax.report import figures, html, table
+from efdm_jax.sets import sizes_of
+
+
+def write_comparison(folder: Path, comparison: Comparison) -> Path:
+    """Gives the path of the page."""
+    scores = comparison.scores
+    write_json(folder / "comparison.json", scores)
+    write_text(folder / "comparison.csv", table.as_csv(scores))
+    write_text(folder / "comparison.tex", table.as_latex(scores))
+    images = {"sets": html.png(_sets_by_size(comparison)), "sizes": html.png(_size_histograms(comparison))}
+    for name, image in images.items():
+        with replacing(folder / f"comparison-{name}.png") as scratch:
+            scratch.write_bytes(image)
+    page = html.render(
+        "comparison.html",
+        scores=scores,
+        sections=table.sections(scores),
+        headings=table.HEADINGS,
+        coords=comparison.coords,
+        pictures={name: html.data_url(image) for name, image in images.items()},
+    )
+    write_text(folder / "comparison.html", page)
+    return folder / "comparison.html"
+
+
+def _sets_by_size(comparison: Comparison) -> Figure:
+    window = figures.Window.around(comparison.train, comparison.coords)
+    starts = size_bin_starts(sizes_of(comparison.test))
+    rows = 1 + len(comparison.examples)
+    figure = Figure(figsize=(11, 0.4 + 1.4 * rows), layout="constrained")
+    for index, panel in enumerate(figure.subfigures(1, len(starts), wspace=0.04, squeeze=False)[0]):
+        panel.suptitle(figures.size_range(starts, index), fontsize=11)
+        shown = figures.first_in_range(comparison.test, starts, index)
+        lines = [("Real", shown, figures.REAL)] + [
+            (label, figures.nearest_in_size(sets, shown, starts, index), figures.GENERATED)
+            for label, sets in comparison.examples.items()
+        ]
+        for row, (label, sets, color) in zip(panel.subplots(rows, figures.EXAMPLES), lines, strict=True):
+            figures.draw_examples(row, sets, window, (*to_rgb(color), 0.6))
+            if index == 0:
+                wrapped = textwrap.fill(label, 14, max_lines=3)
+                row[0].set_ylabel(wrapped, color=color, fontsize=10, weight="bold", parse_math=False)
+    return figure
+
+
+def _size_histograms(comparison: Comparison) -> Figure:
+    columns = min(len(comparison.examples), 3)
+    rows = -(-len(comparison.examples) // columns)
+    figure = Figure(figsize=(11, 0.5 + 2.3 * rows), layout="constrained")
+    grid = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
+    train, test = sizes_of(comparison.train), sizes_of(comparison.test)
+    generated = {label: sizes_of(sets) for label, sets in comparison.examples.items()}
+    everything = np.concatenate([train, test, *generated.values()])
+    for axes, (label, sizes) in zip(grid, generated.items(), strict=False):
+        figures.draw_sizes(axes, (train, test, sizes), everything.min(), everything.max())
+        axes.set_title(textwrap.fill(label, 40, max_lines=2), fontsize=11, parse_math=False)
+    for axes in grid[len(generated) :]:
+        axes.remove()
+    figure.legend(*grid[0].get_legend_handles_labels(), frameon=False, ncols=3, loc="outside upper center")
+    return figure
