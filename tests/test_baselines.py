@@ -150,11 +150,13 @@ class Oracle:
         return JumpReading(noise, logits, jnp.where(mask, 0.0, -1e9), 2 * alpha * ones, variance**0.5 * ones)
 
 
-@pytest.mark.parametrize(("options", "steps"), [("tddm,paper", 1000), ("tddmv", 64)])
+@pytest.mark.parametrize(("options", "steps"), [("tddm,paper", 500), ("tddmv", 64)])
 def test_jump_samplers_draw_a_known_process(rng, options, steps):
     sizes = rng.choice([0, 1, 4, 12], 1000, p=[0.2, 0.1, 0.3, 0.4])
     method = run_for(options, sizes).method
-    method = dataclasses.replace(method, network=Oracle(method.deletion, method.problem.size_law[1:]))
+    # A quarter of the sets of size N have several points at t = 1, and a start from one point would lose them.
+    start = {"drawn_start": True} if "paper" in options else {}
+    method = dataclasses.replace(method, network=Oracle(method.deletion, method.problem.size_law[1:]), **start)
     drawn, path = many(lambda key: method.sample(None, key, steps, trajectory=True), 2000)
     assert stats.wasserstein_distance(np.asarray(drawn.sizes), sizes) < 0.3
     assert np.isin(drawn.sizes, sizes).mean() > 0.97
@@ -190,7 +192,7 @@ def test_training_links_size_and_shape_unless_points_are_independent(method):
     sizes = rng.choice([0, 1, 5, 14], 900, p=[0.15, 0.05, 0.45, 0.35])
     sets = [rng.normal(-2 if size < 10 else 2, 0.7, (size, 1)) for size in sizes]
     small = {} if method == "idm" else {"network.latents": 4, "network.depth": 1}
-    drawn = efdm_jax.fit(sets, steps=1000, config=f"events:{method}", overrides=small).sample(KEY, 600).to_list()
+    drawn = efdm_jax.fit(sets, steps=600, config=f"events:{method}", overrides=small).sample(KEY, 600).to_list()
     assert stats.wasserstein_distance(list(map(len, drawn)), sizes) < 0.8
     groups = [np.concatenate([points for points in drawn if (len(points) < 10) == low]) for low in (True, False)]
     pooled = np.concatenate(sets)

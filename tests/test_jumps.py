@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 from efdm_jax.diffusion import jumps
 from efdm_jax.diffusion.forward import scales
@@ -16,6 +16,7 @@ from efdm_jax.diffusion.jumps import Deletion
 QM9_COUNTS = [0, 0, 1, 4, 5, 9, 16, 49, 124, 362, 807, 1689, 3060, 5136, 7796, 10644, 13025, 13364, 13832, 9482, 9970]
 QM9_COUNTS += [3393, 4848, 539, 1506, 48, 266, 0, 25]
 LAWS = {"uniform": (np.arange(1, 401) >= 20) / 381, "qm9": np.array(QM9_COUNTS) / 100_000}
+TDDM = Deletion(29, 0.7, False)
 BOUNDS = {"uniform": 2.0, "qm9": 0.1}
 
 
@@ -28,7 +29,7 @@ def test_fast_rate(size, margin, expected):
 
 @pytest.mark.parametrize(("time", "size", "expected"), [(0.5, 1, 11.2788), (0.5, 5, 29.9790), (0.05, 5, 240)])
 def test_birth_rate_for_equal_logits(time, size, expected):
-    assert Deletion(29, 0.7, False).birth_rate(jnp.zeros(29), size, time) == pytest.approx(expected, rel=2e-5)
+    assert jax.jit(TDDM.birth_rate)(np.zeros(29), size, time) == pytest.approx(expected, rel=2e-5)
 
 
 def test_noise_levels_and_the_integral_of_the_rate():
@@ -42,33 +43,43 @@ def test_noise_levels_and_the_integral_of_the_rate():
 
 @pytest.mark.parametrize("steps", [10, 400, 1000, 2300])
 def test_the_step_at_the_onset_has_the_slow_rate(steps):
-    rates = Deletion(29, 0.7, False).rate(jnp.asarray(jumps.uniform_times(steps)), 29)
+    rates = jax.jit(TDDM.rate)(jnp.asarray(jumps.uniform_times(steps)), 29)
     assert int((rates < 1).sum()) == steps // 10
 
 
 def test_rate_from_one_point_where_the_tail_underflows():
     deletion, sizes = Deletion(400, 0.7, False), np.arange(2, 401)
+    rate_back = jax.jit(deletion.rate_back)
     for time in (0.001, 0.11, 0.3, 1.0):
         mean = float(deletion.expected(time, 1))
         terms = stats.poisson.logpmf(sizes[:, None] - 1 + np.arange(2000), mean)
         ratio = np.exp(stats.poisson.logpmf(sizes - 2, mean) - np.logaddexp.reduce(terms, axis=1))
-        ours = deletion.rate_back(1, time, jnp.asarray(sizes)) / deletion.rate(time, 1)
-        np.testing.assert_allclose(ours, ratio, rtol=3e-3, atol=1e-30)
+        ours = rate_back(1, time, sizes) / deletion.rate(time, 1)
+        np.testing.assert_allclose(ours, ratio, rtol=1e-3, atol=1e-30)
+
+
+def test_the_chance_of_one_point_is_the_poisson_tail():
+    sizes, means = np.arange(1, 2001)[:, None], np.geomspace(1e-3, 4000, 60)
+    exact = stats.poisson.logsf(sizes - 2, means)
+    with jax.enable_x64():
+        ours = np.asarray(jax.jit(jumps.log_transition)(1, sizes, means))
+    np.testing.assert_allclose(ours[exact > -600], exact[exact > -600], atol=1e-5)
 
 
 @pytest.mark.parametrize(("per_size", "share"), [(False, 0.99), (True, 0.77)])
 def test_share_of_sets_that_end_as_one_point(per_size, share):
-    ends_as_one = np.exp(Deletion(400, 0.7, per_size).log_likelihood(1, 1.0))
+    ends_as_one = np.exp(jax.jit(Deletion(400, 0.7, per_size).log_likelihood)(1, 1.0))
     assert LAWS["uniform"] @ ends_as_one == pytest.approx(share, abs=0.007)
 
 
 def test_survivors_follow_the_transition_law():
-    deletion = Deletion(29, 0.7, False)
-    drawn = jax.vmap(deletion.survivors, (0, None, None))(jax.random.split(jax.random.key(0), 20_000), 0.4, 12)
-    law = np.exp(jumps.log_transition(deletion.sizes, 12, deletion.expected(0.4, 12)))
+    drawn = jax.jit(jax.vmap(TDDM.survivors, (0, None, None)))(jax.random.split(jax.random.key(0), 20_000), 0.4, 12)
+    deleted = stats.poisson(float(TDDM.expected(0.4, 12)))
+    law = np.append(deleted.sf(10), deleted.pmf(12 - np.arange(2, 30)))
     np.testing.assert_allclose(np.bincount(drawn, minlength=30)[1:] / 20_000, law, atol=0.01)
 
 
+@functools.partial(jax.jit, static_argnums=0)
 def posterior_logits(deletion, law, time):
     """ln p(m) P_t(n | m), by n and m. A size that the law cannot reach gets equal logits."""
     logits = jnp.log(law) + jumps.log_transition(
@@ -78,7 +89,7 @@ def posterior_logits(deletion, law, time):
 
 
 def law_at_noise(deletion, law):
-    return jnp.exp(posterior_logits(deletion, law, 1.0)).sum(axis=1)
+    return np.exp(posterior_logits(deletion, law, 1.0)).sum(axis=1)
 
 
 def end_of_size_chain(law, margin=0.7, per_size=False, drawn_start=False, times=None, delta=None):
@@ -95,7 +106,7 @@ def end_of_size_chain(law, margin=0.7, per_size=False, drawn_start=False, times=
         return mass - moving + jnp.roll(moving, 1), None
 
     with jax.enable_x64():
-        start = law_at_noise(deletion, law) if drawn_start else jnp.zeros(len(law)).at[0].set(1)
+        start = law_at_noise(deletion, law) if drawn_start else np.eye(len(law))[0]
         end = np.asarray(jax.lax.scan(step, start, jnp.asarray(times))[0])
     return end @ np.arange(1, len(law) + 1), np.abs(np.cumsum(end - law)).sum()
 
@@ -141,7 +152,7 @@ def test_the_bridge_is_exact_in_three_steps(per_size):
     bridges = jax.jit(jax.vmap(jax.vmap(deletion.bridge, (None, None, None, 0)), (0, None, None, None)))
     mass = law_at_noise(deletion, law)
     for time, earlier in [(1.0, 0.5), (0.5, 0.15), (0.15, 0.0)]:
-        posterior = jax.nn.softmax(posterior_logits(deletion, law, time))
+        posterior = special.softmax(posterior_logits(deletion, law, time), axis=1)
         steps = np.nan_to_num(bridges(deletion.sizes, time, earlier, deletion.sizes))  # m < n cannot be
         mass = np.einsum("n,nm,nmk->k", mass, posterior, steps)
         np.testing.assert_allclose(mass, np.exp(posterior_logits(deletion, law, earlier)).sum(axis=1), atol=1e-4)

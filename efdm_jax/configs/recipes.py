@@ -21,7 +21,7 @@ def default_recipe(config: ConfigDict, method: str) -> None:
     elif method == "idm":
         network = {"name": "anchored_mlp", "width": 48, "depth": 2}
     else:
-        options = {"margin": _MARGINS[method], "jump_share": 0.75, "bend": 1.5, "hidden_signal": 1.0}
+        options = {"margin": _MARGINS[method], "jump_share": 0.75, "bend": 1.5, "hidden_signal": 0.2}
         options |= {"balance": 0.9, "birth_targets": 16, "head_weight": 0.5}
         network["name"], steps = "latent_jump", 64
     config.method = ConfigDict({"name": method, **options})

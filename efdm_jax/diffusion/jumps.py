@@ -9,7 +9,6 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammainc
 from jax.scipy.stats import poisson
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
@@ -17,6 +16,7 @@ from jaxtyping import Array, Float
 ONSET = 0.1  # the time after which deletion is fast
 _SLOW_RATE = 0.1
 _BETA_START, _BETA_SLOPE = 0.1, 19.9
+_NODES, _WEIGHTS = np.polynomial.laguerre.laggauss(16)
 
 
 def beta(time: Array) -> Array:
@@ -50,10 +50,16 @@ def log_transition(size: ArrayLike, clean_size: ArrayLike, expected: ArrayLike) 
 
 
 def _log_tail(count: Array, mean: ArrayLike) -> Array:
-    """ln P(Poisson(mean) >= count). Where that underflows, its terms fall almost geometrically."""
-    tail = jnp.where(count > 0, gammainc(jnp.maximum(count, 1.0), mean), 1.0)
-    far = poisson.logpmf(count, mean) - jnp.log1p(-jnp.minimum(mean / (count + 1), 0.999))
-    return jnp.where(tail > 1e-30, jnp.log(tail), far)
+    """ln P(Poisson(mean) >= count), by Gauss-Laguerre quadrature of the smaller side of the gamma integral.
+
+    JAX's `gammainc` underflows where this is needed, and its loops take longer to compile than the network.
+    """
+    count, mean = jnp.broadcast_arrays(count, mean)
+    step = jnp.where(mean < count, -1, 1) / (jnp.abs(count - mean) + 4 * jnp.sqrt(mean) + 1e-20)
+    shift = jnp.tensordot(_NODES, step, 0)
+    integral = jnp.tensordot(_WEIGHTS * np.exp(_NODES), jnp.exp(count * shift - mean * jnp.expm1(shift)), 1)
+    side = poisson.logpmf(count, mean) + jnp.log(count * jnp.abs(step) * integral)
+    return jnp.where(count <= 0, 0.0, jnp.where(mean < count, side, jnp.log1p(-jnp.exp(side))))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,15 +79,16 @@ class Deletion:
 
     def rate(self, time: ArrayLike, clean_size: ArrayLike) -> Array:
         """lambda(t)."""
-        return _SLOW_RATE + self._fast(clean_size) * (time > ONSET)
+        return _SLOW_RATE + self._fast(clean_size) * jnp.greater(time, ONSET)
 
     def expected(self, time: ArrayLike, clean_size: ArrayLike) -> Array:
         """Lambda(t), the integral of lambda: the mean number of deletions, were there no last point."""
-        return _SLOW_RATE * time + self._fast(clean_size) * jnp.maximum(time - ONSET, 0)
+        return self._fast(clean_size) * jnp.maximum(time - ONSET, 0) + _SLOW_RATE * time
 
     def survivors(self, key: Array, time: ArrayLike, clean_size: Array) -> Array:
-        """Draw n given m."""
-        return jnp.maximum(clean_size - jax.random.poisson(key, self.expected(time, clean_size)), 1)
+        """Draw n given m, by the inverse distribution function: `jax.random.poisson` is slow to compile."""
+        at_least = jnp.cumsum(poisson.pmf(self.sizes - 1, self.expected(time, clean_size))) < jax.random.uniform(key)
+        return jnp.maximum(clean_size - at_least.sum(), 1)
 
     def log_likelihood(self, size: ArrayLike, time: ArrayLike) -> Float[Array, " sizes"]:
         """ln P_t(n | m) for each m."""

@@ -87,7 +87,7 @@ def examples(generated: SetList, real: SetList, window: Window) -> Figure:
 def draw_sizes(axes: Axes, sizes: Sequence[np.ndarray], low: int, high: int) -> None:
     """`sizes` are those of the training, the test and the generated sets."""
     if high > 10 * max(np.median(sizes[0]), 5):  # a long tail would squeeze most sets into one bar
-        edges = np.unique(np.geomspace(low + 1, high + 2, 32).round()) - 1.5
+        edges: np.ndarray = np.unique(np.geomspace(low + 1, high + 2, 32).round()) - 1.5
         axes.set_xscale("symlog", linthresh=10)
         axes.xaxis.set_major_formatter("{x:,.0f}")
     else:
