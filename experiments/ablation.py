@@ -1,6 +1,9 @@
 """From the paper's recipe to the default, one change at a time, on the synthetic data at equal training time.
 
 python -m experiments.ablation
+
+The first stage with each network trains for the given time. The next ones take as many steps as it did, so that a
+machine whose speed drifts does not decide between them.
 """
 
 import json
@@ -11,19 +14,28 @@ from absl import app, flags
 from efdm_jax.cli.process import prepare_process
 from experiments.runner import RUNS, efdm, machine, record, wanted, without_bins
 
-MINUTES = flags.DEFINE_float("minutes", 2.0, "The training time of each stage.")
+MINUTES = flags.DEFINE_float("minutes", 2.0, "The training time of a stage.")
 # The paper's network samples too slowly for more. One set at a time, so that none is drawn in vain.
-FEWER_SETS = {"paper": 8, "solver": 64}
-SETS = 500
+FEWER_SETS = {"paper": 16, "solver": 200}
+SETS = 1000
+
+
+def planned_steps(workdir: Path) -> int:
+    if not (workdir / "run.json").exists():
+        raise app.UsageError(f"Run the stage {workdir.name} first: it decides how many steps this one gets.")
+    return json.loads((workdir / "run.json").read_text())["steps"]
 
 
 def main(_: list[str]) -> None:
     prepare_process()  # the stages import JAX before their command line could do this
     from experiments import stages
 
+    folder = Path(RUNS.value) / "ablation"
     for stage in filter(wanted, stages.STAGES):
-        workdir = Path(RUNS.value) / "ablation" / stage
-        train = [f"--workdir={workdir}", f"--config={stages.__file__}:{stage}", f"--minutes={MINUTES.value}"]
+        workdir, network = folder / stage, stages.get_config(stage).network
+        first = next(other for other in stages.STAGES if stages.get_config(other).network == network)
+        duration = f"--minutes={MINUTES.value}" if stage == first else f"--steps={planned_steps(folder / first)}"
+        train = [f"--workdir={workdir}", f"--config={stages.__file__}:{stage}", duration]
         efdm("train", *train, *["--config.sample.batch_size=1"] * (stage in FEWER_SETS), module=stages.__name__)
         num = FEWER_SETS.get(stage, SETS)
         efdm("compare", str(workdir), f"--out={workdir}", f"--num={num}", "--seeds=1", module=stages.__name__)

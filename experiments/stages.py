@@ -66,6 +66,8 @@ def get_config(stage: str = "paper") -> ConfigDict:
     if stage not in STAGES:
         raise unknown("stage", stage, STAGES)
     config = synthetic.get_config("paper")
+    # With 400 slots a CPU takes so few steps of full attention that the stages which use it all learn nothing.
+    settings.override(config, {"data.keep": 0.25, "data.slots": 100})
     for _, changes in list(STAGES.values())[: list(STAGES).index(stage) + 1]:
         for key, value in changes.items():
             if "." in key:

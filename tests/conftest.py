@@ -1,4 +1,5 @@
 import os
+from importlib import metadata
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +8,10 @@ from hypothesis import settings
 
 # Two devices, as the command line has on two cores, so that the tests take the sharded path.
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")
+# The tests' models are tiny, so compiling outweighs running, and these flags make it several times faster. XLA aborts
+# on a flag that it does not know, hence the version.
+if metadata.version("jaxlib").startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0")
 settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 

@@ -31,7 +31,7 @@ def copy_of(fixture, to, **changes):
 
 
 def test_runs_side_by_side(efdm, tmp_path, monkeypatch):
-    hostile = "<i>&$\\x$_"
+    hostile = "<i>&$^$_"
     runs = [
         copy_of("v1-idm", tmp_path / "a"),
         copy_of("v1-idm", tmp_path / "b", config__seed=1),
@@ -60,7 +60,7 @@ def test_runs_side_by_side(efdm, tmp_path, monkeypatch):
     assert "<i>" not in page
     assert f"{np.mean(means):.4f}" in page
     assert [source[:14] for source in re.findall(r'src="([^"]*)', page)] == ["data:image/png"] * 2
-    assert r"IDM: \textless{}i\textgreater{}\&\$\textbackslash{}x\$\_" in latex
+    assert r"IDM: \textless{}i\textgreater{}\&\$\textasciicircum{}\$\_" in latex
     assert {len(re.findall(r"(?<!\\)&", line)) for line in latex.splitlines() if line.startswith(("IDM", "Noise"))} == {
         11
     }
