@@ -1,5 +1,7 @@
 import itertools
 
+import os
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +18,11 @@ KEY = jax.random.key(0)
 def test_jaxlib_sums_squares_correctly(rng):
     """jaxlib 0.10.2 gets this wrong on CPU."""
     matrix, rows = rng.normal(size=(3, 3)).astype(np.float32), rng.normal(size=(32769, 3)).astype(np.float32)
-    result = jax.jit(jax.vmap(lambda row: jnp.sum((matrix @ row) ** 2)))(rows)
+    # As users compile it, and not with the flags of conftest.py.
+    options = {"xla_backend_optimization_level": 3}
+    if "fusion_emitters" in os.environ.get("XLA_FLAGS", ""):
+        options["xla_cpu_use_fusion_emitters"] = True
+    result = jax.jit(jax.vmap(lambda row: jnp.sum((matrix @ row) ** 2)), compiler_options=options)(rows)
     np.testing.assert_allclose(result, ((rows @ matrix.T) ** 2).sum(axis=1), rtol=1e-3, atol=1e-4)
 
 
