@@ -68,13 +68,14 @@ def attend(view: View, blobs: Blobs, background: Float[Array, " slots"]) -> Atte
     length = 1 + (lean**2).sum(axis=0)
     parts = zip(lean / length, residuals, strict=True)
     along = jnp.asarray(sum(part[:, None] * residual for part, residual in parts))
-    distance = sum(residual**2 for residual in residuals) - length[:, None] * along**2
+    residuals = [residual - part[:, None] * along for part, residual in zip(lean, residuals, strict=True)]
+    # A sum of squares: the usual difference of two cancels for a thin, far blob, and its gradient can then be NaN.
+    distance = sum(residual**2 for residual in residuals) + along**2
     scores = (blobs.logit - jnp.log(width).sum(axis=0) - 0.5 * jnp.log(length))[:, None] - 0.5 * distance
     top = jax.lax.stop_gradient(jnp.maximum(scores.max(axis=0), background))
     odds = jnp.exp(scores - top)
     total = odds.sum(axis=0) + jnp.exp(background - top)
     log_density = top + jnp.log(total) - jnp.log1p(jnp.exp(blobs.logit).sum())
-    residuals = [residual - part[:, None] * along for part, residual in zip(lean, residuals, strict=True)]
     return Attention(odds * (1 / total), residuals, width, lean, along, log_density)
 
 
