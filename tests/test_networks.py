@@ -28,3 +28,13 @@ def test_the_papers_network_has_the_size_that_its_widths_imply():
     per_block = 4 * (128 * 128 + 128) + (128 * 256 + 256) + (256 * 128 + 128) + 4 * 128
     blocks = [tree for name, tree in shapes.items() if name.startswith("block")]
     assert [sum(leaf.size for leaf in jax.tree.leaves(tree)) for tree in blocks] == [per_block] * 4
+
+
+def test_attention_is_exact_along_a_thin_far_blob():
+    """Unused blobs end up like this one. Its squared residuals are 1e9, and the true distance is 36."""
+    tilt, x = np.array([[7.0], [7.1]], np.float32), np.array([[0.0], [0.0]], np.float32)
+    blobs = Blobs(-6 * tilt, np.full((2, 1), -8, np.float32), tilt, np.zeros(1, np.float32))
+    view = View(x, np.float32(1), np.float32(1.5e-3), None, None, None, None)
+    covariance = (np.exp(-16) + 1.5e-3**2) * np.eye(2) + np.outer(*[tilt.astype(float)] * 2)
+    exact = stats.multivariate_normal.logpdf([0, 0], -6 * tilt[:, 0], covariance) + np.log(2 * np.pi) - np.log(2)
+    np.testing.assert_allclose(attend(view, blobs, np.full(1, -np.inf, np.float32)).log_density, exact, atol=0.01)
