@@ -73,7 +73,8 @@ def fit(
         minutes: How long to train. With neither this nor `steps`, as long as the config says (5 minutes).
         steps: How many steps to train, in place of `minutes`.
         seed: For the first weights, the batches and the noise.
-        config: A config's name or file, as for `efdm train`; "events:paper" is the paper's recipe.
+        config: A config's name or file, as for `efdm train`; "events:fddm" is a baseline, and "events:paper" the
+            paper's recipe.
         overrides: Settings by dotted key, such as {"train.batch_size": 32}.
         workdir: A run directory for checkpoints, from which the same call resumes.
     """
