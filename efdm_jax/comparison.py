@@ -17,6 +17,7 @@ from efdm_jax.evaluation import noise_floor, over_draws
 from efdm_jax.metrics.copies import copy_check
 from efdm_jax.metrics.distances import distances, mean_of_defined
 from efdm_jax.metrics.published import published_rows
+from efdm_jax.molecule_evaluation import Scorer, summary
 from efdm_jax.sets import SetList
 from efdm_jax.storage import RunDirectory, Trained
 
@@ -48,6 +49,7 @@ def compare(paths: Sequence[Path], num: int | None, seeds: int | None, sample_fo
     def scaled(sets: SetList) -> SetList:
         return [first.run.space.standardise(points) for points in sets]
 
+    scorer = Scorer(first.run, first.dataset) if first.run.types else None
     rows, examples = [], {}
     for label, group in _experiments(runs).items():
         draws = []
@@ -55,11 +57,16 @@ def compare(paths: Sequence[Path], num: int | None, seeds: int | None, sample_fo
             log.info("%s: %s", label, path)
             draws += timed_draws(runs[path], num, seeds, sample_folder)
         examples[label] = draws[0].sets
-        scores = over_draws([distances(scaled(draw.sets), scaled(test)) for draw in draws])
-        copies = copy_check(scaled(draws[0].sets), scaled(test), scaled(train))["ratio"]
-        about = {"label": label, "runs": [path.resolve().name for path in group], "copy_check": copies}
-        rows.append(about | scores | {"cost": _cost([runs[path] for path in group], draws)})
+        if scorer:
+            scores = scorer.scores([draw.sets for draw in draws])
+        else:
+            scores = {"copy_check": copy_check(scaled(draws[0].sets), scaled(test), scaled(train))["ratio"]}
+            scores |= over_draws([distances(scaled(draw.sets), scaled(test)) for draw in draws])
+        about = {"label": label, "runs": [path.resolve().name for path in group]}
+        rows.append(about | scores | {"cost": cost([runs[path] for path in group], draws)})
 
+    if scorer:
+        return Comparison(summary(first.run, first.dataset, scorer, num, rows), examples, train, test, first.run.coords)
     floor, floor_sets = noise_floor(scaled(train), scaled(test), num)
     sets = {"generated": num, "floor": floor_sets, "train": len(train), "test": len(test)}
     published = published_rows(first.run.config.data.to_dict(), first.run.account["rows"])
@@ -90,7 +97,7 @@ def _experiments(runs: dict[Path, Trained]) -> dict[str, list[Path]]:
     for path, trained in runs.items():
         settings = {k: v for k, v in flatten(trained.run.config).items() if not k.startswith(_REPEAT_SETTINGS)}
         groups.setdefault(repr(sorted(settings.items())), []).append(path)
-    titles = [_title(runs[group[0]].run.config.method.name) for group in groups.values()]
+    titles = [method_title(runs[group[0]].run.config.method.name) for group in groups.values()]
     names, labels = Counter(path.resolve().name for path in runs), {}
     for title, group in zip(titles, groups.values(), strict=True):
         name = group[0].resolve().name
@@ -98,17 +105,17 @@ def _experiments(runs: dict[Path, Trained]) -> dict[str, list[Path]]:
     return labels
 
 
-def _title(method: str) -> str:
-    name = method.removesuffix("_paper")
-    return _TITLES.get(name, name) + ("" if name == method else ", paper recipe")
+def method_title(method: str) -> str:
+    name = method.removesuffix("_paper").removesuffix("_typed").removesuffix("_molecular")
+    return _TITLES.get(name, name) + ", paper recipe" * method.endswith("_paper")
 
 
-def _cost(repeats: list[Trained], draws: list[Draw]) -> dict[str, Any]:
+def cost(repeats: list[Trained], draws: list[Draw]) -> dict[str, Any]:
     return {
         "parameters": sum(np.size(leaf) for leaf in jax.tree.leaves(repeats[0].params)),
         "training_steps": float(np.mean([trained.step for trained in repeats])),
         "training_seconds": mean_of_defined([one.history[-1]["seconds"] if one.history else None for one in repeats]),
         "finished": all(trained.step >= trained.run.steps for trained in repeats),
-        "passes": draws[0].passes,
-        "sets_per_second": float(np.median([draw.sets_per_second for draw in draws])),
+        "passes": draws[0].passes if draws else None,
+        "sets_per_second": float(np.median([draw.sets_per_second for draw in draws])) if draws else None,
     }

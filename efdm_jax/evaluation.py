@@ -60,10 +60,10 @@ def over_draws(draws: list[dict[str, Any]]) -> dict[str, Any]:
             kind: {name: function([draw[kind][name] for draw in draws]) for name in STATISTICS} for kind in kinds
         }
 
-    return {"mean": reduce(mean_of_defined), "spread": reduce(_deviation), "draws": draws}
+    return {"mean": reduce(mean_of_defined), "spread": reduce(deviation), "draws": draws}
 
 
-def _deviation(values: list[float | None]) -> float | None:
+def deviation(values: list[float | None]) -> float | None:
     defined = [value for value in values if value is not None]
     return float(np.std(defined, ddof=1)) if len(defined) > 1 else None
 

@@ -14,9 +14,10 @@ from efdm_jax.configs import find_config, settings
 from efdm_jax.data.cleaning import clean
 from efdm_jax.data.collection import from_sets
 from efdm_jax.errors import EfdmError
+from efdm_jax.run import is_molecular
 from efdm_jax.sampling import Sampler
-from efdm_jax.sets import PointSets, as_set_list
-from efdm_jax.storage import RunDirectory, Trained
+from efdm_jax.sets import PointSets, as_set_list, typed_sets
+from efdm_jax.storage import RunDirectory, Trained, pretrained_directory
 
 
 class Trajectory(NamedTuple):
@@ -39,15 +40,20 @@ class Model:
         """The names of the coordinates."""
         return self._trained.run.coords
 
+    @property
+    def types(self) -> tuple[str, ...]:
+        """The names of the types of point, such as the elements of a model of molecules. Empty if there are none."""
+        return self._trained.run.types
+
     def sample(self, key: jax.Array, num: int, *, steps: int | None = None) -> PointSets:
         """Draw `num` sets, as float64 NumPy arrays in the data's units. Set i depends only on `key` and i.
 
         `steps` is the number of solver steps, by default that of the model's config.
         """
-        return PointSets.from_list(self._sampler.sets(_checked(key), num, steps))
+        return (typed_sets if self.types else PointSets.from_list)(self._sampler.sets(_checked(key), num, steps))
 
     def trajectory(self, key: jax.Array, index: int = 0) -> Trajectory:
-        """The reverse process that ends in set `index` of `sample(key, ...)`."""
+        """The reverse process that ends in set `index` of `sample(key, ...)`. Of a molecule, that of its skeleton."""
         log_snrs, points, existence = map(np.asarray, self._sampler.path(_checked(key), index))
         return Trajectory(log_snrs, self._trained.run.space.unstandardise(points), existence)
 
@@ -82,6 +88,8 @@ def fit(
     settings.override(resolved, {**(overrides or {}), **({} if seed is None else {"seed": seed})})
     settings.set_duration(resolved, minutes, steps)
     settings.check(resolved)
+    if is_molecular(resolved) or getattr(sets, "types", None) is not None:
+        raise EfdmError("`fit` takes points without types. For molecules, use `efdm train --config=molecules`.")
     found = from_sets(as_set_list(sets))
     for index, points in enumerate(found.sets):
         if not np.isfinite(points).all():
@@ -90,9 +98,13 @@ def fit(
     return Model(session.train(resolved, found, None if workdir is None else RunDirectory(Path(workdir))))
 
 
-def load(path: str | os.PathLike[str]) -> Model:
-    """Open a run directory made by `efdm train`, `fit` or `Model.save`."""
-    return Model(RunDirectory(Path(path)).read_trained())
+def load(path: str | os.PathLike[str] | None = None, *, pretrained: str | None = None) -> Model:
+    """Open a run directory made by `efdm train`, `fit` or `Model.save`, or a model of the package: pretrained="qm9"."""
+    if path is not None and pretrained is None:
+        return Model(RunDirectory(Path(path)).read_trained())
+    if pretrained is not None and path is None:
+        return Model(pretrained_directory(pretrained).read_trained())
+    raise EfdmError('Give either the path of a run or pretrained="qm9".')
 
 
 def _checked(key: Any) -> jax.Array:

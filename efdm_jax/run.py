@@ -13,7 +13,7 @@ from efdm_jax.data import summary
 from efdm_jax.data.cleaning import far_outliers
 from efdm_jax.data.collection import Collection
 from efdm_jax.data.dataset import Dataset, describe
-from efdm_jax.data.space import Space, fit_space
+from efdm_jax.data.space import Space, fit_space, isotropic_space
 from efdm_jax.diffusion.reference import Reference
 from efdm_jax.diffusion.samplers import SAMPLERS
 from efdm_jax.errors import EfdmError, unknown
@@ -21,10 +21,12 @@ from efdm_jax.methods import METHODS
 from efdm_jax.methods.protocol import Method, Problem
 from efdm_jax.networks import NETWORKS
 from efdm_jax.sets import sizes_of
+from efdm_jax.typed_plan import fit_typing
 
 log = logging.getLogger(__name__)
 
 _FEW_SETS = 50
+_MOST_ATOMS = 256  # time and memory grow with the pairs of atoms
 
 
 @dataclasses.dataclass
@@ -36,6 +38,7 @@ class Run:
     account: dict[str, Any]  # what was read and what was decided, as `efdm inspect` prints it
     fingerprint: str  # of the data
     steps: int  # 0 until the minutes have been turned into steps
+    types: tuple[str, ...] = ()
 
     @functools.cached_property
     def method(self) -> Method:
@@ -59,11 +62,14 @@ def _build(kind: str, makers: Mapping[str, Callable[..., Any]], section: ConfigD
 def plan_run(config: ConfigDict, found: Collection, dataset: Dataset) -> Run:
     """Fit the scaling and the reference process to the training sets, and to nothing else."""
     rng = np.random.default_rng(config.data.seed)
-    sets = dataset.thinned("train")
-    pooled = np.concatenate(dataset.train)
-    space = fit_space(pooled, ~far_outliers(pooled), config.data.snap)
+    dim = len(found.coords)
+    sets = [points[:, :dim] for points in dataset.thinned("train")]
+    pooled = np.concatenate(dataset.train)[:, :dim]
     sizes = sizes_of(sets)
-    slots = config.data.slots or int(sizes.max())
+    if is_molecular(config):
+        space, slots = isotropic_space(pooled), _atom_slots(config, dataset)
+    else:
+        space, slots = fit_space(pooled, ~far_outliers(pooled), config.data.snap), config.data.slots or int(sizes.max())
 
     fitting = np.minimum(sizes, slots)
     rates = summary.fit_fill_rates(fitting, slots)
@@ -74,7 +80,7 @@ def plan_run(config: ConfigDict, found: Collection, dataset: Dataset) -> Run:
     finest = summary.finest_scale((space.encode(rng, points) for points in sets), mixture[2])
 
     account = describe(found, dataset.keep)
-    notes = _decisions(dataset, space, found.coords, slots)
+    notes = _decisions(dataset, space, found.coords, 0 if is_molecular(config) else slots)
     account["notes"] += notes
     for note in notes:
         log.info("%s", note)
@@ -84,15 +90,39 @@ def plan_run(config: ConfigDict, found: Collection, dataset: Dataset) -> Run:
         )
         log.warning("%s", account["notes"][-1])
     knots, law = summary.size_knots(fitting), np.bincount(fitting, minlength=slots + 1) / len(fitting)
-    problem = Problem(len(found.coords), slots, finest, reference, knots.astype(np.float32), law.astype(np.float32))
-    return Run(config, found.coords, space, problem, account, dataset.fingerprint(), config.train.steps)
+    problem = Problem(dim, slots, finest, reference, knots.astype(np.float32), law.astype(np.float32))
+    if found.types:
+        reach = standard_reach(config, space)
+        shift, scale = np.append(space.mean, 0), np.append(np.where(space.scale > 0, space.scale, 1), 1)
+        train, validation = ([(rows - shift) / scale for rows in part] for part in (dataset.train, dataset.validation))
+        problem = problem._replace(typing=fit_typing(train, validation, len(found.types), slots, reach), reach=reach)
+    return Run(config, found.coords, space, problem, account, dataset.fingerprint(), config.train.steps, found.types)
+
+
+def is_molecular(config: ConfigDict) -> bool:
+    return "reach" in config.data
+
+
+def standard_reach(config: ConfigDict, space: Space) -> float:
+    return config.data.reach / float(space.scale[0]) if is_molecular(config) else 0.0
+
+
+def _atom_slots(config: ConfigDict, dataset: Dataset) -> int:
+    largest = int(sizes_of(dataset.train + dataset.validation).max())
+    if largest > _MOST_ATOMS:
+        raise EfdmError(f"A molecule has {largest:,} atoms, and the limit is {_MOST_ATOMS}. Leave the large ones out.")
+    if 0 < config.data.slots < largest:
+        raise EfdmError(f"A molecule of {largest} atoms does not fit into {config.data.slots} slots. Raise data.slots.")
+    return config.data.slots or largest
 
 
 def _decisions(dataset: Dataset, space: Space, coords: tuple[str, ...], slots: int) -> list[str]:
     notes = [
         f"{len(dataset.train):,} sets are for training, {len(dataset.validation):,} for validation and "
-        f"{len(dataset.test):,} for testing. A generated set has at most {slots:,} points."
+        f"{len(dataset.test):,} for testing."
     ]
+    if slots:  # those of a molecule's skeleton do not bound its atoms
+        notes[0] += f" A generated set has at most {slots:,} points."
     if len(dataset.train) < _FEW_SETS:
         notes.append("So few training sets say little of how sets vary, and the scores will be rough.")
     undo = "(--config.data.snap=False turns this off)"

@@ -29,9 +29,8 @@ class Sampler:
         self.steps: int = max(run.config.sample.steps, self._fewest_steps)
         if self.steps > run.config.sample.steps:
             log.info("With %d slots this method needs %d steps to sample.", run.problem.slots, self.steps)
-        self.batch_size: int = (
-            run.config.sample.batch_size or sets_per_device(run.problem.slots) * jax.local_device_count()
-        )
+        most = sets_per_device(getattr(run.method, "slot_cost", run.problem.slots))
+        self.batch_size: int = run.config.sample.batch_size or most * jax.local_device_count()
 
     def sets(self, key: Array, num: int, steps: int | None = None) -> SetList:
         """`num` sets in the data's units."""
@@ -72,4 +71,7 @@ class Sampler:
     def _decode(self, batch: PointSets) -> SetList:
         if not np.isfinite(batch.points).all():
             raise EfdmError("The model gave coordinates that are not finite. Train it for longer, or use more steps.")
-        return split_rows(self._run.space.decode(batch.points[batch.mask]), batch.sizes)
+        rows = self._run.space.decode(batch.points[batch.mask])
+        return split_rows(
+            rows if batch.types is None else np.column_stack([rows, batch.types[batch.mask]]), batch.sizes
+        )

@@ -5,18 +5,23 @@ import logging
 import signal
 import threading
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
+import jax
+import numpy as np
 from ml_collections import ConfigDict
 
 from efdm_jax.configs.settings import flatten
 from efdm_jax.data.collection import Collection
-from efdm_jax.data.dataset import Dataset, split_sets
+from efdm_jax.data.dataset import Dataset, split_collection
 from efdm_jax.errors import EfdmError
-from efdm_jax.run import plan_run
-from efdm_jax.storage import RunDirectory, Trained
+from efdm_jax.methods.protocol import Params
+from efdm_jax.run import Run, plan_run
+from efdm_jax.storage import RunDirectory, Trained, pretrained_directory
 from efdm_jax.training.batches import Batches
 from efdm_jax.training.loop import Trainer
+from efdm_jax.training.step import param_shapes
 
 log = logging.getLogger(__name__)
 
@@ -29,8 +34,7 @@ def train(config: ConfigDict, found: Collection, directory: RunDirectory | None)
         log.warning("Left out %s of %s rows: %s.", f"{rows:,}", f"{found.rows:,}", reason)
     for note in found.notes:
         log.info("%s", note)
-    options = config.data
-    dataset = split_sets(found.sets, options.keep, options.validation, options.test, options.seed)
+    dataset = split_collection(found, config.data)
 
     steps, reached = config.train.steps, None
     if directory and directory.holds_run():
@@ -50,13 +54,16 @@ def train(config: ConfigDict, found: Collection, directory: RunDirectory | None)
         directory.check_free()
     run = directory.read_run() if directory and reached else plan_run(config, found, dataset)
 
+    start = None if reached else _first_weights(run)
+
     # The seeds differ so that no validation batch shares its noise with a training batch.
+    rotate = config.data.get("rotate", False)
     training, validation = (
-        Batches(sets, run.space, dataset.keep, run.problem.slots, config.train.batch_size, seed)
+        Batches(sets, run.space, dataset.keep, run.problem.slots, config.train.batch_size, seed, rotate)
         for sets, seed in ((dataset.train, config.seed), (dataset.validation, 2**32))
     )
     store = (directory.checkpoints, directory.log) if directory else None
-    trainer = Trainer(run.method, config.train, config.seed, training, validation, store)
+    trainer = Trainer(run.method, config.train, config.seed, training, validation, store, start)
     run.steps = steps or trainer.steps_that_fit()
     if directory and not reached:
         directory.write_run(run, dataset)
@@ -68,6 +75,20 @@ def train(config: ConfigDict, found: Collection, directory: RunDirectory | None)
             remedy = " The same command goes on from there." if directory else ""
             log.warning("%s at step %d of %d.%s", cause, trainer.step, run.steps, remedy)
     return Trained(run, trainer.params, trainer.step, trainer.history, dataset)
+
+
+def _first_weights(run: Run) -> Params | None:
+    """Those of the run or the pretrained model that `train.start_from` names."""
+    name = run.config.train.get("start_from", "")
+    if not name:
+        return None
+    packaged = name.removeprefix("pretrained:")
+    earlier = (pretrained_directory(packaged) if packaged != name else RunDirectory(Path(name))).read_trained(False)
+    if earlier.run.fingerprint != run.fingerprint:
+        raise EfdmError(f"train.start_from names {name}, which was trained on other data or another split of it.")
+    if jax.tree.map(np.shape, earlier.params) != jax.tree.map(np.shape, param_shapes(run.method)):
+        raise EfdmError(f"train.start_from names {name}, which has another network. Use the settings in its run.json.")
+    return earlier.params
 
 
 def _differences(record: dict[str, Any], config: ConfigDict, dataset: Dataset) -> list[str]:

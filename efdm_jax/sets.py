@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from efdm_jax.errors import EfdmError
 
-SetList = list[np.ndarray]  # ragged form: one (n_i, d) float64 array per set
+SetList = list[np.ndarray]  # ragged form: one (n_i, d) float64 array per set; types, if any, are one more column
 
 
 @jax.tree_util.register_dataclass
@@ -23,10 +23,12 @@ class PointSets:
     Attributes:
         points: (sets, slots, dim) coordinates. Those of unused slots mean nothing.
         mask: (sets, slots), true where a slot holds a point. Points may sit in any slots.
+        types: (sets, slots) for a model with types, such as the elements of atoms: indices into `Model.types`.
     """
 
     points: Any
     mask: Any
+    types: Any = None
 
     @classmethod
     def from_list(cls, sets: Iterable[ArrayLike], slots: int | None = None) -> PointSets:
@@ -57,6 +59,12 @@ class PointSets:
 
 def sizes_of(sets: SetList) -> np.ndarray:
     return np.array([len(points) for points in sets], dtype=np.int64)
+
+
+def typed_sets(sets: SetList, slots: int | None = None) -> PointSets:
+    """Pad sets whose last column is the type."""
+    padded = PointSets.from_list(sets, slots)
+    return PointSets(padded.points[..., :-1], padded.mask, padded.points[..., -1].astype(np.int32))
 
 
 def as_set_list(sets: PointSets | Iterable[ArrayLike]) -> SetList:

@@ -13,10 +13,11 @@ from ml_collections import ConfigDict
 from efdm_jax.data.dataset import Dataset
 from efdm_jax.data.space import Space
 from efdm_jax.diffusion.reference import Reference
-from efdm_jax.errors import EfdmError
+from efdm_jax.diffusion.typed import Typing
+from efdm_jax.errors import EfdmError, unknown
 from efdm_jax.files import replacing, write_json
 from efdm_jax.methods.protocol import Params, Problem
-from efdm_jax.run import Run
+from efdm_jax.run import Run, standard_reach
 from efdm_jax.training.checkpoints import Checkpoints
 from efdm_jax.training.history import Record, read_history, write_history
 from efdm_jax.training.step import param_shapes
@@ -24,6 +25,7 @@ from efdm_jax.training.step import param_shapes
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
+_PRETRAINED = Path(__file__).parent / "pretrained"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,6 +71,7 @@ class RunDirectory:
             "format_version": FORMAT_VERSION,
             "steps": run.steps,
             "coords": run.coords,
+            "types": run.types,
             "slots": run.problem.slots,
             "finest_scale": run.problem.finest_scale,
             "data_fingerprint": run.fingerprint,
@@ -78,6 +81,8 @@ class RunDirectory:
         write_json(self._record, record)
         sizes = {"size_knots": run.problem.size_knots, "size_law": run.problem.size_law}
         fitted = run.problem.reference._asdict() | sizes
+        if run.problem.typing is not None:
+            fitted |= {f"typing_{name}": array for name, array in run.problem.typing._asdict().items()}
         _write_arrays(self._constants, dataclasses.asdict(run.space) | fitted)
         if dataset is not None:
             _write_arrays(self._data, dataset.to_arrays())
@@ -105,7 +110,10 @@ class RunDirectory:
         sizes = arrays["size_knots"], arrays.get("size_law", np.empty(0))
         problem = Problem(len(coords), record["slots"], record["finest_scale"], reference, *sizes)
         config = ConfigDict(record["config"])
-        return Run(config, coords, space, problem, record["data"], record["data_fingerprint"], record["steps"])
+        if types := tuple(record.get("types", ())):
+            typing = Typing(*(arrays[f"typing_{name}"] for name in Typing._fields))
+            problem = problem._replace(typing=typing, reach=standard_reach(config, space))
+        return Run(config, coords, space, problem, record["data"], record["data_fingerprint"], record["steps"], types)
 
     def read_trained(self, with_data: bool = True) -> Trained:
         """The newest weights. The copy of the data may have been removed; only evaluation needs it."""
@@ -123,6 +131,13 @@ class RunDirectory:
         self.write_run(trained.run, trained.dataset)
         write_history(self.log, trained.history)
         self.checkpoints.save(trained.step, weights=trained.params)
+
+
+def pretrained_directory(name: str) -> RunDirectory:
+    names = sorted(path.parent.name for path in _PRETRAINED.glob("*/run.json"))
+    if name not in names:
+        raise unknown("pretrained model", name, names)
+    return RunDirectory(_PRETRAINED / name)
 
 
 def _write_arrays(path: Path, arrays: dict[str, Any]) -> None:

@@ -158,8 +158,11 @@ def test_points_that_are_not_finite_are_refused():
     "fixture", sorted((Path(__file__).parent / "saved_runs").glob("v*")), ids=lambda path: path.name
 )
 def test_runs_saved_by_earlier_releases_give_the_same_samples(fixture):
-    expected = [np.reshape(points, (-1, 2)) for points in json.loads((fixture / "expected.json").read_text())]
-    assert_same_sets(efdm_jax.load(fixture).sample(KEY, len(expected)).to_list(), expected, atol=0.02)
+    model, expected = efdm_jax.load(fixture), json.loads((fixture / "expected.json").read_text())
+    sets = model.sample(KEY, len(expected))
+    assert_same_sets(sets.to_list(), [np.reshape(points, (-1, len(model.coords))) for points in expected], atol=0.02)
+    if model.types:
+        assert sets.types[sets.mask].tolist() == json.loads((fixture / "expected_types.json").read_text())
 
 
 def test_a_newer_format_is_refused(tmp_path):

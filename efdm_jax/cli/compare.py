@@ -25,12 +25,10 @@ def define_flags(values: flags.FlagValues) -> None:
 def main(values: flags.FlagValues, paths: list[str]) -> None:
     from efdm_jax.comparison import compare
     from efdm_jax.report.comparison import write_comparison
-    from efdm_jax.report.table import as_plain_text
 
     out = Path(values.out).expanduser()
     if out.exists() and not out.is_dir():
         raise EfdmError(f"{out} is a file. --out needs a directory.")
     comparison = compare([Path(path).expanduser() for path in paths], values.num, values.seeds, out / "draws")
-    page = write_comparison(out, comparison)
-    print(as_plain_text(comparison.scores))
-    print(f"Page: {page}")
+    print(write_comparison(out, comparison))
+    print(f"Page: {out / 'comparison.html'}")

@@ -18,12 +18,12 @@ def define(values: flags.FlagValues) -> None:
     flags.DEFINE_string(
         "config",
         None,
-        "synthetic, trips, events (the default with --data) or a .py file. Options follow a colon: a method (efdm, "
-        "fddm, idm, tddm, tddmv) and paper for the paper's recipe, as in synthetic:tddm,paper. "
+        "synthetic, trips, events (the default with --data), molecules, qm9 or a .py file. Options follow a colon: "
+        "a method (efdm, fddm, idm, tddm, tddmv) and paper for the paper's recipe, as in synthetic:tddm,paper. "
         "--config.a.b=VALUE changes one setting.",
         **into,
     )
-    flags.DEFINE_multi_string("data", None, "A CSV, gzipped CSV or Parquet file, or a quoted pattern", **into)
+    flags.DEFINE_multi_string("data", None, "A CSV, Parquet, .xyz or .sdf file, or a quoted pattern", **into)
     flags.DEFINE_list("coords", None, "The coordinate columns, unless the header makes them plain", **into)
     flags.DEFINE_string("set", None, "The column that says which set a row belongs to.", **into)
     flags.DEFINE_string("time", None, "The column of dates by which rows form sets. Needs --every.", **into)
@@ -60,7 +60,7 @@ def resolve_config(values: flags.FlagValues, settings: list[str]) -> "ConfigDict
             given["data.bounds"] = [float(bound) for bound in values.bounds]
         except ValueError as error:
             raise EfdmError(f"--bounds must be numbers, min_a,min_b,max_a,max_b: {error}.") from error
-    if values.data and config.data.source not in ("events", "trips"):
+    if values.data and config.data.source == "synthetic":
         raise EfdmError(f"--config={values.config} brings its own data. With --data, use --config=events.")
     override(config, given)
     return config

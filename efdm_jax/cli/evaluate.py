@@ -4,10 +4,15 @@ efdm evaluate --workdir=RUN
 """
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from absl import flags
 
 from efdm_jax.errors import EfdmError
+
+if TYPE_CHECKING:
+    from efdm_jax.data.dataset import Dataset
+    from efdm_jax.storage import Trained
 
 
 def define_flags(values: flags.FlagValues) -> None:
@@ -20,14 +25,6 @@ def define_flags(values: flags.FlagValues) -> None:
 
 
 def main(values: flags.FlagValues, settings: list[str]) -> None:
-    import jax
-
-    from efdm_jax.data.samples import read_samples
-    from efdm_jax.evaluation import evaluate
-    from efdm_jax.files import write_json, write_text
-    from efdm_jax.report.page import render_report
-    from efdm_jax.report.verdict import judge
-    from efdm_jax.sampling import Sampler
     from efdm_jax.storage import RunDirectory
 
     if values.samples and (values.num or values.seeds):
@@ -36,20 +33,61 @@ def main(values: flags.FlagValues, settings: list[str]) -> None:
     trained = directory.read_trained()
     if trained.dataset is None:
         raise EfdmError(f"{directory.path} has lost data.npz, which holds the test sets. Put it back to evaluate.")
-    run, sampler = trained.run, Sampler(trained.run, trained.params)
-    if values.samples:
-        draws = [read_samples(Path(values.samples), run.coords)]
-    else:
-        num, seeds = values.num or run.config.evaluate.num, values.seeds or run.config.evaluate.seeds
-        draws = [sampler.sets(jax.random.key(seed), num) for seed in range(seeds)]
+    options = trained.run.config.evaluate
+    samples = Path(values.samples).expanduser() if values.samples else None
+    evaluate = _molecules if trained.run.types else _point_sets
+    print(
+        evaluate(
+            directory.path, trained, trained.dataset, samples, values.num or options.num, values.seeds or options.seeds
+        )
+    )
+    print(f"Report: {directory.path / 'report.html'}")
 
-    train, test = trained.dataset.thinned("train"), trained.dataset.thinned("test")
+
+def _point_sets(
+    folder: Path, trained: "Trained", dataset: "Dataset", samples: Path | None, num: int, seeds: int
+) -> str:
+    import jax
+
+    from efdm_jax.data.samples import read_samples
+    from efdm_jax.evaluation import evaluate
+    from efdm_jax.files import write_json, write_text
+    from efdm_jax.report.page import render_report
+    from efdm_jax.report.verdict import judge
+    from efdm_jax.sampling import Sampler
+
+    run, sampler = trained.run, Sampler(trained.run, trained.params)
+    draws = (
+        [read_samples(samples, run.coords)]
+        if samples
+        else [sampler.sets(jax.random.key(seed), num) for seed in range(seeds)]
+    )
+    train, test = dataset.thinned("train"), dataset.thinned("test")
     metrics = evaluate(draws, train, test, run.space)
-    write_json(directory.path / "metrics.json", metrics)
-    report = directory.path / "report.html"
-    write_text(report, render_report(directory.path.resolve().name, trained, sampler, metrics, draws[0], train, test))
+    write_json(folder / "metrics.json", metrics)
+    write_text(
+        folder / "report.html", render_report(folder.resolve().name, trained, sampler, metrics, draws[0], train, test)
+    )
     verdict = judge(metrics)
-    print(verdict.headline)
-    for finding in verdict.findings:
-        print(f"  {finding.title}: {finding.grade}. {finding.detail}")
-    print(f"Report: {report}")
+    return "\n".join([verdict.headline, *(f"  {one.title}: {one.grade}. {one.detail}" for one in verdict.findings)])
+
+
+def _molecules(folder: Path, trained: "Trained", dataset: "Dataset", samples: Path | None, num: int, seeds: int) -> str:
+    from efdm_jax.comparison import cost
+    from efdm_jax.data.molecules import read_molecule_samples
+    from efdm_jax.draws import timed_draws
+    from efdm_jax.files import write_json, write_text
+    from efdm_jax.molecule_evaluation import Scorer, summary
+    from efdm_jax.report.molecules import as_plain_text, render_page
+
+    timed = [] if samples else timed_draws(trained, num, seeds, folder / "draws")
+    draws = [read_molecule_samples(samples, trained.run.types)] if samples else [draw.sets for draw in timed]
+    scorer = Scorer(trained.run, dataset)
+    row = {"label": "Generated", **scorer.scores(draws), "cost": cost([trained], timed)}
+    metrics = summary(trained.run, dataset, scorer, len(draws[0]), [row])
+    write_json(folder / "metrics.json", metrics)
+    title = f"Molecules of {folder.resolve().name}"
+    write_text(
+        folder / "report.html", render_page(title, metrics, dataset.test, {"Generated": draws[0]}, trained.history)
+    )
+    return as_plain_text(metrics)

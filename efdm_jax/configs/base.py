@@ -41,7 +41,9 @@ def base_config(options: str = "") -> ConfigDict:
         {
             "minutes": 5.0,
             "steps": 0,
+            "start_from": "",
             "batch_size": 16,
+            "optimizer": "adam",
             "learning_rate": 4e-3,
             "warmup": 0.03,
             "adam_b2": 0.99,

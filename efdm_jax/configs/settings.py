@@ -26,6 +26,7 @@ _RULES: dict[str, Rule] = {
     "data.outliers": _one_of("drop", "keep"),
     "data.keep": ("above 0 and at most 1", lambda value: 0 < value <= 1),
     "method.balance": ("0 or more and below 1", lambda value: 0 <= value < 1),
+    "train.optimizer": _one_of("adam", "muon"),
     "method.padding": _one_of("noise", "copy"),
     **dict.fromkeys(["seed", "data.seed"], _SEED),
     **dict.fromkeys(["data.validation", "data.test", "train.adam_b2", "method.epsilon"], _SHARE),
@@ -38,6 +39,11 @@ _RULES: dict[str, Rule] = {
     **dict.fromkeys(["data.sets", "reference.components", "method.logit", "method.timesteps"], _POSITIVE),
     **dict.fromkeys([f"network.{key}" for key in ("latents", "width", "depth", "heads", "hidden")], _POSITIVE),
     **dict.fromkeys(["network.context_width", "network.anchor_width"], _POSITIVE),
+    **dict.fromkeys([f"network.{key}" for key in ("pair_width", "vectors", "distances")], _POSITIVE),
+    **dict.fromkeys([f"method.{key}_gap" for key in ("presence", "element", "hydrogen", "type")], _POSITIVE),
+    **dict.fromkeys([f"method.rider_{key}" for key in ("width", "depth", "steps")], _POSITIVE),
+    **dict.fromkeys(["method.focus_width", "method.sampling_width", "method.type_scale"], _POSITIVE),
+    **dict.fromkeys(["data.reach", "method.class_weight", "method.rarity"], _NOT_NEGATIVE),
 }
 
 

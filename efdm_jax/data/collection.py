@@ -15,6 +15,8 @@ class Collection:
     rows: int
     dropped: Counter[str] = dataclasses.field(default_factory=Counter)  # reason -> rows
     notes: list[str] = dataclasses.field(default_factory=list)  # what was decided on the user's behalf
+    types: tuple[str, ...] = ()  # if there are any, the last column of a set is an index into them
+    split: tuple[int, int] | None = None  # a fixed split: the first so many sets train, and the next so many validate
 
     def count_dropped(self, reason: str, rows: int) -> None:
         if rows:

@@ -56,6 +56,14 @@ def thin(rng: np.random.Generator, points: np.ndarray, size: int) -> np.ndarray:
     return points if len(points) <= size else points[rng.choice(len(points), size, replace=False)]
 
 
+def split_collection(found: Collection, options: Any) -> Dataset:
+    """`options` is the `data` section of a config."""
+    if found.split is None:
+        return split_sets(found.sets, options.keep, options.validation, options.test, options.seed)
+    train, held = found.split[0], sum(found.split)
+    return Dataset(found.sets[:train], found.sets[train:held], found.sets[held:], options.keep)
+
+
 def split_sets(sets: SetList, keep: float, validation: float, test: float, seed: int) -> Dataset:
     """Deal whole sets out at random, with at least one in each part."""
     if len(sets) < _FEWEST_SETS:
@@ -78,6 +86,7 @@ def describe(found: Collection, keep: float) -> dict[str, Any]:
     points = np.concatenate(found.sets)
     sizes = np.array([kept_size(len(one), keep) for one in found.sets])
     thinned = len(points) - int(sizes.sum())
+    types = {name: int(np.sum(points[:, -1] == index)) for index, name in enumerate(found.types)}
     return {
         "rows": found.rows,
         "sets": len(sizes),
@@ -87,7 +96,8 @@ def describe(found: Collection, keep: float) -> dict[str, Any]:
         "size": {"min": int(sizes.min()), "median": float(np.median(sizes)), "max": int(sizes.max())},
         "coords": {
             name: {"min": float(column.min()), "mean": float(column.mean()), "max": float(column.max())}
-            for name, column in zip(found.coords, points.T, strict=True)
+            for name, column in zip(found.coords, points.T[: len(found.coords)], strict=True)
         },
+        **({"types": types} if types else {}),
         "notes": list(found.notes),
     }

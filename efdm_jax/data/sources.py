@@ -8,6 +8,8 @@ import numpy as np
 from efdm_jax.data.cleaning import clean
 from efdm_jax.data.collection import Collection, from_sets
 from efdm_jax.data.events import read_events
+from efdm_jax.data.molecules import holds_molecules, read_molecules
+from efdm_jax.data.qm9 import read_qm9
 from efdm_jax.data.synthetic import synthetic_sets
 from efdm_jax.data.tables import find_files
 from efdm_jax.errors import EfdmError, unknown
@@ -20,6 +22,8 @@ def _synthetic(options: Any) -> Collection:
 def _events(options: Any) -> Collection:
     if not options.files:
         raise EfdmError("No data was given. Add --data=FILE, or use --config=synthetic for the built-in data.")
+    if molecular := [path for path in find_files(options.files) if holds_molecules(path)]:
+        raise EfdmError(f"{molecular[0]} seems to hold molecules. Add --config=molecules.")
     return read_events(
         options.files, options.coords, options.set, options.time, options.every, options.dates, options.empty
     )
@@ -36,7 +40,26 @@ def _trips(options: Any) -> Collection:
     return _events(options)
 
 
-SOURCES: dict[str, Callable[[Any], Collection]] = {"synthetic": _synthetic, "events": _events, "trips": _trips}
+def _molecules(options: Any) -> Collection:
+    for name in ("coords", "set", "time", "every", "bounds"):
+        if options[name]:
+            raise EfdmError(f"--{name} is for tables of events, and means nothing for molecules. Leave it out.")
+    if options.keep != 1:
+        raise EfdmError("--keep would take atoms out of the molecules. Leave it out.")
+    if options.source == "qm9":
+        return read_qm9(options.files)
+    if not options.files:
+        raise EfdmError("No molecules were given. Add --data=FILE.sdf or FILE.xyz, or use --config=qm9.")
+    return read_molecules(options.files)
+
+
+SOURCES: dict[str, Callable[[Any], Collection]] = {
+    "synthetic": _synthetic,
+    "events": _events,
+    "trips": _trips,
+    "molecules": _molecules,
+    "qm9": _molecules,
+}
 
 
 def read_source(options: Any) -> Collection:
@@ -44,5 +67,6 @@ def read_source(options: Any) -> Collection:
     if options.source not in SOURCES:
         raise unknown("data source", options.source, SOURCES)
     found = SOURCES[options.source](options)
-    clean(found, options.bounds, options.outliers)
+    if not found.types:
+        clean(found, options.bounds, options.outliers)
     return found

@@ -56,6 +56,13 @@ def fit_space(points: np.ndarray, inliers: np.ndarray, snap: bool) -> Space:
     return Space(mean, scale, step, points[0].copy(), sites)
 
 
+def isotropic_space(points: np.ndarray) -> Space:
+    """One scale for all axes and no shift, so that a rotation in one space is a rotation in the other."""
+    dim = points.shape[1]
+    zeros, scale = np.zeros(dim), float(np.sqrt(np.mean(points**2))) or 1.0
+    return Space(zeros, np.full(dim, scale), zeros, zeros, np.empty((0, dim)))
+
+
 def _sites(points: np.ndarray) -> np.ndarray:
     """The distinct places, if they are few and a new point would almost surely land on one (Good-Turing)."""
     if len(np.unique(points[: 4 * _MOST_SITES, 0])) <= _MOST_SITES:  # spares most data the sort below

@@ -1,5 +1,6 @@
 """Noise levels for training and for sampling."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -17,3 +18,9 @@ def tapered_log_snr(fraction: Array, low: float, high: float, knee: float, taper
     """
     below, above = knee - low, (high - knee) * taper
     return jnp.interp(fraction, jnp.array([0.0, below / (below + above), 1.0]), jnp.array([low, knee, high]))
+
+
+def logistic_log_snr(fraction: Array, low: float, high: float, centre: float, width: float) -> Array:
+    """Map [0, 1] to [low, high] by the quantiles of a logistic law, cut off at both ends."""
+    first, last = (jax.nn.sigmoid((end - centre) / width) for end in (low, high))
+    return jnp.clip(centre + width * jax.scipy.special.logit(first + fraction * (last - first)), low, high)

@@ -7,9 +7,12 @@ from efdm_jax.methods.efdm import Efdm
 from efdm_jax.methods.efdm_paper import PaperEfdm
 from efdm_jax.methods.fddm import Fddm, idm
 from efdm_jax.methods.fddm_paper import PaperFddm
+from efdm_jax.methods.molecular import molecular
 from efdm_jax.methods.protocol import Method
 from efdm_jax.methods.tddm import Tddm
 from efdm_jax.methods.tddm_paper import PaperTddm
+from efdm_jax.methods.typed import typed_efdm
+from efdm_jax.methods.typed_paper import PaperTypedEfdm, one_hot
 
 # Called with the network, the problem, and the other keys of `config.method`.
 METHODS: dict[str, Callable[..., Method]] = {
@@ -23,4 +26,13 @@ METHODS: dict[str, Callable[..., Method]] = {
     "tddm_paper": PaperTddm,
     "tddmv": partial(Tddm, per_size=True),
     "tddmv_paper": partial(PaperTddm, per_size=True),
+    "efdm_typed": typed_efdm,
+    "efdm_typed_paper": PaperTypedEfdm,
+    "efdm_molecular": molecular,
+    "fddm_molecular": partial(molecular, given_size=True),
+}
+METHODS |= {
+    f"{name}_typed{recipe}": partial(one_hot, METHODS[f"{name}_paper"])
+    for name in ("fddm", "idm", "tddm", "tddmv")
+    for recipe in ("", "_paper")
 }

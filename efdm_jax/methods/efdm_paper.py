@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from efdm_jax.diffusion.ddpm import Chain
-from efdm_jax.diffusion.existence import clean_logit, copied_padding, to_slots
+from efdm_jax.diffusion.existence import clean_logit, copied_padding, from_slots, to_slots
+from efdm_jax.diffusion.forward import diffuse
 from efdm_jax.diffusion.samplers import SAMPLERS
 from efdm_jax.methods.protocol import Network, Params, Path, Problem, Sample
-from efdm_jax.methods.slots import decode, forward_path
 from efdm_jax.sets import PointSets
 
 
@@ -39,6 +39,15 @@ class PaperEfdm:
         padding = copied_padding(key, clean.points, clean.mask)
         return to_slots(clean.points, clean.mask, padding, clean_logit(self.epsilon))
 
+    def _decode(self, key: Array, state: Array) -> PointSets:
+        return from_slots(key, state)
+
+    def _existence(self, states: Array) -> Array:
+        return jax.nn.sigmoid(states[..., -1])
+
+    def _path(self, log_snrs: Array, states: Array) -> Path:
+        return Path(log_snrs, states[..., : self.problem.dim], self._existence(states))
+
     def init(self, key: Array) -> Params:
         return self.network.init(key, jnp.zeros(self._shape), jnp.ones(()))
 
@@ -61,8 +70,10 @@ class PaperEfdm:
             log_snrs,
             trajectory=trajectory,
         )
-        return decode(decode_key, solution, log_snrs)
+        path = None if solution.trajectory is None else self._path(jnp.append(log_snrs, jnp.inf), solution.trajectory)
+        return Sample(self._decode(decode_key, solution.state), path)
 
     def forward(self, key: Array, clean: PointSets, log_snrs: Array) -> Path:
         padding_key, noise_key = jax.random.split(key)
-        return forward_path(noise_key, self._clean_state(padding_key, clean), log_snrs)
+        state = self._clean_state(padding_key, clean)
+        return self._path(log_snrs, jax.vmap(lambda log_snr: diffuse(noise_key, state, log_snr).state)(log_snrs))

@@ -6,6 +6,8 @@ import numpy as np
 from jaxtyping import Array
 
 from efdm_jax.diffusion.reference import Reference
+from efdm_jax.diffusion.typed import Typing
+from efdm_jax.errors import EfdmError
 from efdm_jax.sets import PointSets
 
 Params = Any
@@ -20,6 +22,14 @@ class Problem(NamedTuple):
     reference: Reference
     size_knots: np.ndarray  # rising quantiles of the sizes, as many as the number of sets can support
     size_law: np.ndarray = np.empty(0)  # the share of the sets with 0..N points; an older EFDM run may lack it
+    typing: Typing | None = None
+    reach: float = 0.0  # within which a hydrogen rides on another atom; `typing` then describes the skeletons
+
+    @property
+    def required_typing(self) -> Typing:
+        if self.typing is None:
+            raise EfdmError("This method is for points with types, and these have none. Choose another config.")
+        return self.typing
 
 
 class Network(Protocol):
@@ -46,7 +56,8 @@ class Sample(NamedTuple):
 class Method(Protocol):
     """All functions are pure and take or give one standardised set; `vmap` makes the batch.
 
-    A method that needs at least so many steps to sample well may say so in an attribute `fewest_steps`.
+    A method that needs at least so many steps to sample well may say so in an attribute `fewest_steps`. One whose
+    work is not in proportion to the slots may say in `slot_cost` how many slots' worth of memory a set takes.
     """
 
     def init(self, key: Array) -> Params: ...

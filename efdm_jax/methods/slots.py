@@ -1,4 +1,4 @@
-"""What both EFDM recipes share: states of existence slots as samples and as pictures."""
+"""States of existence slots as samples and as pictures."""
 
 import jax
 import jax.numpy as jnp

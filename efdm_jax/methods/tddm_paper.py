@@ -27,6 +27,7 @@ class PaperTddm:
     margin: float
     drawn_start: bool
     per_size: bool = False
+    centred_axes: int = 0  # a molecule's position has three, whose mean over the live atoms is kept at zero
 
     @property
     def deletion(self) -> jumps.Deletion:
@@ -38,7 +39,15 @@ class PaperTddm:
         return math.ceil(jumps.fast_rate(self.problem.slots, self.margin) / _BIRTHS_PER_STEP)
 
     def read(self, params: Params, state: Array, size: Array, time: Array) -> JumpReading:
-        return self.network.apply(params, state, 1000 * time, jnp.arange(len(state)) < size)
+        reading = self.network.apply(params, self._centred(state, size), 1000 * time, jnp.arange(len(state)) < size)
+        return reading._replace(points=self._centred(reading.points, size))
+
+    def _centred(self, rows: Array, size: Array) -> Array:
+        """All rows move by the mean of the first `size`."""
+        if not self.centred_axes:
+            return rows
+        live = (jnp.arange(len(rows)) < size)[:, None]
+        return rows.at[:, : self.centred_axes].add(-jnp.sum(live * rows[:, : self.centred_axes], axis=0) / size)
 
     def init(self, key: Array) -> Params:
         state = jnp.zeros((self.problem.slots, self.problem.dim))
@@ -56,8 +65,10 @@ class PaperTddm:
         fewer = jnp.maximum(size - 1, 1)  # a lone point stands in for an empty Y, whose terms are left out below
         readings = jax.vmap(lambda count: self.read(params, state, count, time))(jnp.stack([size, fewer]))
         whole, rest = (JumpReading(*(array[row] for array in readings)) for row in range(2))
+        state, noise = self._centred(state, fewer), self._centred(noise, size)
         last, rate = state[size - 1], deletion.rate(time, clean_size)
-        nearest = jnp.argmin(jnp.where(slots < fewer, jnp.sum((state - last) ** 2, axis=-1), jnp.inf))
+        squares = jnp.sum((state - last)[:, : self.centred_axes or None] ** 2, axis=-1)
+        nearest = jnp.argmin(jnp.where(slots < fewer, squares, jnp.inf))
         mean, deviation = rest.means[nearest], rest.deviations[nearest]
 
         score = jnp.sum((slots < size)[:, None] * (whole.points - noise) ** 2) / 2
@@ -84,16 +95,17 @@ class PaperTddm:
             spread = jnp.minimum(jumps.beta(time) * delta, 1.0)
             noise = jax.random.normal(noise_key, state.shape)
             moved = (2 - jnp.sqrt(1 - spread)) * state + spread * score + noisy * jnp.sqrt(spread) * noise
+            moved = self._centred(moved, size)
 
             chance = self.deletion.birth_rate(reading.size_logits, size, time) * delta
             born = (size < self.problem.slots) & (jax.random.uniform(birth_key) < chance)
             anchor = jax.random.categorical(anchor_key, reading.anchor_logits)
             newborn = reading.means[anchor] + reading.deviations[anchor] * noise
-            moved = jnp.where((slots < size)[:, None], moved, newborn)
+            moved = self._centred(jnp.where((slots < size)[:, None], moved, newborn), size + born)
             return (moved, size + born), (log_snr, state, size) if trajectory else None
 
         size = masked.size_at_noise(size_key, self.problem, self.deletion) if self.drawn_start else jnp.asarray(1)
-        start = jax.random.normal(start_key, (self.problem.slots, self.problem.dim)), size
+        start = self._centred(jax.random.normal(start_key, (self.problem.slots, self.problem.dim)), size), size
         inputs = (
             jax.random.split(solve_key, steps),
             jnp.asarray(jumps.uniform_times(steps)),

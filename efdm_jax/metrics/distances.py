@@ -20,12 +20,14 @@ def distances(sets: SetList, real: SetList) -> dict[str, Any]:
     bins = []
     for index, start in enumerate(starts):
         rows, real_rows = size_bin(sizes, starts) == index, size_bin(real_sizes, starts) == index
-        w1 = {name: _w1(ours[name][rows], theirs[name][real_rows]) for name in STATISTICS}
-        bins.append({"from_size": int(start), "sets": int(rows.sum()), "real_sets": int(real_rows.sum()), "w1": w1})
+        figures = {name: w1(ours[name][rows], theirs[name][real_rows]) for name in STATISTICS}
+        bins.append(
+            {"from_size": int(start), "sets": int(rows.sum()), "real_sets": int(real_rows.sum()), "w1": figures}
+        )
     return {
         "size_w1": float(wasserstein_distance(sizes, real_sizes)),
         "conditional": {name: mean_of_defined([one["w1"][name] for one in bins]) for name in STATISTICS},  # type: ignore[index]
-        "unconditional": {name: _w1(ours[name], theirs[name]) for name in STATISTICS},
+        "unconditional": {name: w1(ours[name], theirs[name]) for name in STATISTICS},
         "density": density_distance(np.concatenate(sets), np.concatenate(real)),
         "bins": bins,
         "empty_bins": [one["from_size"] for one in bins if not one["sets"]],
@@ -68,7 +70,7 @@ def mean_of_defined(values: list[float | None]) -> float | None:
     return float(np.mean(defined)) if defined else None
 
 
-def _w1(ours: np.ndarray, theirs: np.ndarray) -> float | None:
+def w1(ours: np.ndarray, theirs: np.ndarray) -> float | None:
     """W1 on each axis, then the mean over the axes."""
     columns = [(a[~np.isnan(a)], b[~np.isnan(b)]) for a, b in zip(ours.T, theirs.T, strict=True)]
     return mean_of_defined([wasserstein_distance(a, b) if len(a) and len(b) else None for a, b in columns])

@@ -4,6 +4,7 @@ import flax.linen as nn
 
 from efdm_jax.networks.jump import JumpTransformer, LatentJumpTransformer
 from efdm_jax.networks.latent import LatentTransformer
+from efdm_jax.networks.pairwise import Pairwise
 from efdm_jax.networks.pointwise import AnchoredMlp, Mlp
 from efdm_jax.networks.transformer import Transformer
 
@@ -15,4 +16,5 @@ NETWORKS: dict[str, type[nn.Module]] = {
     "transformer": Transformer,
     "transformer_jump": JumpTransformer,
     "mlp": Mlp,
+    "pairwise": Pairwise,
 }

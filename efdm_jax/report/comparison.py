@@ -10,21 +10,33 @@ from matplotlib.figure import Figure
 from efdm_jax.comparison import Comparison
 from efdm_jax.files import replacing, write_json, write_text
 from efdm_jax.metrics.distances import size_bin_starts
-from efdm_jax.report import figures, html, table
+from efdm_jax.report import figures, html, molecules, table
 from efdm_jax.sets import sizes_of
 
 
-def write_comparison(folder: Path, comparison: Comparison) -> Path:
-    """Gives the path of the page."""
+def write_comparison(folder: Path, comparison: Comparison) -> str:
+    """Gives the main figures as plain text."""
     scores = comparison.scores
+    tables = molecules if "elements" in scores else table
     write_json(folder / "comparison.json", scores)
-    write_text(folder / "comparison.csv", table.as_csv(scores))
-    write_text(folder / "comparison.tex", table.as_latex(scores))
+    write_text(folder / "comparison.csv", tables.as_csv(scores))
+    write_text(folder / "comparison.tex", tables.as_latex(scores))
+    if tables is molecules:
+        page = molecules.render_page("Comparison of methods", scores, comparison.test, comparison.examples)
+    else:
+        page = _render_page(folder, comparison)
+    write_text(folder / "comparison.html", page)
+    return tables.as_plain_text(scores)
+
+
+def _render_page(folder: Path, comparison: Comparison) -> str:
+    """Its figures go into the folder too."""
+    scores = comparison.scores
     images = {"sets": html.png(_sets_by_size(comparison)), "sizes": html.png(_size_histograms(comparison))}
     for name, image in images.items():
         with replacing(folder / f"comparison-{name}.png") as scratch:
             scratch.write_bytes(image)
-    page = html.render(
+    return html.render(
         "comparison.html",
         scores=scores,
         sections=table.sections(scores),
@@ -32,8 +44,6 @@ def write_comparison(folder: Path, comparison: Comparison) -> Path:
         coords=comparison.coords,
         pictures={name: html.data_url(image) for name, image in images.items()},
     )
-    write_text(folder / "comparison.html", page)
-    return folder / "comparison.html"
 
 
 def _sets_by_size(comparison: Comparison) -> Figure:

@@ -96,10 +96,14 @@ def as_latex(scores: dict[str, Any]) -> str:
     for section in sections(scores):
         rows.append(r"\midrule")
         for line in section:
-            label = re.sub(r"[\\~^<>|[*&%$#_{}]", lambda match: _LATEX.get(match[0], "\\" + match[0]), line.label)
+            label = latex_text(line.label)
             cells = [_latex_cell(cell, column) for column, cell in enumerate(line.cells)]
             rows.append(" & ".join([label + (r"$^\dagger$" if line.empty_bins else ""), *cells]) + r" \\")
     return "\n".join([*rows, r"\bottomrule", r"\end{tabular}", ""])
+
+
+def latex_text(text: str) -> str:
+    return re.sub(r"[\\~^<>|[*&%$#_{}]", lambda match: _LATEX.get(match[0], "\\" + match[0]), text)
 
 
 def _latex_cell(cell: Cell, column: int) -> str:

@@ -4,6 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from efdm_jax.data.dataset import kept_size, thin
 from efdm_jax.data.space import Space
@@ -24,16 +25,24 @@ class Batches:
     slots: int
     size: int
     seed: int
+    rotate: bool = False
 
     def __getitem__(self, step: int) -> Batch:
         """Sets are drawn with replacement, and thinned and jittered afresh."""
         rng = np.random.default_rng([self.seed, step])
-        points = np.zeros((self.size, self.slots, len(self.space.mean)), np.float32)
+        dim = len(self.space.mean)
+        points = np.zeros((self.size, self.slots, dim), np.float32)
+        types = np.zeros((self.size, self.slots), np.int32) if self.sets[0].shape[1] > dim else None
         mask = np.zeros((self.size, self.slots), bool)
         for row, index in enumerate(rng.integers(len(self.sets), size=self.size)):
             size = min(kept_size(len(self.sets[index]), self.keep), self.slots)
-            points[row, :size] = self.space.encode(rng, thin(rng, self.sets[index], size))
+            chosen = thin(rng, self.sets[index], size)
+            points[row, :size] = self.space.encode(rng, chosen[:, :dim])
+            if types is not None:
+                types[row, :size] = chosen[:, dim]
             mask[row, :size] = True
         times = (np.arange(self.size) + rng.random(self.size)) / self.size
         seeds = rng.integers(2**32, size=self.size, dtype=np.uint32)
-        return Batch(PointSets(points, mask), times.astype(np.float32), seeds)
+        if self.rotate:
+            points = points @ Rotation.random(self.size, rng).as_matrix().astype(np.float32)
+        return Batch(PointSets(points, mask, types), times.astype(np.float32), seeds)

@@ -26,7 +26,7 @@ _PLANNED_SHARE = 0.9  # of the time left; the rest is for checkpoints and a mach
 
 
 class Trainer:
-    """Trains from the start, or from the newest checkpoint if there is one. With no `store` nothing is written."""
+    """Trains from the newest checkpoint, else from `start` or new weights. With no `store` nothing is written."""
 
     def __init__(
         self,
@@ -36,12 +36,13 @@ class Trainer:
         training: Batches,
         validation: Batches,
         store: tuple[Checkpoints, Path] | None,
+        start: Params | None = None,
     ) -> None:
         self._began = time.monotonic()
         self._options, self._training, self._store = options, training, store
         self._validation = [validation[index] for index in range(math.ceil(options.validation_sets / validation.size))]
         self._stepper = Stepper(method, options, training.slots)
-        self._state = self._stepper.init(seed)
+        self._state = self._stepper.init(seed, start)
         self._kept, self._lowest = np.asarray(self._state.average), np.full(len(self._validation), np.inf)
         self.step = 0
         self.history: list[Record] = []

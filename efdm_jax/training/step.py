@@ -12,6 +12,7 @@ from jaxtyping import Array
 from efdm_jax.methods.protocol import Method, Params
 from efdm_jax.training.batches import Batch
 from efdm_jax.training.mesh import largest_divisor, sets_per_device, shardings
+from efdm_jax.training.optimizers import OPTIMIZERS
 
 
 class State(NamedTuple):
@@ -33,18 +34,23 @@ class Stepper:
         self._method, self._options = method, options
         self._shapes, self._structure = jax.tree.flatten(param_shapes(method))
         self._optimizer = optax.chain(
-            optax.clip_by_global_norm(options.clip_norm), optax.scale_by_adam(b2=options.adam_b2)
+            optax.clip_by_global_norm(options.clip_norm),
+            OPTIMIZERS[options.get("optimizer", "adam")](options, self.params),
         )
         self._whole, split = shardings(options.batch_size, axis=1)
         devices = split.num_devices
-        self._chunk = devices * largest_divisor(options.batch_size // devices, sets_per_device(slots))
+        most = sets_per_device(getattr(method, "slot_cost", slots))
+        self._chunk = devices * largest_divisor(options.batch_size // devices, most)
         self._compiled = jax.jit(self._mean_over_chunks, in_shardings=(self._whole, split), out_shardings=self._whole)
         self._update = jax.jit(self._apply_gradient, out_shardings=self._whole)
 
-    def init(self, seed: int) -> State:
-        # This runs once, so optimising it would cost more than it saves.
-        init = jax.jit(self._method.init, compiler_options={"xla_backend_optimization_level": 0})
-        weights = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(init(jax.random.key(seed)))])
+    def init(self, seed: int, params: Params | None = None) -> State:
+        if params is None:
+            # This runs once, so optimising it would cost more than it saves.
+            params = jax.jit(self._method.init, compiler_options={"xla_backend_optimization_level": 0})(
+                jax.random.key(seed)
+            )
+        weights = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(params)])
         return self.place(State(weights, weights, self._optimizer.init(weights)))  # type: ignore[arg-type]
 
     def place(self, state: State) -> State:

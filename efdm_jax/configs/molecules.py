@@ -1,0 +1,70 @@
+"""The user's own molecules, from .xyz or .sdf files with 3-D coordinates.
+
+efdm train --workdir=runs/mine --config=molecules --data='molecules/*.sdf' --minutes=20
+"""
+
+from ml_collections import ConfigDict
+
+from efdm_jax.configs.base import base_config
+
+_PAPER_DEPTHS = {"efdm": 24, "fddm": 10}  # it ran TDDM only as a graph network
+
+
+def get_config(options: str = "") -> ConfigDict:
+    config = base_config(options)
+    method, paper = config.method.name.removesuffix("_paper"), config.method.name.endswith("_paper")
+    if method in ("efdm", "fddm") and not paper:
+        _skeleton_recipe(config, method)
+    else:
+        config = base_config(f"{method},paper")
+        _all_atom_recipe(config, method, paper)
+    config.data.update({"source": "molecules", "snap": False, "validation": 0.1, "test": 0.1})
+    config.reference.components = 1
+    config.train.minutes = 20.0
+    config.evaluate.seeds = 1
+    return config
+
+
+def _skeleton_recipe(config: ConfigDict, method: str) -> None:
+    config.data.update({"reach": 1.7, "rotate": False})
+    config.method = ConfigDict(
+        {
+            "name": f"{method}_molecular",
+            "presence_gap": 6.0,
+            "element_gap": 0.4,
+            "hydrogen_gap": 0.07,
+            "lowest_log_snr": -8.0,
+            "highest_log_snr": 11.0,
+            "focus": 3.5,
+            "focus_width": 1.7,
+            "sampling_width": 2.0,
+            "class_weight": 0.5,
+            "rarity": 0.15,
+            "rider_width": 24,
+            "rider_depth": 3,
+            "rider_steps": 12,
+        }
+    )
+    sizes = {"width": 96, "hidden": 128, "pair_width": 48, "vectors": 8, "distances": 16, "depth": 6}
+    config.network = ConfigDict({"name": "pairwise", **sizes})
+    config.sample.steps = 64
+    config.train.update({"optimizer": "muon", "batch_size": 96, "learning_rate": 6e-3, "warmup": 0.02})
+    config.train.update({"validation_sets": 768, "validations": 32})
+
+
+def _all_atom_recipe(config: ConfigDict, method: str, paper: bool) -> None:
+    """Every atom has a slot. The transformer knows nothing of rotations, so it sees each molecule at a new angle."""
+    config.data.update({"reach": 0.0, "rotate": True})
+    config.method.name = f"{method}_typed" + "_paper" * paper
+    if method != "efdm":
+        config.method.type_scale = 2.0
+    if method.startswith("tddm"):
+        config.method.centred_axes = 3
+    if paper:
+        config.network.depth = _PAPER_DEPTHS.get(method, 10)
+    else:
+        config.network.update({"width": 96, "hidden": 192, "depth": 4})
+        config.train.update({"learning_rate": 2e-3, "batch_size": 32, "validation_sets": 512})
+        config.sample.steps = 125
+    if "heads" in config.network:
+        config.network.heads = 8 if paper else 4

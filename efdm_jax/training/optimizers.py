@@ -1,0 +1,45 @@
+"""Optimisers that turn a gradient into a direction of descent, both as flat vectors. The step supplies the rate."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from efdm_jax.methods.protocol import Params
+
+_NARROWEST = 16  # of the matrices that Muon takes
+
+
+def adam(options: Any, as_tree: Callable[[Any], Params]) -> optax.GradientTransformation:
+    return optax.scale_by_adam(b2=options.adam_b2)
+
+
+def muon(options: Any, as_tree: Callable[[Any], Params]) -> optax.GradientTransformation:
+    """Muon for the hidden matrices, at the size of Adam's steps. Adam for the rest, and layers named *_in or *_out."""
+
+    def hidden(path: Any, leaf: Any) -> optax.contrib.MuonDimensionNumbers | None:
+        if leaf.ndim != 2 or min(leaf.shape) < _NARROWEST or path[-2].key.endswith(("_in", "_out")):
+            return None
+        return optax.contrib.MuonDimensionNumbers()
+
+    inner = optax.contrib.muon(
+        -1.0,
+        beta=0.9,
+        adam_b2=options.adam_b2,
+        consistent_rms=0.2,
+        muon_weight_dimension_numbers=lambda tree: jax.tree.map_with_path(hidden, tree),
+    )
+
+    def update(gradient: Any, leaves: Any, params: Any = None) -> tuple[Any, Any]:
+        tree = as_tree(gradient)
+        state = jax.tree.unflatten(jax.tree.structure(jax.eval_shape(inner.init, tree)), leaves)
+        direction, state = inner.update(tree, state, tree)  # with no weight decay the weights are not looked at
+        return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(direction)]), jax.tree.leaves(state)
+
+    # The state is kept as a plain list, so that a checkpoint does not depend on how optax nests it.
+    return optax.GradientTransformation(jax.jit(lambda flat: jax.tree.leaves(inner.init(as_tree(flat)))), update)
+
+
+OPTIMIZERS = {"adam": adam, "muon": muon}
