@@ -1,23 +1,45 @@
-"""Output files that appear whole or not at all."""
+"""Output that appears whole or not at all, even after a loss of power."""
 
 import contextlib
 import json
 import os
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from efdm_jax.errors import EfdmError
+
+_SCRATCH = ".partial-"
+
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Yield a scratch path, which takes the place of `path` if the block succeeds."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    scratch = path.with_name(f".partial-{os.getpid()}-{path.name}")
+    """Yield a scratch path, for a file or a new directory, which takes the place of `path` if the block succeeds."""
+    scratch = path.with_name(f"{_SCRATCH}{os.getpid()}-{path.name}")
     try:
+        path.parent.mkdir(parents=True, exist_ok=True)
         yield scratch
+        for written in (*scratch.rglob("*"), scratch):
+            _sync(written)
         scratch.replace(path)
+        _sync(path.parent)
+    except OSError as error:
+        cause = error.strerror or str(error).splitlines()[0]
+        raise EfdmError(f"{path} cannot be written: {cause}. What was saved before is whole.") from error
     finally:
-        scratch.unlink(missing_ok=True)
+        _remove(scratch)
+
+
+def discard(path: Path) -> None:
+    """Remove a directory so that no part of it is ever left under its name."""
+    _remove(path.rename(path.with_name(f"{_SCRATCH}old-{path.name}")))
+
+
+def remove_scratch(folder: Path, names: str = "*") -> None:
+    """What killed writers left. No other process may be writing these names."""
+    for path in folder.glob(f"{_SCRATCH}*-{names}"):
+        _remove(path)
 
 
 def write_text(path: Path, text: str) -> None:
@@ -27,3 +49,18 @@ def write_text(path: Path, text: str) -> None:
 
 def write_json(path: Path, value: Any) -> None:
     write_text(path, json.dumps(value, indent=2, allow_nan=False) + "\n")
+
+
+def _remove(path: Path) -> None:
+    with contextlib.suppress(OSError):
+        shutil.rmtree(path) if path.is_dir() else path.unlink()
+
+
+def _sync(path: Path) -> None:
+    folder = path.is_dir()
+    with contextlib.suppress(*[OSError] * folder):  # Windows and some network disks cannot sync a directory
+        descriptor = os.open(path, os.O_RDONLY if folder else os.O_RDWR)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

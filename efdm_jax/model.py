@@ -1,7 +1,7 @@
 """The Python interface: `fit`, `load` and `Model`."""
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,10 +13,13 @@ from efdm_jax import session
 from efdm_jax.configs import find_config, settings
 from efdm_jax.data.cleaning import clean
 from efdm_jax.data.collection import from_sets
+from efdm_jax.data.events import Reading, gather
+from efdm_jax.data.formats.frames import as_frame, frame_table, is_frame
+from efdm_jax.data.samples import as_table
 from efdm_jax.errors import EfdmError
 from efdm_jax.run import is_molecular
 from efdm_jax.sampling import Sampler
-from efdm_jax.sets import PointSets, as_set_list, typed_sets
+from efdm_jax.sets import PointSets, SetList, as_set_list, typed_sets
 from efdm_jax.storage import RunDirectory, Trained, pretrained_directory
 
 
@@ -50,12 +53,24 @@ class Model:
 
         `steps` is the number of solver steps, by default that of the model's config.
         """
-        return (typed_sets if self.types else PointSets.from_list)(self._sampler.sets(_checked(key), num, steps))
+        return (typed_sets if self.types else PointSets.from_list)(self._sets(key, num, steps))
+
+    def sample_frame(self, key: jax.Array, num: int, *, steps: int | None = None, geometry: bool = False) -> Any:
+        """The same sets as a pandas frame with the columns of `efdm sample` or, with `geometry`, a GeoPandas one."""
+        if self.types:
+            raise EfdmError("A frame holds points without types. For molecules, use `sample`.")
+        return as_frame(
+            as_table(self._sets(key, num, steps), self.coords), self.coords, self._trained.run.crs, geometry
+        )
+
+    def _sets(self, key: jax.Array, num: int, steps: int | None) -> SetList:
+        return list(map(self._trained.run.as_written, self._sampler.sets(_checked(key), num, steps)))
 
     def trajectory(self, key: jax.Array, index: int = 0) -> Trajectory:
         """The reverse process that ends in set `index` of `sample(key, ...)`. Of a molecule, that of its skeleton."""
         log_snrs, points, existence = map(np.asarray, self._sampler.path(_checked(key), index))
-        return Trajectory(log_snrs, self._trained.run.space.unstandardise(points), existence)
+        run = self._trained.run
+        return Trajectory(log_snrs, run.as_written(run.space.unstandardise(points)), existence)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a new run directory, for `load` and the command line. It includes a copy of the data."""
@@ -63,19 +78,26 @@ class Model:
 
 
 def fit(
-    sets: PointSets | Iterable[ArrayLike],
+    sets: PointSets | Iterable[ArrayLike] | Any,
     *,
+    coords: Sequence[str] | None = None,
+    set: str | None = None,
+    time: str | None = None,
+    every: str | None = None,
     minutes: float | None = None,
     steps: int | None = None,
     seed: int | None = None,
     config: str = "events",
     overrides: Mapping[str, Any] | None = None,
     workdir: str | os.PathLike[str] | None = None,
+    extend: bool = False,
 ) -> Model:
     """Train a model on point sets.
 
     Args:
-        sets: (n_i, d) arrays, or a `PointSets`. Some are held out for validation and testing.
+        sets: (n_i, d) arrays, a `PointSets`, or a pandas, GeoPandas or polars frame with one row per event. Some
+            sets are held out for validation and testing.
+        coords, set, time, every: For a frame, as the flags of `efdm train`.
         minutes: How long to train. With neither this nor `steps`, as long as the config says (5 minutes).
         steps: How many steps to train, in place of `minutes`.
         seed: For the first weights, the batches and the noise.
@@ -83,19 +105,24 @@ def fit(
             paper's recipe.
         overrides: Settings by dotted key, such as {"train.batch_size": 32}.
         workdir: A run directory for checkpoints, from which the same call resumes.
+        extend: Train the finished run in `workdir` further, up to a larger total of `minutes` or `steps`.
     """
     resolved = find_config(config)
-    settings.override(resolved, {**(overrides or {}), **({} if seed is None else {"seed": seed})})
+    columns = {"data.coords": coords and tuple(coords), "data.set": set, "data.time": time, "data.every": every}
+    if any(columns.values()) and not is_frame(sets):
+        raise EfdmError("coords, set, time and every are for a frame of events. Leave them out for arrays.")
+    given = {key: value for key, value in (columns | {"seed": seed}).items() if value is not None}
+    settings.override(resolved, {**(overrides or {}), **given})
     settings.set_duration(resolved, minutes, steps)
     settings.check(resolved)
-    if is_molecular(resolved) or getattr(sets, "types", None) is not None:
+    if is_molecular(resolved) or (isinstance(sets, PointSets) and sets.types is not None):
         raise EfdmError("`fit` takes points without types. For molecules, use `efdm train --config=molecules`.")
-    found = from_sets(as_set_list(sets))
+    found = gather([frame_table(sets)], Reading.of(resolved.data)) if is_frame(sets) else from_sets(as_set_list(sets))
     for index, points in enumerate(found.sets):
         if not np.isfinite(points).all():
             raise EfdmError(f"Set {index} has a coordinate that is NaN or infinite. Remove such points first.")
     clean(found, resolved.data.bounds, resolved.data.outliers)
-    return Model(session.train(resolved, found, None if workdir is None else RunDirectory(Path(workdir))))
+    return Model(session.train(resolved, found, None if workdir is None else RunDirectory(Path(workdir)), extend))
 
 
 def load(path: str | os.PathLike[str] | None = None, *, pretrained: str | None = None) -> Model:

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
+from efdm_jax import limits
 from efdm_jax.data import summary
 from efdm_jax.data.cleaning import far_outliers
 from efdm_jax.data.collection import Collection
-from efdm_jax.data.dataset import Dataset, describe
+from efdm_jax.data.dataset import Dataset, describe, kept_size
+from efdm_jax.data.geography import Seam
 from efdm_jax.data.space import Space, fit_space, isotropic_space
 from efdm_jax.diffusion.reference import Reference
 from efdm_jax.diffusion.samplers import SAMPLERS
@@ -26,7 +28,6 @@ from efdm_jax.typed_plan import fit_typing
 log = logging.getLogger(__name__)
 
 _FEW_SETS = 50
-_MOST_ATOMS = 256  # time and memory grow with the pairs of atoms
 
 
 @dataclasses.dataclass
@@ -37,8 +38,17 @@ class Run:
     problem: Problem
     account: dict[str, Any]  # what was read and what was decided, as `efdm inspect` prints it
     fingerprint: str  # of the data
-    steps: int  # 0 until the minutes have been turned into steps
+    stages: tuple[int, ...]  # the step at which training ends, and each extension; none until minutes are steps
     types: tuple[str, ...] = ()
+    seam: Seam | None = None
+    crs: str = ""
+
+    @property
+    def steps(self) -> int:
+        return self.stages[-1] if self.stages else 0
+
+    def as_written(self, points: np.ndarray) -> np.ndarray:
+        return self.seam.as_written(points) if self.seam else points
 
     @functools.cached_property
     def method(self) -> Method:
@@ -63,6 +73,10 @@ def plan_run(config: ConfigDict, found: Collection, dataset: Dataset) -> Run:
     """Fit the scaling and the reference process to the training sets, and to nothing else."""
     rng = np.random.default_rng(config.data.seed)
     dim = len(found.coords)
+    limits.check_dimensions(dim)
+    if not is_molecular(config):
+        largest = kept_size(int(sizes_of(dataset.train).max()), dataset.keep)
+        limits.check_slots(config.data.slots or largest, dataset.keep, config.network.name.startswith("transformer"))
     sets = [points[:, :dim] for points in dataset.thinned("train")]
     pooled = np.concatenate(dataset.train)[:, :dim]
     sizes = sizes_of(sets)
@@ -96,7 +110,8 @@ def plan_run(config: ConfigDict, found: Collection, dataset: Dataset) -> Run:
         shift, scale = np.append(space.mean, 0), np.append(np.where(space.scale > 0, space.scale, 1), 1)
         train, validation = ([(rows - shift) / scale for rows in part] for part in (dataset.train, dataset.validation))
         problem = problem._replace(typing=fit_typing(train, validation, len(found.types), slots, reach), reach=reach)
-    return Run(config, found.coords, space, problem, account, dataset.fingerprint(), config.train.steps, found.types)
+    crs = found.crs or ("EPSG:4326" if found.degrees else "")
+    return Run(config, found.coords, space, problem, account, dataset.fingerprint(), (), found.types, found.seam, crs)
 
 
 def is_molecular(config: ConfigDict) -> bool:
@@ -109,8 +124,10 @@ def standard_reach(config: ConfigDict, space: Space) -> float:
 
 def _atom_slots(config: ConfigDict, dataset: Dataset) -> int:
     largest = int(sizes_of(dataset.train + dataset.validation).max())
-    if largest > _MOST_ATOMS:
-        raise EfdmError(f"A molecule has {largest:,} atoms, and the limit is {_MOST_ATOMS}. Leave the large ones out.")
+    if largest > limits.MOST_ATOMS:
+        raise EfdmError(
+            f"A molecule has {largest:,} atoms, and the limit is {limits.MOST_ATOMS}. Leave the large ones out."
+        )
     if 0 < config.data.slots < largest:
         raise EfdmError(f"A molecule of {largest} atoms does not fit into {config.data.slots} slots. Raise data.slots.")
     return config.data.slots or largest

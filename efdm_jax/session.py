@@ -6,18 +6,17 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from efdm_jax.configs.settings import flatten
 from efdm_jax.data.collection import Collection
 from efdm_jax.data.dataset import Dataset, split_collection
 from efdm_jax.errors import EfdmError
 from efdm_jax.methods.protocol import Params
-from efdm_jax.run import Run, plan_run
+from efdm_jax.resuming import Plan, plan_training
+from efdm_jax.run import Run
 from efdm_jax.storage import RunDirectory, Trained, pretrained_directory
 from efdm_jax.training.batches import Batches
 from efdm_jax.training.loop import Trainer
@@ -25,37 +24,26 @@ from efdm_jax.training.step import param_shapes
 
 log = logging.getLogger(__name__)
 
-# These change neither the data nor the weights.
-_FREE_SETTINGS = ("data.files", "train.checkpoint_seconds")
 
-
-def train(config: ConfigDict, found: Collection, directory: RunDirectory | None) -> Trained:
+def train(config: ConfigDict, found: Collection, directory: RunDirectory | None, extend: bool = False) -> Trained:
+    """With `extend`, a finished run goes on to the config's larger number of minutes or steps in all."""
     for reason, rows in found.dropped.items():
         log.warning("Left out %s of %s rows: %s.", f"{rows:,}", f"{found.rows:,}", reason)
     for note in found.notes:
         log.info("%s", note)
+    for warning in found.warnings:
+        log.warning("%s", warning)
     dataset = split_collection(found, config.data)
+    if extend and not (directory and directory.holds_run()):
+        raise EfdmError("There is no run to extend. Name the directory of a finished one.")
+    with directory.locked() if directory else contextlib.nullcontext():
+        plan = plan_training(config, found, dataset, directory, extend)
+        return plan if isinstance(plan, Trained) else _train(plan, dataset, directory)
 
-    steps, reached = config.train.steps, None
-    if directory and directory.holds_run():
-        record, reached = directory.read_record(), directory.checkpoints.latest_step()
-        differences = _differences(record, config, dataset)
-        if not differences:
-            steps = record["steps"]
-        elif reached is not None:  # a run that never saved any weights may be replaced
-            raise EfdmError(
-                f"{directory.path} holds another run: {'; '.join(differences)}. "
-                "Repeat its command to resume it, or choose another directory."
-            )
-        if reached == steps:
-            log.info("This run has already finished its %d steps.", steps)
-            return directory.read_trained()
-    elif directory:
-        directory.check_free()
-    run = directory.read_run() if directory and reached else plan_run(config, found, dataset)
 
-    start = None if reached else _first_weights(run)
-
+def _train(plan: Plan, dataset: Dataset, directory: RunDirectory | None) -> Trained:
+    run, config = plan.run, plan.run.config
+    start = _first_weights(run) if plan.fresh else None
     # The seeds differ so that no validation batch shares its noise with a training batch.
     rotate = config.data.get("rotate", False)
     training, validation = (
@@ -63,13 +51,16 @@ def train(config: ConfigDict, found: Collection, directory: RunDirectory | None)
         for sets, seed in ((dataset.train, config.seed), (dataset.validation, 2**32))
     )
     store = (directory.checkpoints, directory.log) if directory else None
-    trainer = Trainer(run.method, config.train, config.seed, training, validation, store, start)
-    run.steps = steps or trainer.steps_that_fit()
-    if directory and not reached:
+    trainer = Trainer(run.method, config.train, config.seed, training, validation, store, plan.minutes, start)
+    if plan.new_stage:
+        run.stages += (config.train.steps or run.steps + trainer.steps_that_fit(),)
+    if directory and plan.fresh:
         directory.write_run(run, dataset)
+    elif directory and plan.new_stage:
+        directory.write_record(run)
 
     with _deferred_signals() as interrupted:
-        trainer.run(run.steps, interrupted)
+        trainer.run(run.stages, interrupted)
         if trainer.step < run.steps:
             cause = "Interrupted" if interrupted() else "The time ran out"
             remedy = " The same command goes on from there." if directory else ""
@@ -89,16 +80,6 @@ def _first_weights(run: Run) -> Params | None:
     if jax.tree.map(np.shape, earlier.params) != jax.tree.map(np.shape, param_shapes(run.method)):
         raise EfdmError(f"train.start_from names {name}, which has another network. Use the settings in its run.json.")
     return earlier.params
-
-
-def _differences(record: dict[str, Any], config: ConfigDict, dataset: Dataset) -> list[str]:
-    saved = flatten(ConfigDict(record["config"]))
-    differences = [
-        f"{key} was {saved[key]!r} and is now {value!r}"
-        for key, value in flatten(config).items()
-        if key in saved and key not in _FREE_SETTINGS and saved[key] != value
-    ]
-    return differences or ([] if record["data_fingerprint"] == dataset.fingerprint() else ["the data is not the same"])
 
 
 @contextlib.contextmanager

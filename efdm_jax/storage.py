@@ -1,21 +1,25 @@
 """The run directory. docs/runs.md describes the format. Nothing in it is code or a pickle."""
 
+import contextlib
 import dataclasses
 import json
 import logging
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import filelock
 import numpy as np
 from ml_collections import ConfigDict
 
 from efdm_jax.data.dataset import Dataset
+from efdm_jax.data.geography import Seam
 from efdm_jax.data.space import Space
 from efdm_jax.diffusion.reference import Reference
 from efdm_jax.diffusion.typed import Typing
 from efdm_jax.errors import EfdmError, unknown
-from efdm_jax.files import replacing, write_json
+from efdm_jax.files import remove_scratch, replacing, write_json
 from efdm_jax.methods.protocol import Params, Problem
 from efdm_jax.run import Run, standard_reach
 from efdm_jax.training.checkpoints import Checkpoints
@@ -65,11 +69,33 @@ class RunDirectory:
             if (self.path / name).exists():
                 raise EfdmError(f"{self.path} already holds {name}. Choose another directory, or delete this one.")
 
-    def write_run(self, run: Run, dataset: Dataset | None) -> None:
-        """The record goes first: it marks the directory as a run's, and the rest can be made again from the data."""
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """One writer at a time. The system lets go of the lock when its holder dies, so none is ever stale."""
+        if not self.holds_run():
+            self.check_free()
+        self.path.mkdir(parents=True, exist_ok=True)
+        lock = filelock.FileLock(self.path / "trainer.lock")
+        try:
+            lock.acquire(timeout=0)
+        except filelock.Timeout as error:
+            raise EfdmError(
+                f"Another process is training in {self.path}. Wait for it or stop it, or choose another directory."
+            ) from error
+        try:
+            for path in (self._record, self._constants, self._data, self.log):
+                remove_scratch(self.path, path.name)
+            yield
+        finally:
+            lock.release()
+
+    def write_record(self, run: Run) -> None:
         record = {
             "format_version": FORMAT_VERSION,
             "steps": run.steps,
+            "stages": run.stages,
+            "seam": run.seam and run.seam._asdict(),
+            "crs": run.crs,
             "coords": run.coords,
             "types": run.types,
             "slots": run.problem.slots,
@@ -79,6 +105,10 @@ class RunDirectory:
             "config": run.config.to_dict(),
         }
         write_json(self._record, record)
+
+    def write_run(self, run: Run, dataset: Dataset | None) -> None:
+        """The record goes first: it marks the directory as a run's, and the rest can be made again from the data."""
+        self.write_record(run)
         sizes = {"size_knots": run.problem.size_knots, "size_law": run.problem.size_law}
         fitted = run.problem.reference._asdict() | sizes
         if run.problem.typing is not None:
@@ -103,7 +133,15 @@ class RunDirectory:
         return record
 
     def read_run(self) -> Run:
-        record, arrays = self.read_record(), _read_arrays(self._constants)
+        try:
+            return self._run(self.read_record(), _read_arrays(self._constants))
+        except (KeyError, TypeError) as error:
+            raise EfdmError(
+                f"{self._record} or constants.npz is damaged: {error!r}. Restore it from a copy."
+            ) from error
+
+    @staticmethod
+    def _run(record: dict[str, Any], arrays: dict[str, np.ndarray]) -> Run:
         space = Space(**{field.name: arrays[field.name] for field in dataclasses.fields(Space)})
         reference = Reference(*(arrays[name] for name in Reference._fields))  # type: ignore[arg-type]
         coords = tuple(record["coords"])
@@ -113,21 +151,30 @@ class RunDirectory:
         if types := tuple(record.get("types", ())):
             typing = Typing(*(arrays[f"typing_{name}"] for name in Typing._fields))
             problem = problem._replace(typing=typing, reach=standard_reach(config, space))
-        return Run(config, coords, space, problem, record["data"], record["data_fingerprint"], record["steps"], types)
+        stages = tuple(record.get("stages", [record["steps"]]))
+        seam, crs = Seam(**record["seam"]) if record.get("seam") else None, record.get("crs", "")
+        return Run(config, coords, space, problem, record["data"], record["data_fingerprint"], stages, types, seam, crs)
 
     def read_trained(self, with_data: bool = True) -> Trained:
         """The newest weights. The copy of the data may have been removed; only evaluation needs it."""
-        run, step = self.read_run(), self.checkpoints.latest_step()
-        if step is None:
+        if self.read_record() and not self.checkpoints.steps():
             raise EfdmError(f"{self.path} has no checkpoint yet. Repeat its `efdm train` command.")
+        run = self.read_run()
+        step, items = self.checkpoints.newest(weights=param_shapes(run.method))
         if step < run.steps:
             log.warning("%s has trained for only %d of its %d steps.", self.path, step, run.steps)
-        params = self.checkpoints.restore(step, "weights", param_shapes(run.method))
         dataset = Dataset.from_arrays(_read_arrays(self._data)) if with_data and self._data.exists() else None
-        return Trained(run, params, step, read_history(self.log, step), dataset)
+        return Trained(run, items["weights"], step, read_history(self.log, step), dataset)
 
     def write_trained(self, trained: Trained) -> None:
         self.check_free()
+        if not self.path.exists():  # a new directory can appear in one move
+            with replacing(self.path) as scratch:
+                RunDirectory(scratch)._fill(trained)
+        else:
+            self._fill(trained)
+
+    def _fill(self, trained: Trained) -> None:
         self.write_run(trained.run, trained.dataset)
         write_history(self.log, trained.history)
         self.checkpoints.save(trained.step, weights=trained.params)
@@ -149,5 +196,5 @@ def _read_arrays(path: Path) -> dict[str, np.ndarray]:
     try:
         with np.load(path, allow_pickle=False) as arrays:
             return dict(arrays)
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile, NotImplementedError) as error:
         raise EfdmError(f"{path} cannot be read: {error}. Restore it from a copy, or train again.") from error

@@ -35,8 +35,6 @@ def copy_model(workdir: Path, target: Path) -> None:
     trained = RunDirectory(workdir).read_trained(with_data=False)
     shutil.rmtree(target, ignore_errors=True)
     RunDirectory(target).write_trained(trained)
-    for marker in target.rglob("commit_success.txt"):
-        marker.write_text("")  # orbax puts the absolute path here, and only asks that the file exists
 
 
 def set_aside(workdir: Path, folder: Path) -> None:

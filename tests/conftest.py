@@ -1,3 +1,4 @@
+import json
 import os
 from importlib import metadata
 from pathlib import Path
@@ -48,5 +49,24 @@ def efdm(capsys):
         capsys.readouterr()
         code = main([str(argument) for argument in arguments])
         return code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def table(tmp_path):
+    def write(text, name="events.csv"):
+        (tmp_path / name).write_bytes(text if isinstance(text, bytes) else text.encode())
+        return str(tmp_path / name)
+
+    return write
+
+
+@pytest.fixture
+def inspect(efdm):
+    def run(*arguments):
+        code, out, err = efdm("inspect", *arguments)
+        assert code == 0, err
+        return json.loads(out)
 
     return run

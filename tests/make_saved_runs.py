@@ -42,8 +42,7 @@ MOLECULE_RECIPES = {
 
 def finish(model, folder):
     sets = model.sample(jax.random.key(0), 6)
-    for marker in folder.rglob("commit_success.txt"):
-        marker.write_text("")  # orbax puts the absolute path here, and only asks that the file exists
+    (folder / "trainer.lock").unlink(missing_ok=True)
     (folder / "expected.json").write_text(json.dumps([points.tolist() for points in sets.to_list()]) + "\n")
     if model.types:
         (folder / "expected_types.json").write_text(json.dumps(sets.types[sets.mask].tolist()) + "\n")

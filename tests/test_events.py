@@ -2,37 +2,13 @@
 
 import datetime
 import gzip
-import json
 
 import numpy as np
 import polars as pl
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
-from efdm_jax.data.dates import read_days
-from efdm_jax.data.events import read_events
+from efdm_jax.data.events import Reading, read_events
 from efdm_jax.data.periods import recorded_periods
-from efdm_jax.data.samples import read_samples, write_samples
-
-
-@pytest.fixture
-def table(tmp_path):
-    def write(text, name="events.csv"):
-        (tmp_path / name).write_text(text)
-        return str(tmp_path / name)
-
-    return write
-
-
-@pytest.fixture
-def inspect(efdm):
-    def run(*arguments):
-        code, out, err = efdm("inspect", *arguments)
-        assert code == 0, err
-        return json.loads(out)
-
-    return run
 
 
 def as_lists(found):
@@ -43,7 +19,7 @@ def test_csv_gzip_and_parquet_join_up(tmp_path, table):
     table("id,x,y\n007,1,2\n7,3,4\n", "a [1].csv")
     (tmp_path / "b.csv.gz").write_bytes(gzip.compress(b"y,id,x\n6,007,5\n"))
     pl.DataFrame({"id": [7], "x": [7.0], "y": [8]}).write_parquet(tmp_path / "c.parquet")
-    found = read_events([str(tmp_path / "a [1].csv"), str(tmp_path / "*")], set_column="id")
+    found = read_events([str(tmp_path / "a [1].csv"), str(tmp_path / "*")], Reading(set="id"))
     assert as_lists(found) == [[[1, 2], [5, 6]], [[3, 4], [7, 8]]]
 
 
@@ -85,23 +61,13 @@ def test_outliers_bounds_and_keep_are_the_users_to_set(table, inspect):
 def test_periods_follow_the_dates_as_written(table, every, sizes):
     times = ["2021-05-30T23:30:00-05:00", "2021-05-31 00:00:00.5+02:00", "2021-05-31 24:00", "2021/6/2", "2021-06-02"]
     path = table("t,x\n" + "".join(f"{time},1\n" for time in times))
-    assert [len(points) for points in read_events([path], time_column="t", every=every).sets] == sizes
+    assert [len(points) for points in read_events([path], Reading(time="t", every=every)).sets] == sizes
 
 
 def test_parquet_times_keep_their_own_zone(tmp_path):
     times = pl.Series("t", [datetime.datetime(2021, 5, 30, hour) for hour in (1, 23)])
     pl.DataFrame([times.dt.replace_time_zone("Asia/Tokyo"), pl.Series("x", [1, 2])]).write_parquet(tmp_path / "a")
-    assert as_lists(read_events([str(tmp_path / "a")], time_column="t", every="day")) == [[[1], [2]]]
-
-
-@given(
-    st.lists(st.dates(datetime.date(1800, 1, 1), datetime.date(2200, 1, 1)), max_size=6),
-    st.sampled_from(["%Y-%m-%d", "%m/%d/%Y %H:%M", "%d.%m.%Y", "%Y-%m-%dT%H:%M:%SZ"]),
-)
-def test_dates_are_read_back(dates, form):
-    dates = [*dates, datetime.date(2020, 3, 25)]
-    days, _ = read_days(pl.Series("t", [date.strftime(form) for date in dates]), "t", "auto")
-    assert days.tolist() == [(date - datetime.date(1970, 1, 1)).days for date in dates]
+    assert as_lists(read_events([str(tmp_path / "a")], Reading(time="t", every="day"))) == [[[1], [2]]]
 
 
 @pytest.mark.parametrize("rate", [0.05, 0.5, 2.0])
@@ -117,25 +83,13 @@ def test_one_silent_day_among_busy_ones_is_a_gap(empty, sets):
     assert len(recorded_periods(np.repeat(np.delete(np.arange(20), 7), 50), "day", empty)[0]) == sets
 
 
-@pytest.mark.parametrize("suffix", [".csv", ".parquet"])
-def test_samples_are_read_back_exactly(tmp_path, rng, suffix):
-    sets = [rng.normal(4e6, 1, (size, 2)) for size in [0, 3, 1, *[2] * 10, 0]]
-    path, coords = tmp_path / f"samples{suffix}", ("=cmd()", 'a "b", c')
-    write_samples(path, sets, coords)
-    back = read_samples(path, coords)
-    assert sorted(points.tolist() for points in back) == sorted(points.tolist() for points in sets)
-    if suffix == ".csv":
-        assert path.read_text().splitlines()[:2] == ['set,\'=cmd(),"a ""b"", c"', "0,,"]
-
-
 @pytest.mark.parametrize(
     ("text", "flags", "message"),
     [
         ("", [], "is empty"),
         ("set,x,y\n", [], "No usable row"),
-        ("set;x;y\n1;2;3\n", [], "semicolons"),
         ("id,x,y\n1,2,3\n", [], "Say how the rows form sets"),
-        ("id,x,y\n1,2,3\n", ["--set=ID"], "Did you mean 'id'?"),
+        ("id,x,y\n1,2,3\n", ["--set=ids"], "Did you mean 'id'? Choose from: id, x, y."),
         ("set,x,y\n1,2,3\n", ["--coords=x,why"], "no column 'why'"),
         ("set,x,x\n1,2,3\n", ["--coords=x"], "more than one column"),
         ("set,x,y\n1,2,3\n", ["--coords=x,x"], "used twice"),

@@ -38,6 +38,9 @@ def test_files_from_rdkit_give_the_same_centred_molecules(tmp_path):
         WATER.replace("water", "Å \x85 \x0c").encode("latin-1"),
         WATER.replace("water", "").rstrip().encode(),
         b"\n 3\n\n8\t0 0 0 -0.6\n1 9.6e-1 0 0 0.3\nh -.24 .93 0. 0.3\n\n\n",
+        b"3 atoms\nFortran\nO1 0.0D0 0 0\nH2 9.6D-01 0 0\nH3 -2.4d-1 0.93 0\n>\n",
+        b'3\nProperties=id:I:1:pos:R:3:species:S:1 pbc="F F F"\n1 0 0 0 O\n2 .96 0 0 H\n3 -.24 .93 0 H\n',
+        b"3 Tinker\n 1 O 0.0 0.0 0.0 1 2 3\n 2 H 0.96 0.0 0.0 2 1\n 3 H -0.24 0.93 0.0 2 1\n",
     ],
 )
 @pytest.mark.parametrize("name", ["water.XYZ", "water.xyz.gz"])
@@ -46,6 +49,11 @@ def test_forms_of_xyz(tmp_path, raw, name):
     found = read_molecules([str(tmp_path / name)])
     assert (found.types, found.sets[0][:, 3].tolist()) == (("H", "O"), [1, 0, 0])
     np.testing.assert_allclose(pdist(found.sets[0][:, :3]), [0.96, 0.9605, 1.5182], atol=1e-4)
+
+
+def test_positions_in_bohr_get_a_warning(tmp_path):
+    (tmp_path / "a.xyz").write_text("2\n\nH 0 0 0\nF 1.73 0 0\n")
+    assert "ångström" in read_molecules([str(tmp_path / "a.xyz")]).warnings[0]
 
 
 def flat_drawing():
@@ -64,7 +72,7 @@ def flat_drawing():
         ("a.xyz", WATER.replace("O ", "Q "), "line 3: 'Q' is not an element"),
         ("a.xyz", WATER.replace("0.96", "0,96"), "line 4: an atom needs an element and three numbers"),
         ("a.xyz", WATER.replace("0.96", "nan"), "NaN or infinite"),
-        ("a.xyz.gz", WATER, "cannot be unpacked"),
+        ("a.xyz.bz2", "BZh" + WATER, "cannot be unpacked"),
         ("a.sdf", Chem.MolToMolBlock(embedded("C")) + "$$$$\nbroken\n", "molecule 2 is not a whole record"),
         ("a.sdf", flat_drawing(), "flat drawing"),
         ("a.csv", "x,y\n", "not a file of molecules"),

@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 from absl import flags
 
+from efdm_jax.data import DATE_FORMS
 from efdm_jax.errors import EfdmError
 
 if TYPE_CHECKING:
     from ml_collections import ConfigDict
 
-_PLAIN = ("set", "time", "every", "dates", "empty", "outliers", "keep", "coords")
+_PLAIN = ("set", "time", "every", "dates", "timezone", "decimal", "encoding", "empty", "outliers", "keep", "coords")
 
 
 def define(values: flags.FlagValues) -> None:
@@ -23,14 +24,32 @@ def define(values: flags.FlagValues) -> None:
         "--config.a.b=VALUE changes one setting.",
         **into,
     )
-    flags.DEFINE_multi_string("data", None, "A CSV, Parquet, .xyz or .sdf file, or a quoted pattern", **into)
+    flags.DEFINE_multi_string(
+        "data", None, "A CSV, Excel, Parquet, GeoJSON, .npz, .xyz or .sdf file, or a quoted pattern", **into
+    )
     flags.DEFINE_list("coords", None, "The coordinate columns, unless the header makes them plain", **into)
     flags.DEFINE_string("set", None, "The column that says which set a row belongs to.", **into)
-    flags.DEFINE_string("time", None, "The column of dates by which rows form sets. Needs --every.", **into)
+    flags.DEFINE_string(
+        "time",
+        None,
+        "The column of times by which rows form sets; or DATE,CLOCK; or YEAR,MONTH,DAY. Needs --every.",
+        **into,
+    )
     flags.DEFINE_enum("every", None, ["day", "week", "month"], "The period of one set.", **into)
     flags.DEFINE_list("bounds", None, "min_a,min_b,max_a,max_b: leave out the points outside this box", **into)
     flags.DEFINE_float("keep", None, "The share of each set's points to keep.", **into)
-    flags.DEFINE_enum("dates", None, ["auto", "month_first", "day_first"], "How to read 1/2/2020.", **into)
+    flags.DEFINE_enum("dates", None, DATE_FORMS, "How to read 1/2/20, or a time that is a number.", **into)
+    flags.DEFINE_string(
+        "timezone",
+        None,
+        "Where days are cut, as in Asia/Tokyo (default: the dates as written). UTC,Asia/Tokyo says too that times "
+        "with no offset are in UTC.",
+        **into,
+    )
+    flags.DEFINE_enum(
+        "decimal", None, ["auto", "point", "comma"], "The decimal mark, where 1,234 leaves it open.", **into
+    )
+    flags.DEFINE_string("encoding", None, "Of text that is not Unicode or Windows-1252, such as cp1251.", **into)
     flags.DEFINE_enum(
         "empty",
         None,
@@ -38,7 +57,9 @@ def define(values: flags.FlagValues) -> None:
         "Periods with no rows: keep as empty sets, drop as gaps, or (the default) judge by their neighbours.",
         **into,
     )
-    flags.DEFINE_enum("outliers", None, ["drop", "keep"], "Points very far from the rest (default: drop).", **into)
+    flags.DEFINE_enum(
+        "outliers", None, ["drop", "keep"], "Placeholders, and points very far from the rest (default: drop).", **into
+    )
 
 
 def resolve_config(values: flags.FlagValues, settings: list[str]) -> "ConfigDict":

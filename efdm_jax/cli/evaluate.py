@@ -58,7 +58,7 @@ def _point_sets(
 
     run, sampler = trained.run, Sampler(trained.run, trained.params)
     draws = (
-        [read_samples(samples, run.coords)]
+        [[run.seam.joined(points) if run.seam else points for points in read_samples(samples, run.coords)]]
         if samples
         else [sampler.sets(jax.random.key(seed), num) for seed in range(seeds)]
     )

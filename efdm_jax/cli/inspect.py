@@ -4,6 +4,7 @@ efdm inspect --data=trips.csv --time=started_at --every=day
 """
 
 import json
+import logging
 
 from absl import flags
 
@@ -21,4 +22,7 @@ def main(values: flags.FlagValues, settings: list[str]) -> None:
 
     config = data_flags.resolve_config(values, settings)
     check(config)
-    print(json.dumps(describe(read_source(config.data), config.data.keep), indent=2))
+    found = read_source(config.data)
+    for warning in found.warnings:
+        logging.getLogger(__name__).warning("%s", warning)
+    print(json.dumps(describe(found, config.data.keep), indent=2))

@@ -19,7 +19,7 @@ def define_flags(values: flags.FlagValues) -> None:
     flags.DEFINE_string(
         "out",
         None,
-        "The file to write: .csv or .parquet; for molecules .sdf or .xyz.",
+        "The file to write: .csv, .parquet, .geojson or .npz; for molecules .sdf or .xyz.",
         required=True,
         flag_values=values,
     )
@@ -44,10 +44,13 @@ def main(values: flags.FlagValues, settings: list[str]) -> None:
     )
     trained = directory.read_trained(with_data=False)
     elements = trained.run.types
-    (check_molecule_output if elements else check_output)(out)
+    if elements:
+        check_molecule_output(out)
+    else:
+        check_output(out, trained.run.coords)
     sets = Sampler(trained.run, trained.params).sets(jax.random.key(values.seed), values.num, values.steps)
     if elements:
         write_molecules(out, sets, elements)
     else:
-        write_samples(out, sets, trained.run.coords)
+        write_samples(out, list(map(trained.run.as_written, sets)), trained.run.coords, trained.run.crs)
     print(f"Wrote {len(sets):,} {'molecules' if elements else 'sets'} to {out}")

@@ -16,6 +16,12 @@ def define_flags(values: flags.FlagValues) -> None:
     flags.DEFINE_float("minutes", None, "How long to train (default: 5, or 2 on synthetic data).", flag_values=values)
     flags.DEFINE_integer("steps", None, "How many steps to train, in place of --minutes.", flag_values=values)
     flags.DEFINE_integer("seed", None, "For the first weights, the batches and the noise.", flag_values=values)
+    flags.DEFINE_bool(
+        "extend",
+        False,
+        "Train a finished run further, up to a larger total of --minutes or --steps.",
+        flag_values=values,
+    )
     data_flags.define(values)
 
 
@@ -30,5 +36,5 @@ def main(values: flags.FlagValues, settings: list[str]) -> None:
         override(config, {"seed": values.seed})
     set_duration(config, values.minutes, values.steps)
     check(config)
-    trained = session.train(config, read_source(config.data), RunDirectory(Path(values.workdir)))
+    trained = session.train(config, read_source(config.data), RunDirectory(Path(values.workdir)), values.extend)
     print(f"Trained for {trained.step:,} steps. To see how good it is: efdm evaluate --workdir={values.workdir}")

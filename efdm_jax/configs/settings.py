@@ -6,6 +6,7 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
+from efdm_jax.data import DATE_FORMS
 from efdm_jax.errors import EfdmError, unknown
 
 Rule = tuple[str, Callable[[Any], bool]]
@@ -21,7 +22,8 @@ _SHARE: Rule = "above 0 and below 1", lambda value: 0 < value < 1
 _SEED: Rule = "from 0 to 4294967295", lambda value: 0 <= value < 2**32
 _RULES: dict[str, Rule] = {
     "data.every": _one_of("", "day", "week", "month"),
-    "data.dates": _one_of("auto", "month_first", "day_first"),
+    "data.dates": _one_of(*DATE_FORMS),
+    "data.decimal": _one_of("auto", "point", "comma"),
     "data.empty": _one_of("auto", "keep", "drop"),
     "data.outliers": _one_of("drop", "keep"),
     "data.keep": ("above 0 and at most 1", lambda value: 0 < value <= 1),

@@ -1,1 +1,5 @@
 """Files in, point sets out, and back."""
+
+ORDERS = ("month_first", "day_first", "year_first")
+UNITS = ("excel", "epoch_s", "epoch_ms", "epoch_us", "epoch_ns")
+DATE_FORMS = ("auto", *ORDERS, *UNITS)

@@ -4,8 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from efdm_jax.data.collection import Collection
+from efdm_jax.data.collection import Collection, split_rows
+from efdm_jax.data.geography import Seam, find_seam
 from efdm_jax.errors import EfdmError
+from efdm_jax.sets import sizes_of
 
 _CORE = (0.025, 0.975)
 _FENCE = 5.0  # in widths of the core; for a Gaussian that is 21 standard deviations from the mean
@@ -24,8 +26,16 @@ def clean(found: Collection, bounds: Sequence[float], outliers: str) -> None:
     if not len(points):
         raise EfdmError("Every set is empty, so there is nothing to learn. Check the coordinate columns.")
     if bounds:
-        found.drop_points("outside the bounds", _outside(points, bounds, found.coords))
-    elif outliers == "drop" and (far := far_outliers(points)).any():
+        found.drop_points("outside the bounds", _outside(points, bounds, found))
+        points = np.concatenate(found.sets)
+    if found.degrees and (seam := find_seam(points, found.degrees[0])):
+        found.seam, points = seam, seam.joined(points)
+        found.sets = split_rows(points, sizes_of(found.sets))
+        found.notes.append(
+            f"The data crosses the meridian at {seam.start + 360:g} degrees, so here its longitudes run on past that. "
+            "Samples are written as the data was."
+        )
+    if not bounds and outliers == "drop" and (far := far_outliers(points)).any():
         found.drop_points("far outlier", far)
         example = ", ".join(f"{value:g}" for value in points[far][0])
         found.notes.append(
@@ -34,14 +44,20 @@ def clean(found: Collection, bounds: Sequence[float], outliers: str) -> None:
         )
 
 
-def _outside(points: np.ndarray, bounds: Sequence[float], coords: Sequence[str]) -> np.ndarray:
+def _outside(points: np.ndarray, bounds: Sequence[float], found: Collection) -> np.ndarray:
+    coords = found.coords
     form = ",".join(f"{end}_{name}" for end in ("min", "max") for name in coords)
     if len(bounds) != 2 * len(coords):
         raise EfdmError(f"--bounds has {len(bounds)} numbers but needs {2 * len(coords)}: {form}.")
-    low, high = np.reshape(bounds, (2, -1))
+    low, high = np.reshape(bounds, (2, -1)).astype(float)
+    shifted = points
+    if found.degrees:  # a box may go across the 180th meridian: from 170 to -170, or to 190
+        axis = found.degrees[0]
+        high[axis] += 360 * (low[axis] > 0 > high[axis])
+        shifted = Seam(axis, 0, low[axis]).joined(points) if np.isfinite(low[axis]) else points
     if not (low <= high).all():
         raise EfdmError(f"In --bounds a minimum is above its maximum. The order is {form}.")
-    outside = ((points < low) | (points > high)).any(axis=1)
+    outside = ((shifted < low) | (shifted > high)).any(axis=1)
     if outside.all():
         extent = ",".join(f"{value:g}" for value in (*points.min(axis=0), *points.max(axis=0)))
         raise EfdmError(f"No point lies within --bounds. The order is {form}, and the data spans {extent}.")

@@ -5,6 +5,7 @@ from collections import Counter
 
 import numpy as np
 
+from efdm_jax.data.geography import Seam
 from efdm_jax.sets import SetList, sizes_of
 
 
@@ -17,8 +18,12 @@ class Collection:
     notes: list[str] = dataclasses.field(default_factory=list)  # what was decided on the user's behalf
     types: tuple[str, ...] = ()  # if there are any, the last column of a set is an index into them
     split: tuple[int, int] | None = None  # a fixed split: the first so many sets train, and the next so many validate
+    warnings: list[str] = dataclasses.field(default_factory=list)  # what looks wrong, and was left as it is
+    degrees: tuple[int, int] | None = None  # the axes of longitude and latitude
+    seam: Seam | None = None
+    crs: str = ""
 
-    def count_dropped(self, reason: str, rows: int) -> None:
+    def count_dropped(self, reason: str, rows: int | np.integer) -> None:
         if rows:
             self.dropped[reason] += int(rows)
 
@@ -31,9 +36,11 @@ class Collection:
 
 
 def from_sets(sets: SetList) -> Collection:
-    dim = sets[0].shape[1]
-    coords = tuple("xyz"[:dim]) if dim <= 3 else tuple(f"x{axis + 1}" for axis in range(dim))
-    return Collection(sets, coords, rows=int(sizes_of(sets).sum()))
+    return Collection(sets, axis_names(sets[0].shape[1]), rows=int(sizes_of(sets).sum()))
+
+
+def axis_names(dim: int) -> tuple[str, ...]:
+    return tuple("xyz"[:dim]) if dim <= 3 else tuple(f"x{axis + 1}" for axis in range(dim))
 
 
 def split_rows(rows: np.ndarray, sizes: np.ndarray) -> SetList:

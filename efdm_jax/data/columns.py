@@ -9,6 +9,14 @@ _LONGITUDE = re.compile(r"longitude|(?<![a-z])(lon|lng|long)$", re.IGNORECASE)
 _LATITUDE = re.compile(r"latitude|(?<![a-z])lat$", re.IGNORECASE)
 
 
+def geographic_axes(coords: Sequence[str]) -> tuple[int, int] | None:
+    """Which coordinate is the longitude and which the latitude, by their names."""
+    longitudes, latitudes = (
+        [axis for axis, name in enumerate(coords) if pattern.search(name)] for pattern in (_LONGITUDE, _LATITUDE)
+    )
+    return (longitudes[0], latitudes[0]) if len(longitudes) == len(latitudes) == 1 else None
+
+
 def guess_coords(columns: Sequence[str]) -> tuple[str, ...]:
     """One longitude and one latitude; or x, y and perhaps z; or else all of `columns`."""
     longitudes, latitudes = list(filter(_LONGITUDE.search, columns)), list(filter(_LATITUDE.search, columns))

@@ -100,4 +100,5 @@ def describe(found: Collection, keep: float) -> dict[str, Any]:
         },
         **({"types": types} if types else {}),
         "notes": list(found.notes),
+        "warnings": list(found.warnings),
     }

@@ -1,112 +1,170 @@
-"""From a table with one row per event to point sets."""
+"""From tables with one row per event to point sets."""
 
+import dataclasses
 from collections.abc import Sequence
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
 
+from efdm_jax import limits
 from efdm_jax.data.collection import Collection, split_rows
-from efdm_jax.data.columns import guess_coords
-from efdm_jax.data.dates import read_days, time_as_text
+from efdm_jax.data.columns import geographic_axes, guess_coords
+from efdm_jax.data.formats import open_tables
+from efdm_jax.data.numbers import NumberReader
 from efdm_jax.data.periods import period_of, recorded_periods
-from efdm_jax.data.tables import find_files, read_columns, read_header
-from efdm_jax.errors import EfdmError, unknown
+from efdm_jax.data.placeholders import screen
+from efdm_jax.data.tables import Table, cells_as_text, find_files
+from efdm_jax.data.times import TimeReader
+from efdm_jax.errors import EfdmError
 
-_MISSING = ["", "na", "n/a", "null", "none"]
+
+@dataclasses.dataclass(frozen=True)
+class Reading:
+    """How to read events. The fields are the keys of a config's `data`."""
+
+    coords: Sequence[str] = ()
+    set: str = ""
+    time: str = ""
+    every: str = ""
+    dates: str = "auto"
+    timezone: str = ""
+    decimal: str = "auto"
+    encoding: str = ""
+    empty: str = "auto"
+    outliers: str = "drop"
+    screened: bool = True  # for placeholders; generated points are taken as they are
+
+    def __post_init__(self) -> None:
+        if self.set and self.time:
+            raise EfdmError("Give either --set or --time, not both.")
+        if bool(self.time) != bool(self.every):
+            raise EfdmError("--time=COLUMN and --every=day|week|month go together. Give both.")
+        if self.timezone and not self.time:
+            raise EfdmError("--timezone says where the days of --time are cut. Give both, or neither.")
+
+    @classmethod
+    def of(cls, options: Any) -> "Reading":
+        return cls(**{field.name: options[field.name] for field in dataclasses.fields(cls) if field.name in options})
+
+    def keys(self, table: Table) -> list[str]:
+        """The columns by which rows form sets."""
+        if not self.time:
+            return [self.set or "set"]
+        parts = [self.time] if table.matches(self.time) else self.time.split(",")
+        if len(parts) > 6:
+            raise EfdmError("--time takes at most six columns: YEAR,MONTH,DAY,HOUR,MINUTE,SECOND.")
+        return parts
 
 
-def read_events(
-    patterns: Sequence[str],
-    coords: Sequence[str] = (),
-    set_column: str = "",
-    time_column: str = "",
-    every: str = "",
-    dates: str = "auto",
-    empty: str = "auto",
-) -> Collection:
-    """Group the rows by `set_column`, or by the day, week or month of `time_column`."""
-    files = find_files(patterns)
-    header = read_header(files[0])
-    key = _key_column(files[0], header, set_column, time_column, every)
-    guessed = not coords
-    coords = guess_coords([column for column in header if column != key]) if guessed else tuple(coords)
-    if len({key, *coords}) <= len(coords):
-        raise EfdmError(f"A column is used twice among {', '.join([key, *coords])}. Name each only once.")
-    if "set" in coords:
-        raise EfdmError("A coordinate cannot be named 'set', since samples are numbered in that column. Rename it.")
+def read_events(patterns: Sequence[str], reading: Reading) -> Collection:
+    wanted = [*reading.coords, *{reading.time, *reading.time.split(","), reading.set or "set"} - {""}]
+    tables, warnings = [], []
+    for path in find_files(patterns):
+        inside, unread = open_tables(path, wanted, reading.encoding)
+        # Of several sheets or packed files, those with the key columns hold events.
+        chosen = [table for table in inside if all(map(table.matches, reading.keys(table)))] or inside[:1]
+        if unread := unread + [table.source for table in inside if table not in chosen]:
+            warnings.append(f"Not read, for lack of the columns: {', '.join(unread)}.")
+        if len(chosen) > 1:
+            chosen[0].notes.append(f"{len(chosen)} tables in {path} were read as one.")
+        tables += chosen
+    found = gather(tables, reading)
+    found.warnings += warnings
+    return found
 
-    labels, numbers, blanks = [], [], []
-    for path in files:
-        table = read_columns(path, [key, *coords])
-        labels.append(time_as_text(table[key]) if time_column else table[key].cast(pl.String))
-        values, blank = zip(
-            *(_numbers(f"{path}: column {name!r}", table[name], guessed) for name in coords), strict=True
-        )
-        numbers.append(np.stack(values, axis=-1))
-        blanks.append(np.stack(blank, axis=-1))
-    label, points, blank_cells = pl.concat(labels), np.concatenate(numbers), np.concatenate(blanks)
 
-    found = Collection([], coords, rows=len(label))
-    if guessed:
-        found.notes.append(f"The coordinates are taken to be {', '.join(coords)} (--coords sets this).")
-    if time_column:
-        group, notes = read_days(label, key, dates)
-        found.notes += notes
-    else:
-        group = label.set(label == "", None).rank("dense").cast(pl.Float64).to_numpy()
+def gather(tables: Sequence[Table], reading: Reading) -> Collection:
+    """Group the rows by their label, or by the day, week or month of their time."""
+    found = Collection([], _coords(tables[0], reading), rows=0, crs=tables[0].crs)
+    if not reading.coords:
+        found.notes.append(f"The coordinates are taken to be {', '.join(found.coords)} (--coords sets this).")
+    group, points, blanks = _read(tables, reading, found)
+
     grouped, readable = ~np.isnan(group), np.isfinite(points).all(axis=1)
     group = np.nan_to_num(group).astype(np.int64)
-    # A set whose only row has no coordinates is how an empty set is written.
-    marker = (
-        np.zeros_like(grouped) if time_column else grouped & blank_cells.all(axis=1) & (np.bincount(group)[group] == 1)
-    )
-    missing, usable = blank_cells.any(axis=1), grouped & readable
-    found.count_dropped("no readable date" if time_column else "no set label", np.sum(~grouped))
+    marker = np.zeros_like(grouped)
+    if not reading.time:  # a set whose only row has no coordinates is how an empty set is written
+        marker = grouped & blanks.all(axis=1) & (np.bincount(group)[group] == 1)
+    missing, usable = blanks.any(axis=1), grouped & readable
+    found.count_dropped("no readable date" if reading.time else "no set label", np.sum(~grouped))
     found.count_dropped("missing coordinate", np.sum(grouped & missing & ~marker))
     found.count_dropped("coordinate is not a finite number", np.sum(grouped & ~readable & ~missing))
+    if reading.screened:
+        usable = screen(found, points, usable, guess=reading.outliers == "drop")
 
-    if time_column:
-        group = period_of(group, every)
-        groups, notes = recorded_periods(group[usable], every, empty)
+    if reading.time:
+        group = period_of(group, reading.every)
+        groups, notes = recorded_periods(group[usable], reading.every, reading.empty)
         found.notes += notes
     else:
         groups = np.unique(group[usable | marker])
     if not len(groups):
-        reasons = "".join(f"; {count:,} with {reason}" for reason, count in found.dropped.items())
-        raise EfdmError(f"No usable row in {', '.join(patterns)} ({found.rows:,} rows{reasons}). Check the columns.")
+        raise _no_rows(tables, found)
     index = np.searchsorted(groups, group[usable])
-    found.sets = split_rows(points[usable][np.argsort(index, kind="stable")], np.bincount(index, minlength=len(groups)))
+    order = np.flatnonzero(usable)[np.argsort(index, kind="stable")]
+    found.sets = split_rows(points[order], np.bincount(index, minlength=len(groups)))
     return found
 
 
-def _key_column(path: Path, header: list[str], set_column: str, time_column: str, every: str) -> str:
-    if set_column and time_column:
-        raise EfdmError("Give either --set or --time, not both.")
-    if bool(time_column) != bool(every):
-        raise EfdmError("--time=COLUMN and --every=day|week|month go together. Give both.")
-    key = set_column or time_column
-    if not key and "set" not in header:
+def _no_rows(tables: Sequence[Table], found: Collection) -> EfdmError:
+    reasons = "".join(f"; {count:,} with {reason}" for reason, count in found.dropped.items())
+    more = " or the other tables" * (len(tables) > 1)
+    return EfdmError(f"No usable row in {tables[0].source}{more} ({found.rows:,} rows{reasons}). Check the columns.")
+
+
+def _coords(table: Table, reading: Reading) -> tuple[str, ...]:
+    """Their names, as this table spells them."""
+    if not (reading.set or reading.time or table.matches("set")):
         raise EfdmError(
             "Say how the rows form sets: --set=COLUMN, or --time=COLUMN --every=day|week|month. "
-            f"The columns are: {', '.join(header)}."
+            f"The columns are: {', '.join(table.titled)}."
         )
-    if key and key not in header:
-        raise EfdmError(f"{path}: {unknown('column', key, header)}")
-    return key or "set"
+    keys = [table.names[table.position(name)] for name in reading.keys(table)]
+    names = reading.coords or table.coords or guess_coords([name for name in table.titled if name not in keys])
+    limits.check_dimensions(len(names))
+    coords = tuple(table.names[table.position(name)] for name in names)
+    if len({*keys, *coords}) < len(keys) + len(coords):
+        raise EfdmError(f"A column is used twice among {', '.join([*keys, *coords])}. Name each only once.")
+    if "set" in coords:
+        raise EfdmError("A coordinate cannot be named 'set', since samples are numbered in that column. Rename it.")
+    return coords
 
 
-def _numbers(where: str, column: pl.Series, guessed: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The column as floats, NaN where it has no number, and which of its cells are blank."""
-    if column.dtype.is_numeric():
-        return column.cast(pl.Float64).to_numpy(), column.is_null().to_numpy()
-    if column.dtype.is_nested() or column.dtype in (pl.Binary, pl.Object):
-        raise EfdmError(f"{where} holds {column.dtype}, not numbers. Name others with --coords.")
-    text = column.cast(pl.String).str.strip_chars()
-    values = text.cast(pl.Float64, strict=False)
-    blank = text.str.to_lowercase().is_in(_MISSING).fill_null(True)
-    words = text.filter(values.is_null() & ~blank)
-    if len(words) > values.count():
-        remedy = "Name the coordinate columns with --coords=a,b." if guessed else "Write numbers as in -85.75."
-        raise EfdmError(f"{where} holds text such as {words[0]!r}, not numbers. {remedy}")
-    return values.to_numpy(), blank.to_numpy()
+def _read(tables: Sequence[Table], reading: Reading, found: Collection) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each row: its day or the rank of its label, or NaN; its coordinates; and which of those are blank."""
+    coords = found.coords
+    positions = [[table.position(name) for name in (*reading.keys(table), *coords)] for table in tables]
+    limits.check_rows(sum(table.rows for table in tables), len(coords))
+    if len(systems := {table.crs for table in tables} - {""}) > 1:
+        raise EfdmError(f"The files differ in their coordinate systems: {', '.join(sorted(systems))}. Convert them.")
+    times = TimeReader(reading.time, reading.dates, reading.timezone)
+    labels, points, blanks = [], [], []
+    for table, chosen in zip(tables, positions, strict=True):
+        numbers = NumberReader(table.source, reading.decimal, table.separator, geographic_axes(coords) is not None)
+        for piece in table.read(chosen):
+            keys = piece[: -len(coords)]
+            if any(key.dtype.is_nested() for key in keys):
+                raise EfdmError(f"{table.source} has lists where labels or times belong. Name another column.")
+            if not len(keys[0]):
+                continue
+            if reading.time:
+                times.add(keys)
+            else:
+                labels.append(cells_as_text(keys[0]).alias("label"))
+            values, blank = numbers.read(dict(zip(coords, piece[-len(coords) :], strict=True)))
+            points.append(values)
+            blanks.append(blank)
+            found.rows += len(values)
+            limits.check_rows(found.rows, len(coords))
+        numbers.check(guessed=not reading.coords)
+        found.notes += table.notes + numbers.notes
+    if not found.rows:
+        raise _no_rows(tables, found)
+    return times.days(found) if reading.time else _ranks(pl.concat(labels)), np.concatenate(points), np.vstack(blanks)
+
+
+def _ranks(labels: pl.Series) -> np.ndarray:
+    distinct = labels.unique().drop_nulls().sort()
+    ranks = pl.int_range(1, len(distinct) + 1, eager=True)
+    return labels.replace_strict(distinct, ranks, default=None, return_dtype=pl.Float64).to_numpy()

@@ -34,7 +34,11 @@ def recorded_periods(periods: np.ndarray, every: str, empty: str) -> tuple[np.nd
         else:
             gaps.append((start, stop))
 
-    notes = [f"One set per {every}, by the dates as written, with no change of time zone."]
+    notes = []
+    if len(filled):
+        notes.append(
+            f"One set per {every}, from {first_day(int(filled[0]), every)} to {first_day(int(filled[-1]), every)}."
+        )
     if quiet:
         notes.append(f"{len(quiet):,} {every}(s) with no rows count as empty sets (--empty=drop leaves them out).")
     if gaps:

@@ -1,37 +1,60 @@
 """Sets as a table: a column `set`, then the coordinates. An empty set is one row with empty coordinates."""
 
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 
-from efdm_jax.data.events import read_events
+from efdm_jax.data.columns import geographic_axes
+from efdm_jax.data.events import Reading, read_events
+from efdm_jax.data.formats.geojson import geometry_columns, write_geojson
 from efdm_jax.data.tables import as_text
 from efdm_jax.errors import EfdmError
 from efdm_jax.files import replacing
-from efdm_jax.sets import SetList
+from efdm_jax.sets import SetList, sizes_of
+
+log = logging.getLogger(__name__)
 
 
-def check_output(path: Path) -> None:
-    if path.suffix.lower() not in (".csv", ".parquet") or path.is_dir():
-        raise EfdmError(f"Samples cannot be written to {path}. Name a file that ends in .csv or .parquet.")
+def check_output(path: Path, coords: Sequence[str] = ("x", "y")) -> None:
+    if path.suffix.lower() not in (".csv", ".parquet", ".geojson", ".npz") or path.is_dir():
+        raise EfdmError(
+            f"Samples cannot be written to {path}. Name a file that ends in .geojson, .npz, .csv or .parquet."
+        )
+    if path.suffix.lower() == ".geojson":
+        geometry_columns(coords)
 
 
-def write_samples(path: Path, sets: SetList, coords: Sequence[str]) -> None:
-    check_output(path)
+def as_table(sets: SetList, coords: Sequence[str], first: int = 0) -> pl.DataFrame:
     rows = [points if len(points) else np.full((1, len(coords)), np.nan) for points in sets]
-    columns = {"set": np.repeat(np.arange(len(rows)), [len(points) for points in rows])}
-    table = pl.DataFrame(columns | dict(zip(coords, np.concatenate(rows).T, strict=True))).fill_nan(None)
+    columns = {"set": np.repeat(first + np.arange(len(rows)), [len(points) for points in rows])}
+    return pl.DataFrame(columns | dict(zip(coords, np.concatenate(rows).T, strict=True)), nan_to_null=True)
+
+
+def write_samples(path: Path, sets: SetList, coords: Sequence[str], crs: str = "") -> None:
+    check_output(path, coords)
+    suffix = path.suffix.lower()
     with replacing(path) as scratch:
-        if path.suffix.lower() == ".parquet":
-            table.write_parquet(scratch)
+        if suffix == ".npz":
+            with scratch.open("wb") as file:
+                np.savez(file, points=np.concatenate(sets), sizes=sizes_of(sets), coords=np.array(coords))
+        elif suffix == ".geojson":
+            if not crs and not geographic_axes(coords):
+                log.warning("Other programs will take %s and %s for longitude and latitude.", *coords[:2])
+            write_geojson(scratch, iter([as_table(sets, coords)]), coords, crs)
+        elif suffix == ".parquet":
+            try:
+                as_table(sets, coords).write_parquet(scratch)
+            except pl.exceptions.ComputeError as error:  # how it reports a full disk
+                raise OSError(str(error).rpartition("error: ")[2]) from error
         else:
-            table.rename(as_text).write_csv(scratch)
+            as_table(sets, coords).rename(as_text).write_csv(scratch)
 
 
 def read_samples(path: Path, coords: Sequence[str]) -> SetList:
-    found = read_events([str(path)], coords, set_column="set")
+    found = read_events([str(path)], Reading(coords, "set", screened=False))
     if found.dropped:
         reasons = ", ".join(f"{reason}: {count:,}" for reason, count in found.dropped.items())
         raise EfdmError(f"{path} has rows that cannot be scored ({reasons}). Mend or remove them.")

@@ -7,7 +7,7 @@ import numpy as np
 
 from efdm_jax.data.cleaning import clean
 from efdm_jax.data.collection import Collection, from_sets
-from efdm_jax.data.events import read_events
+from efdm_jax.data.events import Reading, read_events
 from efdm_jax.data.molecules import holds_molecules, read_molecules
 from efdm_jax.data.qm9 import read_qm9
 from efdm_jax.data.synthetic import synthetic_sets
@@ -24,9 +24,7 @@ def _events(options: Any) -> Collection:
         raise EfdmError("No data was given. Add --data=FILE, or use --config=synthetic for the built-in data.")
     if molecular := [path for path in find_files(options.files) if holds_molecules(path)]:
         raise EfdmError(f"{molecular[0]} seems to hold molecules. Add --config=molecules.")
-    return read_events(
-        options.files, options.coords, options.set, options.time, options.every, options.dates, options.empty
-    )
+    return read_events(options.files, Reading.of(options))
 
 
 def _trips(options: Any) -> Collection:

@@ -1,23 +1,83 @@
-"""Reading tables from files."""
+"""A table, whatever its format, and how its files and columns are found by name."""
 
-import contextlib
+import dataclasses
 import glob
 import re
-from collections.abc import Iterator, Sequence
+import unicodedata
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import polars as pl
 
 from efdm_jax.errors import EfdmError, unknown
 
-_FORMATS = "Give comma-separated UTF-8 text with a header (gzipped or not), or Parquet."
+Piece = list[pl.Series]  # some columns of some consecutive rows
+PIECE_ROWS = 200_000
 # A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first.
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
+@dataclasses.dataclass
+class Table:
+    source: str
+    names: list[str]
+    rows: int  # of a text file, an estimate
+    read: Callable[[Sequence[int]], Iterator[Piece]]  # the columns at these positions
+    coords: tuple[str, ...] = ()  # where the format itself says which they are
+    crs: str = ""
+    separator: str = ""  # of a text file
+    notes: list[str] = dataclasses.field(default_factory=list)
+
+    def matches(self, name: str) -> list[int]:
+        """The columns of exactly this name or, failing that, of this name in another case or spacing."""
+        exact = [index for index, other in enumerate(self.names) if other == name.strip()]
+        return exact or [index for index, other in enumerate(self.names) if other and folded(other) == folded(name)]
+
+    def position(self, name: str) -> int:
+        matches = self.matches(name)
+        if not matches:
+            raise EfdmError(" ".join([f"{self.source}: {unknown('column', name, self.titled)}", *self.notes]))
+        if len(matches) > 1:
+            raise EfdmError(f"{self.source} has more than one column named {name!r}. Rename all but one.")
+        return matches[0]
+
+    @property
+    def titled(self) -> list[str]:
+        return [name for name in self.names if name]
+
+
+def whole_table(source: str, columns: dict[str, pl.Series], coords: tuple[str, ...] = (), crs: str = "") -> Table:
+    series = list(columns.values())
+    rows = len(series[0]) if series else 0
+
+    def read(positions: Sequence[int]) -> Iterator[Piece]:
+        for start in range(0, rows, PIECE_ROWS):
+            yield [series[position].slice(start, PIECE_ROWS) for position in positions]
+
+    return Table(source, [name.strip() for name in columns], rows, read, coords, crs)
+
+
+def folded(name: str) -> str:
+    return re.sub(r"^#|[\s_\ufeff\u200b]", "", unicodedata.normalize("NFKC", name)).casefold()
+
+
 def as_text(name: str) -> str:
-    """Guard a column name that is about to be written to CSV. `read_header` takes the guard off again."""
+    """Guard a column name that is about to be written to CSV."""
     return f"'{name}" if _FORMULA.match(name) else name
+
+
+def from_text(name: str) -> str:
+    return name[1:] if name.startswith("'") and _FORMULA.match(name) else name
+
+
+def cells_as_text(column: pl.Series) -> pl.Series:
+    """Trimmed text, or null for a blank. A spreadsheet's 7.0 is the label 7."""
+    if column.dtype.is_float():
+        column = column.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
+    elif isinstance(column.dtype, pl.Datetime):
+        column = column.dt.to_string("%Y-%m-%d %H:%M:%S%.f" + "%:z" * bool(column.dtype.time_zone))
+    text = column.cast(pl.String).str.strip_chars()
+    return text.set(text == "", None)
 
 
 def find_files(patterns: Sequence[str]) -> list[Path]:
@@ -33,44 +93,3 @@ def find_files(patterns: Sequence[str]) -> list[Path]:
             raise EfdmError(f"No file matches {pattern}. Check the path; it is taken from {Path.cwd()}.")
         files.update({match.resolve(): match for match in matches})
     return list(files.values())
-
-
-def read_header(path: Path) -> list[str]:
-    with _scanning(path) as (_, names):
-        return names
-
-
-def read_columns(path: Path, columns: Sequence[str]) -> dict[str, pl.Series]:
-    """The named columns. Those of a CSV file stay text, so that nothing is guessed from the first rows."""
-    with _scanning(path) as (table, names):
-        for column in columns:
-            if column not in names:
-                raise EfdmError(f"{path}: {unknown('column', column, names)}")
-            if f"{column}_duplicated_0" in names:  # how polars names a second column of the same name
-                raise EfdmError(f"{path} has more than one column named {column!r}. Rename all but one.")
-        # Every column is parsed: only then is a row with too many fields, whose values have slipped, an error.
-        parsed = table.collect()
-    # The series lose their names, since polars reads some, such as ^a$, as patterns.
-    return {column: parsed.to_series(names.index(column)).alias("values") for column in columns}
-
-
-@contextlib.contextmanager
-def _scanning(path: Path) -> Iterator[tuple[pl.LazyFrame, list[str]]]:
-    """The table, not yet read, and its column names. A failure to read it in the block becomes an `EfdmError`."""
-    with path.open("rb") as file:
-        parquet = file.read(4) == b"PAR1"
-    try:
-        table = pl.scan_parquet(path, glob=False) if parquet else pl.scan_csv(path, infer_schema=False, glob=False)
-        names = table.collect_schema().names()
-        if not parquet and (any("\0" in name for name in names) or (len(names) == 1 and re.search("[;\t]", names[0]))):
-            raise EfdmError(f"{path} seems to use semicolons, tabs or UTF-16. {_FORMATS}")
-        yield table, names if parquet else [_from_text(name) for name in names]
-    except pl.exceptions.NoDataError as error:
-        raise EfdmError(f"{path} is empty. A table needs a header and one row per event.") from error
-    except (pl.exceptions.PolarsError, OSError) as error:
-        raise EfdmError(f"{path} cannot be read as a table: {str(error).splitlines()[0]}. {_FORMATS}") from error
-
-
-def _from_text(name: str) -> str:
-    name = name.replace('""', '"')  # polars leaves the quotes of a header doubled
-    return name[1:] if name.startswith("'") and _FORMULA.match(name) else name

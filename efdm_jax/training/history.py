@@ -1,6 +1,7 @@
 """The log of metrics: one JSON object per line."""
 
 import json
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +11,15 @@ Record = dict[str, Any]
 
 
 def read_history(path: Path, last_step: int) -> list[Record]:
-    """The records up to a checkpoint. Later ones, and a line that a crash cut short, belong to lost steps."""
-    lines = path.read_text(encoding="utf-8").splitlines(keepends=True) if path.exists() else []
-    records = (json.loads(line) for line in lines if line.endswith("\n"))
-    return [record for record in records if record["step"] <= last_step]
+    """The records up to a checkpoint. Later ones belong to lost steps."""
+    records = []
+    for number, line in enumerate(path.read_bytes().splitlines() if path.exists() else [], start=1):
+        try:
+            if (record := json.loads(line))["step"] <= last_step:
+                records.append(record)
+        except (ValueError, KeyError, TypeError):
+            logging.getLogger(__name__).warning("Line %d of %s is damaged, and is passed over.", number, path)
+    return records
 
 
 def write_history(path: Path, records: list[Record]) -> None:

@@ -1,9 +1,10 @@
 """The training loop: validation, the choice of weights, the time limit, and checkpoints."""
 
+import itertools
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +37,7 @@ class Trainer:
         training: Batches,
         validation: Batches,
         store: tuple[Checkpoints, Path] | None,
+        minutes: float,
         start: Params | None = None,
     ) -> None:
         self._began = time.monotonic()
@@ -46,18 +48,28 @@ class Trainer:
         self._kept, self._lowest = np.asarray(self._state.average), np.full(len(self._validation), np.inf)
         self.step = 0
         self.history: list[Record] = []
-        if store and (step := store[0].latest_step()) is not None:
-            saved = store[0].restore(step, "training", self._resumable())
-            self._state = self._stepper.place(saved["state"])
-            self._kept, self._lowest = saved["kept"], saved["lowest"]
-            self.step, self.history = step, read_history(store[1], step)
-            log.info("Resuming from step %d.", step)
+        if store and store[0].steps():
+            self._resume(*store, seed)
+        if store:
+            store[0].go_back_to(self.step)
 
         log.info("Compiling the training step.")
         self._rehearse()
         # However long compiling took, half of the time is left for steps.
-        limit = 60 * options.minutes if options.minutes else math.inf
+        limit = 60 * minutes if minutes else math.inf
         self._deadline = max(self._began + limit, time.monotonic() + limit / 2)
+
+    def _resume(self, checkpoints: Checkpoints, log_file: Path, seed: int) -> None:
+        if any(checkpoints.holds(step, "training") for step in checkpoints.steps()):
+            self.step, items = checkpoints.newest(weights=self.params, training=self._resumable())
+            saved = items["training"]
+            self._state, self._kept, self._lowest = self._stepper.place(saved["state"]), saved["kept"], saved["lowest"]
+        else:  # `Model.save` writes only the weights
+            self.step, items = checkpoints.newest(weights=self.params)
+            self._state = self._stepper.init(seed, items["weights"])
+            self._kept = np.asarray(self._state.average)
+        self.history = read_history(log_file, self.step)
+        log.info("Resuming from step %d.", self.step)
 
     @property
     def params(self) -> Params:
@@ -75,17 +87,24 @@ class Trainer:
         affordable = _PLANNED_SHARE * (self._deadline - time.monotonic()) / float(np.mean(laps))
         return max(int(affordable - self._options.validations * len(self._validation)), int(affordable / 2), 1)
 
-    def run(self, steps: int, interrupted: Callable[[], bool]) -> None:
-        """Go on to `steps`. When the time is up or `interrupted()`, save and return early."""
+    def run(self, stages: Sequence[int], interrupted: Callable[[], bool]) -> None:
+        """Go on to the last of these steps. When the time is up or `interrupted()`, save and return early."""
+        earlier = self.history[-1]["seconds"] if self.history else 0.0
+        for first, last in itertools.pairwise([0, *stages]):
+            if first <= self.step < last:
+                self._run_stage(first, last, earlier, interrupted)
+
+    def _run_stage(self, first: int, last: int, earlier: float, interrupted: Callable[[], bool]) -> None:
+        """The learning rate rises and falls once in each stage."""
+        steps = last - first
         records_every = math.ceil(steps / _RECORDS)
         # A short run validates less often, so that it spends no longer on that than on training.
         validate_every = max(math.ceil(steps / self._options.validations), len(self._validation))
-        earlier = self.history[-1]["seconds"] if self.history else 0.0
         saved_at, stopping = time.monotonic(), False
         losses: list[jax.Array] = []
-        with progress_bar("Training", "step", steps, self.step) as bar:
-            while self.step < steps and not stopping:
-                self._state, loss = self._stepper.step(self._state, self._training[self.step], self.step, steps)
+        with progress_bar("Training", "step", last, self.step) as bar:
+            while self.step < last and not stopping:
+                self._state, loss = self._stepper.step(self._state, self._training[self.step], self.step - first, steps)
                 if losses:
                     losses[-1].block_until_ready()  # stay one step ahead of the device, and no more
                 losses.append(loss)
@@ -93,9 +112,9 @@ class Trainer:
                 bar.update()
 
                 now = time.monotonic()
-                stopping = self.step == steps or now > self._deadline or interrupted()
+                stopping = self.step == last or now > self._deadline or interrupted()
                 saving = stopping or now - saved_at > self._options.checkpoint_seconds
-                validating = self.step == steps or self.step % validate_every == 0
+                validating = self.step == last or self.step % validate_every == 0
                 if saving or validating or self.step % records_every == 0:
                     record = {"step": self.step, "loss": self._finite_mean(losses)}
                     if validating:
@@ -108,7 +127,7 @@ class Trainer:
 
     def _save(self) -> None:
         if self._store:
-            self._finite_mean([np.asarray(self._state.weights).sum()])
+            self._finite_mean([np.asarray(leaf).sum() for leaf in jax.tree.leaves(self._state)])
             self._store[0].save(self.step, weights=self.params, training=self._resumable())
 
     def _rehearse(self) -> None:
@@ -133,7 +152,7 @@ class Trainer:
         mean = float(np.mean(jax.device_get(losses)))
         if not math.isfinite(mean):
             raise EfdmError(
-                f"The loss became {mean} by step {self.step}; nothing was saved after that. "
+                f"The loss became {mean} by step {self.step}, so training stopped. Earlier checkpoints are whole. "
                 "Start a new run with a lower --config.train.learning_rate."
             )
         return mean
