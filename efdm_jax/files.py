@@ -42,6 +42,10 @@ def remove_scratch(folder: Path, names: str = "*") -> None:
         _remove(path)
 
 
+def cache_folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "efdm_jax"
+
+
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8")

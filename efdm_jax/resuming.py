@@ -1,5 +1,6 @@
 """What a call to train means for a directory: a new run, more of the one that is there, or a refusal."""
 
+import dataclasses
 import logging
 from typing import Any, NamedTuple
 
@@ -16,6 +17,8 @@ log = logging.getLogger(__name__)
 
 # These change neither the data nor the weights, or else the data's fingerprint shows it.
 _FREE_SETTINGS = ("data.files", "data.encoding", "data.decimal", "train.checkpoint_seconds")
+# These change only the rounding, so a run can move to a machine that needs other values.
+_MACHINE_SETTINGS = ("train.steps_per_dispatch", "train.sets_at_once", "network.remat")
 _DURATION = ("train.minutes", "train.steps")
 
 
@@ -48,14 +51,21 @@ def plan_training(
             f"{directory.path} holds another run: {'; '.join(told)}. {remedy}, or choose another directory."
         )
     if not changes and directory.checkpoints.steps()[0] < record["steps"]:
-        return Plan(directory.read_run(), minutes, fresh=False, new_stage=False)
+        return Plan(_on_this_machine(directory.read_run(), config), minutes, fresh=False, new_stage=False)
     trained = directory.read_trained()
+    trained = dataclasses.replace(trained, run=_on_this_machine(trained.run, config))
     if changes:
         return _extension(config, trained)
     if trained.step < trained.run.steps:  # the last checkpoint is damaged
         return Plan(trained.run, minutes, fresh=False, new_stage=False)
     log.info("This run has already finished its %d steps. For more, add --extend and a larger total.", trained.step)
     return trained
+
+
+def _on_this_machine(run: Run, config: ConfigDict) -> Run:
+    saved, now = ConfigDict(run.config.to_dict()), flatten(config)
+    saved.update_from_flattened_dict({key: now[key] for key in _MACHINE_SETTINGS if key in now})
+    return dataclasses.replace(run, config=saved)
 
 
 def _extension(config: ConfigDict, trained: Trained) -> Plan:
@@ -76,7 +86,7 @@ def _changes(record: dict[str, Any], config: ConfigDict, found: Collection, data
     changes = {
         key: f"{key} was {saved[key]!r} and is now {value!r}"
         for key, value in flatten(config).items()
-        if key in saved and key not in _FREE_SETTINGS and saved[key] != value
+        if key in saved and key not in _FREE_SETTINGS + _MACHINE_SETTINGS and saved[key] != value
     }
     if record["data_fingerprint"] != dataset.fingerprint() and not any(key.startswith("data.") for key in changes):
         then, now = record["data"], describe(found, dataset.keep)

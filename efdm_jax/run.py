@@ -28,6 +28,7 @@ from efdm_jax.typed_plan import fit_typing
 log = logging.getLogger(__name__)
 
 _FEW_SETS = 50
+_PAIRS_PER_SLOT = 64
 
 
 @dataclasses.dataclass
@@ -46,6 +47,16 @@ class Run:
     @property
     def steps(self) -> int:
         return self.stages[-1] if self.stages else 0
+
+    @property
+    def slot_cost(self) -> int:
+        """How many slots' worth of memory a set takes. Full attention also holds a score for each pair."""
+        slots = self.problem.slots
+        pairs = slots**2 // _PAIRS_PER_SLOT if has_full_attention(self.config) else 0
+        return getattr(self.method, "slot_cost", slots + pairs)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def as_written(self, points: np.ndarray) -> np.ndarray:
         return self.seam.as_written(points) if self.seam else points
@@ -76,7 +87,7 @@ def plan_run(config: ConfigDict, found: Collection, dataset: Dataset) -> Run:
     limits.check_dimensions(dim)
     if not is_molecular(config):
         largest = kept_size(int(sizes_of(dataset.train).max()), dataset.keep)
-        limits.check_slots(config.data.slots or largest, dataset.keep, config.network.name.startswith("transformer"))
+        limits.check_slots(config.data.slots or largest, dataset.keep, has_full_attention(config))
     sets = [points[:, :dim] for points in dataset.thinned("train")]
     pooled = np.concatenate(dataset.train)[:, :dim]
     sizes = sizes_of(sets)
@@ -112,6 +123,10 @@ def plan_run(config: ConfigDict, found: Collection, dataset: Dataset) -> Run:
         problem = problem._replace(typing=fit_typing(train, validation, len(found.types), slots, reach), reach=reach)
     crs = found.crs or ("EPSG:4326" if found.degrees else "")
     return Run(config, found.coords, space, problem, account, dataset.fingerprint(), (), found.types, found.seam, crs)
+
+
+def has_full_attention(config: ConfigDict) -> bool:
+    return config.network.name.startswith("transformer")
 
 
 def is_molecular(config: ConfigDict) -> bool:

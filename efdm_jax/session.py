@@ -19,8 +19,9 @@ from efdm_jax.resuming import Plan, plan_training
 from efdm_jax.run import Run
 from efdm_jax.storage import RunDirectory, Trained, pretrained_directory
 from efdm_jax.training.batches import Batches
+from efdm_jax.training.hosts import from_first, is_first
 from efdm_jax.training.loop import Trainer
-from efdm_jax.training.step import param_shapes
+from efdm_jax.training.step import Stepper, param_shapes
 
 log = logging.getLogger(__name__)
 
@@ -34,24 +35,36 @@ def train(config: ConfigDict, found: Collection, directory: RunDirectory | None,
     for warning in found.warnings:
         log.warning("%s", warning)
     dataset = split_collection(found, config.data)
-    if extend and not (directory and directory.holds_run()):
-        raise EfdmError("There is no run to extend. Name the directory of a finished one.")
-    with directory.locked() if directory else contextlib.nullcontext():
-        plan = plan_training(config, found, dataset, directory, extend)
+    directory = directory if is_first() else None
+    with contextlib.ExitStack() as held:
+
+        def lock_and_plan() -> Plan | Trained:
+            if extend and not (directory and directory.holds_run()):
+                raise EfdmError("There is no run to extend. Name the directory of a finished one.")
+            if directory:
+                held.enter_context(directory.locked())
+            return plan_training(config, found, dataset, directory, extend)
+
+        plan = from_first(lock_and_plan)
+        if plan.run.fingerprint != dataset.fingerprint():
+            raise EfdmError(
+                f"Process {jax.process_index()} has read other data than process 0. Give all the same files."
+            )
         return plan if isinstance(plan, Trained) else _train(plan, dataset, directory)
 
 
 def _train(plan: Plan, dataset: Dataset, directory: RunDirectory | None) -> Trained:
     run, config = plan.run, plan.run.config
-    start = _first_weights(run) if plan.fresh else None
+    start = from_first(lambda: _first_weights(run)) if plan.fresh else None
     # The seeds differ so that no validation batch shares its noise with a training batch.
     rotate = config.data.get("rotate", False)
     training, validation = (
         Batches(sets, run.space, dataset.keep, run.problem.slots, config.train.batch_size, seed, rotate)
         for sets, seed in ((dataset.train, config.seed), (dataset.validation, 2**32))
     )
+    stepper = Stepper(run.method, config.train, run.slot_cost)
     store = (directory.checkpoints, directory.log) if directory else None
-    trainer = Trainer(run.method, config.train, config.seed, training, validation, store, plan.minutes, start)
+    trainer = Trainer(stepper, config.train, config.seed, training, validation, store, plan.minutes, start)
     if plan.new_stage:
         run.stages += (config.train.steps or run.steps + trainer.steps_that_fit(),)
     if directory and plan.fresh:

@@ -1,9 +1,18 @@
 """Process-wide settings, which the command line may make and the library must not."""
 
+import contextlib
+import logging
 import os
+import re
 import sys
 
+from absl import flags
+
+from efdm_jax.errors import EfdmError
+from efdm_jax.files import cache_folder
+
 _MOST_CPU_DEVICES = 4
+_CACHE_BYTES = 2**30
 
 
 def usable_cores() -> int:
@@ -17,3 +26,47 @@ def prepare_process() -> None:
     # The arrays are too small for XLA to spread one operation over cores, but it does run devices side by side.
     if "xla_force_host_platform_device_count" not in os.environ.get("XLA_FLAGS", ""):
         os.environ.setdefault("JAX_NUM_CPU_DEVICES", str(min(usable_cores(), _MOST_CPU_DEVICES)))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        with contextlib.suppress(OSError, RuntimeError):  # with no home to write to, each command compiles anew
+            (folder := cache_folder() / "compiled").mkdir(parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK):
+                os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+                os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(_CACHE_BYTES))
+
+
+def define_cluster_flag(values: flags.FlagValues) -> None:
+    flags.DEFINE_string(
+        "cluster",
+        None,
+        "Work as one of several processes: `slurm`, or HOST:PORT,COUNT,INDEX with the address of process 0.",
+        flag_values=values,
+    )
+
+
+def join_cluster(cluster: str | None) -> None:
+    """Call before JAX is used. Only the first process goes on reporting."""
+    if cluster is None:
+        return
+    import jax
+
+    if cluster == "slurm":
+        if "SLURM_STEP_NODELIST" not in os.environ:
+            raise EfdmError("--cluster=slurm needs a job step. Start the command with srun.")
+        jax.distributed.initialize(cluster_detection_method="slurm")
+    elif (match := re.fullmatch(r"(.+:\d+),(\d+),(\d+)", cluster)) and int(match[3]) < int(match[2]):
+        address = match[1]
+        local = address.startswith(("localhost:", "127.0.0.1:"))  # then it is not opened to the network
+        jax.distributed.initialize(
+            address,
+            int(match[2]),
+            int(match[3]),
+            cluster_detection_method="deactivate",
+            coordinator_bind_address=address if local else None,
+        )
+    else:
+        raise EfdmError(
+            f"--cluster is {cluster!r}, but must be slurm, or HOST:PORT,COUNT,INDEX with INDEX below COUNT."
+        )
+    if jax.process_index():
+        logging.getLogger("efdm_jax").setLevel(logging.ERROR)

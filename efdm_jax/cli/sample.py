@@ -4,10 +4,16 @@ efdm sample --workdir=RUN --num=1000 --out=samples.csv
 efdm sample --pretrained=qm9 --num=1000 --out=molecules.sdf
 """
 
+import collections
+import contextlib
+import signal
+import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 from absl import flags
 
+from efdm_jax.cli.process import define_cluster_flag, join_cluster
 from efdm_jax.errors import EfdmError
 
 
@@ -26,31 +32,46 @@ def define_flags(values: flags.FlagValues) -> None:
     flags.DEFINE_integer("num", 1000, "How many sets.", lower_bound=1, flag_values=values)
     flags.DEFINE_integer("seed", 0, "The same seed gives the same sets.", 0, 2**32 - 1, flag_values=values)
     flags.DEFINE_integer("steps", None, "Solver steps (default: the run's own).", lower_bound=1, flag_values=values)
+    define_cluster_flag(values)
 
 
 def main(values: flags.FlagValues, settings: list[str]) -> None:
+    if (values.workdir is None) == (values.pretrained is None):
+        raise EfdmError("Give either --workdir=RUN or --pretrained=qm9. See `efdm sample --help`.")
+    join_cluster(values.cluster)
     import jax
 
     from efdm_jax.data.molecule_output import check_molecule_output, write_molecules
     from efdm_jax.data.samples import check_output, write_samples
     from efdm_jax.sampling import Sampler
     from efdm_jax.storage import RunDirectory, pretrained_directory
+    from efdm_jax.training.hosts import from_first, is_first
 
     out = Path(values.out).expanduser()
-    if (values.workdir is None) == (values.pretrained is None):
-        raise EfdmError("Give either --workdir=RUN or --pretrained=qm9. See `efdm sample --help`.")
     directory = (
         pretrained_directory(values.pretrained) if values.workdir is None else RunDirectory(Path(values.workdir))
     )
-    trained = directory.read_trained(with_data=False)
-    elements = trained.run.types
-    if elements:
-        check_molecule_output(out)
-    else:
-        check_output(out, trained.run.coords)
-    sets = Sampler(trained.run, trained.params).sets(jax.random.key(values.seed), values.num, values.steps)
-    if elements:
-        write_molecules(out, sets, elements)
-    else:
-        write_samples(out, list(map(trained.run.as_written, sets)), trained.run.coords, trained.run.crs)
-    print(f"Wrote {len(sets):,} {'molecules' if elements else 'sets'} to {out}")
+    trained = from_first(lambda: directory.read_trained(with_data=False))
+    run = trained.run
+    from_first(lambda: check_molecule_output(out) if run.types else check_output(out, run.coords))
+    batches = Sampler(run, trained.params).batches(jax.random.key(values.seed), values.num, values.steps)
+    sets = (run.as_written(points) for batch in batches for points in batch)
+    if not is_first():
+        collections.deque(batches, maxlen=0)
+        return
+    with _tidy_exit_on_sigterm():
+        if run.types:
+            write_molecules(out, sets, run.types)
+        else:
+            write_samples(out, sets, run.coords, run.crs)
+    print(f"Wrote {values.num:,} {'molecules' if run.types else 'sets'} to {out}")
+
+
+@contextlib.contextmanager
+def _tidy_exit_on_sigterm() -> Iterator[None]:
+    """As an exception, the signal takes the unfinished file away with it."""
+    earlier = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, earlier or signal.SIG_DFL)

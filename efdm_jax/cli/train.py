@@ -9,6 +9,7 @@ from pathlib import Path
 from absl import flags
 
 from efdm_jax.cli import data_flags
+from efdm_jax.cli.process import define_cluster_flag, join_cluster
 
 
 def define_flags(values: flags.FlagValues) -> None:
@@ -23,13 +24,16 @@ def define_flags(values: flags.FlagValues) -> None:
         flag_values=values,
     )
     data_flags.define(values)
+    define_cluster_flag(values)
 
 
 def main(values: flags.FlagValues, settings: list[str]) -> None:
+    join_cluster(values.cluster)
     from efdm_jax import session
     from efdm_jax.configs.settings import check, override, set_duration
     from efdm_jax.data.sources import read_source
     from efdm_jax.storage import RunDirectory
+    from efdm_jax.training.hosts import is_first
 
     config = data_flags.resolve_config(values, settings)
     if values.seed is not None:
@@ -37,4 +41,5 @@ def main(values: flags.FlagValues, settings: list[str]) -> None:
     set_duration(config, values.minutes, values.steps)
     check(config)
     trained = session.train(config, read_source(config.data), RunDirectory(Path(values.workdir)), values.extend)
-    print(f"Trained for {trained.step:,} steps. To see how good it is: efdm evaluate --workdir={values.workdir}")
+    if is_first():
+        print(f"Trained for {trained.step:,} steps. To see how good it is: efdm evaluate --workdir={values.workdir}")

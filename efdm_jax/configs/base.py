@@ -46,6 +46,8 @@ def base_config(options: str = "") -> ConfigDict:
             "steps": 0,
             "start_from": "",
             "batch_size": 16,
+            "sets_at_once": 0,
+            "steps_per_dispatch": 0,
             "optimizer": "adam",
             "learning_rate": 4e-3,
             "warmup": 0.03,

@@ -46,7 +46,7 @@ def _skeleton_recipe(config: ConfigDict, method: str) -> None:
         }
     )
     sizes = {"width": 96, "hidden": 128, "pair_width": 48, "vectors": 8, "distances": 16, "depth": 6}
-    config.network = ConfigDict({"name": "pairwise", **sizes})
+    config.network = ConfigDict({"name": "pairwise", **sizes, "dtype": "auto", "remat": False})
     config.sample.steps = 64
     config.train.update({"optimizer": "muon", "batch_size": 96, "learning_rate": 6e-3, "warmup": 0.02})
     config.train.update({"validation_sets": 768, "validations": 32})

@@ -33,6 +33,7 @@ def default_recipe(config: ConfigDict, method: str) -> None:
 def paper_recipe(config: ConfigDict, method: str) -> None:
     """The networks are the paper's for trips. The paper states none of the other numbers."""
     network: dict[str, Any] = {"name": "transformer", "width": 256, "hidden": 512, "heads": 4, "depth": 8}
+    network |= {"dtype": "auto", "remat": False}
     options: dict[str, Any] = {"timesteps": 1000, "beta_first": 1e-4, "beta_last": 0.02, "sampler": "ancestral"}
     if method == "efdm":
         options["epsilon"] = 1e-5

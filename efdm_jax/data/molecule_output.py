@@ -1,6 +1,7 @@
 """Writing molecules as multi-frame .xyz or as .sdf, in ångström. Atoms are written just as they were generated."""
 
 import logging
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,6 @@ from efdm_jax.errors import EfdmError
 from efdm_jax.extras import chem
 from efdm_jax.files import replacing
 from efdm_jax.metrics.chemistry import as_rdkit, bond_orders, sanitises, stable_atoms
-from efdm_jax.sets import SetList
 
 log = logging.getLogger(__name__)
 
@@ -21,7 +21,7 @@ def check_molecule_output(path: Path) -> None:
         chem()
 
 
-def write_molecules(path: Path, molecules: SetList, elements: tuple[str, ...]) -> None:
+def write_molecules(path: Path, molecules: Iterable[np.ndarray], elements: tuple[str, ...]) -> None:
     check_molecule_output(path)
     invalid = 0
     with replacing(path) as scratch, scratch.open("w", encoding="utf-8") as file:

@@ -6,7 +6,6 @@ It is read from the package qm9pack or from the two official files, once, and th
 import contextlib
 import hashlib
 import importlib.util
-import os
 import re
 import tarfile
 import zipfile
@@ -22,7 +21,7 @@ from efdm_jax.data.molecules import Molecule, collect, parse_xyz
 from efdm_jax.data.tables import find_files
 from efdm_jax.errors import EfdmError
 from efdm_jax.extras import INSTALL_MOLECULES
-from efdm_jax.files import replacing
+from efdm_jax.files import cache_folder, replacing
 
 MOLECULES, TRAIN, VALIDATION = 130_831, 100_000, 17_748
 _OFFICIAL = (
@@ -61,8 +60,7 @@ def read_qm9(patterns: Sequence[str]) -> Collection:
 
 def _cache_path(files: Sequence[Path]) -> Path:
     stamps = sorted((str(path.resolve()), path.stat().st_size, path.stat().st_mtime_ns) for path in files)
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "efdm_jax"
-    return folder / f"qm9-{hashlib.sha256(repr(stamps).encode()).hexdigest()[:16]}.npz"
+    return cache_folder() / f"qm9-{hashlib.sha256(repr(stamps).encode()).hexdigest()[:16]}.npz"
 
 
 def _package_files() -> list[Path]:

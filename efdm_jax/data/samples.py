@@ -1,7 +1,7 @@
 """Sets as a table: a column `set`, then the coordinates. An empty set is one row with empty coordinates."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -9,11 +9,13 @@ import polars as pl
 
 from efdm_jax.data.columns import geographic_axes
 from efdm_jax.data.events import Reading, read_events
+from efdm_jax.data.formats.arrays import write_npz
 from efdm_jax.data.formats.geojson import geometry_columns, write_geojson
-from efdm_jax.data.tables import as_text
+from efdm_jax.data.formats.parquet import write_parquet
+from efdm_jax.data.tables import PIECE_ROWS, as_text
 from efdm_jax.errors import EfdmError
 from efdm_jax.files import replacing
-from efdm_jax.sets import SetList, sizes_of
+from efdm_jax.sets import SetList
 
 log = logging.getLogger(__name__)
 
@@ -33,24 +35,36 @@ def as_table(sets: SetList, coords: Sequence[str], first: int = 0) -> pl.DataFra
     return pl.DataFrame(columns | dict(zip(coords, np.concatenate(rows).T, strict=True)), nan_to_null=True)
 
 
-def write_samples(path: Path, sets: SetList, coords: Sequence[str], crs: str = "") -> None:
+def write_samples(path: Path, sets: Iterable[np.ndarray], coords: Sequence[str], crs: str = "") -> None:
+    """The sets are taken as they come, so their number does not bear on the memory."""
     check_output(path, coords)
     suffix = path.suffix.lower()
+    tables = (as_table(piece, coords, first) for first, piece in _pieces(sets))
     with replacing(path) as scratch:
         if suffix == ".npz":
-            with scratch.open("wb") as file:
-                np.savez(file, points=np.concatenate(sets), sizes=sizes_of(sets), coords=np.array(coords))
+            write_npz(scratch, sets, coords)
         elif suffix == ".geojson":
             if not crs and not geographic_axes(coords):
                 log.warning("Other programs will take %s and %s for longitude and latitude.", *coords[:2])
-            write_geojson(scratch, iter([as_table(sets, coords)]), coords, crs)
+            write_geojson(scratch, tables, coords, crs)
         elif suffix == ".parquet":
-            try:
-                as_table(sets, coords).write_parquet(scratch)
-            except pl.exceptions.ComputeError as error:  # how it reports a full disk
-                raise OSError(str(error).rpartition("error: ")[2]) from error
+            write_parquet(scratch, tables)
         else:
-            as_table(sets, coords).rename(as_text).write_csv(scratch)
+            with scratch.open("wb") as file:
+                for index, table in enumerate(tables):
+                    table.rename(as_text).write_csv(file, include_header=index == 0)
+
+
+def _pieces(sets: Iterable[np.ndarray]) -> Iterator[tuple[int, SetList]]:
+    """Runs of sets, each with the number of its first."""
+    first, rows, piece = 0, 0, []
+    for points in sets:
+        piece.append(points)
+        if (rows := rows + len(points) + 1) >= PIECE_ROWS:
+            yield first, piece
+            first, rows, piece = first + len(piece), 0, []
+    if piece:
+        yield first, piece
 
 
 def read_samples(path: Path, coords: Sequence[str]) -> SetList:

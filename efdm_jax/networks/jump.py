@@ -36,13 +36,17 @@ class JumpTransformer(nn.Module):
     hidden: int
     heads: int
     depth: int
+    dtype: str = "float32"
+    remat: bool = False
 
     @nn.compact
     def __call__(self, points: Float[Array, "slots dim"], time: Array, mask: Bool[Array, " slots"]) -> JumpReading:
         count, dim = points.shape
-        trunk = encode(points, time, mask, self.width, self.hidden, self.heads, self.depth)
+        trunk = encode(self, points, time, mask)
         slots = jax.lax.stop_gradient(trunk) + nn.Dense(self.width, name="head_in")(points)
-        slots = nn.LayerNorm(name="head_norm")(Block(self.hidden, self.heads, name="head_block")(slots, mask))
+        slots = nn.LayerNorm(name="head_norm")(
+            Block(self.hidden, self.heads, self.dtype, name="head_block")(slots, mask)
+        )
         pooled = _pooled(slots, mask.astype(float))
         hidden = nn.Dense(self.hidden, name="birth_in")(slots) + nn.Dense(self.hidden, name="birth_set")(pooled)
         offset, spread = jnp.split(nn.Dense(2 * dim, name="birth_out")(nn.gelu(hidden)), 2, axis=-1)

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from efdm_jax.networks.precision import dense
+
 _ZEROS = nn.initializers.zeros
 
 
@@ -44,6 +46,7 @@ def _ends(slots: int) -> tuple[np.ndarray, np.ndarray]:
 class _Block(nn.Module):
     hidden: int
     distances: int
+    dtype: str
 
     @nn.compact
     def __call__(self, features: _Features, context: Array, weight: Array) -> tuple[_Features, Array]:
@@ -60,22 +63,22 @@ class _Block(nn.Module):
         )
         seen = normed(scalars) * (1 + gain)
         along = jnp.sum(jnp.tensordot(first - second, vectors, 1) * direction, axis=1)
-        inner = nn.Dense(pair_width, name="pair_mix")(
-            jnp.concatenate([pairs, bumps(squares, self.distances), along], -1)
+        inner = dense(
+            jnp.concatenate([pairs, bumps(squares, self.distances), along], -1), pair_width, self.dtype, "pair_mix"
         )
-        inner = nn.silu((inner + (first + second) @ nn.Dense(pair_width, name="ends")(seen)) * (1 + pair_gain))
-        pairs = pairs + nn.Dense(pair_width, name="pair_hidden")(inner) / 2
+        inner = nn.silu((inner + (first + second) @ dense(seen, pair_width, self.dtype, "ends")) * (1 + pair_gain))
+        pairs = pairs + dense(inner, pair_width, self.dtype, "pair_hidden") / 2
 
         inner = inner * weight[:, None]
-        values = 1 + nn.Dense(pair_width, name="values")(seen)
+        values = 1 + dense(seen, pair_width, self.dtype, "values")
         heard = (first.T @ (inner * (second @ values)) + second.T @ (inner * (first @ values))) / 4
         pulls = nn.Dense(channels, use_bias=False, name="pulls")(inner)
         vectors = vectors + jnp.tensordot((first - second).T, pulls[:, None] * direction, 1) / 2
 
         lengths = jnp.sqrt(jnp.sum(vectors**2, axis=1) + 0.01)
-        hidden = nn.Dense(self.hidden, name="mlp")(seen)
-        hidden = nn.silu(hidden + nn.Dense(self.hidden, name="heard")(jnp.concatenate([heard, lengths], -1)))
-        scalars = scalars + nn.Dense(width, name="mlp_back")(hidden)
+        hidden = dense(seen, self.hidden, self.dtype, "mlp")
+        hidden = nn.silu(hidden + dense(jnp.concatenate([heard, lengths], -1), self.hidden, self.dtype, "heard"))
+        scalars = scalars + dense(hidden, width, self.dtype, "mlp_back")
         vectors = vectors * jax.lax.rsqrt(1 + jnp.mean(lengths**2, axis=-1))[:, None, None]
         move = jnp.sum(vectors * nn.Dense(channels, kernel_init=_ZEROS, name="move_out")(hidden)[:, None], axis=-1)
         return _Features(points, scalars, vectors, pairs), move
@@ -88,6 +91,8 @@ class Pairwise(nn.Module):
     vectors: int
     distances: int
     depth: int
+    dtype: str = "float32"
+    remat: bool = False
 
     @nn.compact
     def __call__(
@@ -102,7 +107,10 @@ class Pairwise(nn.Module):
         squares = jnp.sum(((first - second) @ points) ** 2, axis=-1)
         pairs = nn.Dense(self.pair_width, name="distance_in")(3 * bumps(squares, 2 * self.distances))
         features = _Features(points, scalars, jnp.zeros((*points.shape, self.vectors)), pairs)
+        block = nn.remat(_Block) if self.remat else _Block
         for index in range(self.depth):
-            features, move = _Block(self.hidden, self.distances, name=f"block_{index}")(features, context, weight)
+            features, move = block(self.hidden, self.distances, self.dtype, name=f"block_{index}")(
+                features, context, weight
+            )
             features = features._replace(points=features.points + stride / 4 * move)
         return features.points, nn.Dense(beliefs.shape[-1], kernel_init=_ZEROS, name="class_out")(features.scalars)

@@ -10,10 +10,11 @@ from efdm_jax.networks.transformer import embed, feed_forward
 
 class _Block(nn.Module):
     hidden: int
+    dtype: str
 
     @nn.compact
     def __call__(self, slots: Array) -> Array:
-        return feed_forward(slots, self.hidden)
+        return feed_forward(slots, self.hidden, self.dtype)
 
 
 class Mlp(nn.Module):
@@ -22,13 +23,16 @@ class Mlp(nn.Module):
     width: int
     hidden: int
     depth: int
+    dtype: str = "float32"
+    remat: bool = False
 
     @nn.compact
     def __call__(self, points: Float[Array, "slots dim"], time: Array, mask: Bool[Array, " slots"]) -> Array:
         del mask  # no slot sees another
         slots = embed(points, time, self.width)
+        block = nn.remat(_Block) if self.remat else _Block
         for index in range(self.depth):
-            slots = _Block(self.hidden, name=f"block_{index}")(slots)
+            slots = block(self.hidden, self.dtype, name=f"block_{index}")(slots)
         return nn.Dense(points.shape[-1], name="slot_out")(nn.LayerNorm(name="out_norm")(slots))
 
 

@@ -12,12 +12,13 @@ import jax
 import numpy as np
 
 from efdm_jax.errors import EfdmError
-from efdm_jax.methods.protocol import Method, Params
+from efdm_jax.methods.protocol import Params
 from efdm_jax.progress import progress_bar
 from efdm_jax.training.batches import Batches
 from efdm_jax.training.checkpoints import Checkpoints
 from efdm_jax.training.history import Record, read_history, write_history
-from efdm_jax.training.step import Stepper
+from efdm_jax.training.hosts import from_first, is_first
+from efdm_jax.training.step import Outcome, Stepper
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +32,7 @@ class Trainer:
 
     def __init__(
         self,
-        method: Method,
+        stepper: Stepper,
         options: Any,
         seed: int,
         training: Batches,
@@ -41,35 +42,37 @@ class Trainer:
         start: Params | None = None,
     ) -> None:
         self._began = time.monotonic()
-        self._options, self._training, self._store = options, training, store
+        self._options, self._training, self._store = options, training, store if is_first() else None
         self._validation = [validation[index] for index in range(math.ceil(options.validation_sets / validation.size))]
-        self._stepper = Stepper(method, options, training.slots)
-        self._state = self._stepper.init(seed, start)
-        self._kept, self._lowest = np.asarray(self._state.average), np.full(len(self._validation), np.inf)
-        self.step = 0
-        self.history: list[Record] = []
-        if store and store[0].steps():
-            self._resume(*store, seed)
-        if store:
-            store[0].go_back_to(self.step)
+        self._stepper = stepper
+        self.step, saved, self.history = from_first(lambda: self._starting_point(seed, start))
+        self._state, self._kept, self._lowest = self._stepper.place(saved["state"]), saved["kept"], saved["lowest"]
 
         log.info("Compiling the training step.")
-        self._rehearse()
+        self._rehearse(0.0)
         # However long compiling took, half of the time is left for steps.
         limit = 60 * minutes if minutes else math.inf
         self._deadline = max(self._began + limit, time.monotonic() + limit / 2)
 
-    def _resume(self, checkpoints: Checkpoints, log_file: Path, seed: int) -> None:
+    def _starting_point(self, seed: int, start: Params | None) -> tuple[int, dict[str, Any], list[Record]]:
+        def untrained(params: Params | None) -> dict[str, Any]:
+            state = self._stepper.init(seed, params)
+            return {"state": state, "kept": state.average, "lowest": np.full(len(self._validation), np.inf)}
+
+        saved = untrained(start)
+        if not self._store:
+            return 0, saved, []
+        (checkpoints, log_file), weights, step = self._store, self._stepper.params(saved["kept"]), 0
         if any(checkpoints.holds(step, "training") for step in checkpoints.steps()):
-            self.step, items = checkpoints.newest(weights=self.params, training=self._resumable())
+            step, items = checkpoints.newest(weights=weights, training=saved)
             saved = items["training"]
-            self._state, self._kept, self._lowest = self._stepper.place(saved["state"]), saved["kept"], saved["lowest"]
-        else:  # `Model.save` writes only the weights
-            self.step, items = checkpoints.newest(weights=self.params)
-            self._state = self._stepper.init(seed, items["weights"])
-            self._kept = np.asarray(self._state.average)
-        self.history = read_history(log_file, self.step)
-        log.info("Resuming from step %d.", self.step)
+        elif checkpoints.steps():  # `Model.save` writes only the weights
+            step, items = checkpoints.newest(weights=weights)
+            saved = untrained(items["weights"])
+        checkpoints.go_back_to(step)
+        if step:
+            log.info("Resuming from step %d.", step)
+        return step, saved, read_history(log_file, step)
 
     @property
     def params(self) -> Params:
@@ -78,14 +81,10 @@ class Trainer:
 
     def steps_that_fit(self) -> int:
         """Time a few steps, and say how many fit into the minutes that are left."""
-        began = time.monotonic()
-        laps: list[float] = []
-        while len(laps) < 2 or time.monotonic() - began < min(_TIMING_SECONDS, 3 * self._options.minutes):
-            lap = time.monotonic()
-            self._rehearse()
-            laps.append(time.monotonic() - lap)
-        affordable = _PLANNED_SHARE * (self._deadline - time.monotonic()) / float(np.mean(laps))
-        return max(int(affordable - self._options.validations * len(self._validation)), int(affordable / 2), 1)
+        lap = self._rehearse(min(_TIMING_SECONDS, 3 * self._options.minutes))
+        affordable = _PLANNED_SHARE * (self._deadline - time.monotonic()) / lap
+        spent_validating = self._options.validations * len(self._validation)
+        return from_first(lambda: max(int(affordable - spent_validating), int(affordable / 2), 1))
 
     def run(self, stages: Sequence[int], interrupted: Callable[[], bool]) -> None:
         """Go on to the last of these steps. When the time is up or `interrupted()`, save and return early."""
@@ -95,61 +94,71 @@ class Trainer:
                 self._run_stage(first, last, earlier, interrupted)
 
     def _run_stage(self, first: int, last: int, earlier: float, interrupted: Callable[[], bool]) -> None:
-        """The learning rate rises and falls once in each stage."""
+        """The learning rate rises and falls once in each stage.
+
+        The host stays one group of steps ahead, so the devices wait for it only to validate and to save.
+        """
         steps = last - first
         records_every = math.ceil(steps / _RECORDS)
         # A short run validates less often, so that it spends no longer on that than on training.
         validate_every = max(math.ceil(steps / self._options.validations), len(self._validation))
         saved_at, stopping = time.monotonic(), False
-        losses: list[jax.Array] = []
+        losses: list[float] = []
+        earlier_group: tuple[Outcome, int] | None = None
         with progress_bar("Training", "step", last, self.step) as bar:
-            while self.step < last and not stopping:
-                self._state, loss = self._stepper.step(self._state, self._training[self.step], self.step - first, steps)
-                if losses:
-                    losses[-1].block_until_ready()  # stay one step ahead of the device, and no more
-                losses.append(loss)
-                self.step += 1
-                bar.update()
+            while not stopping:
+                count = min(self._stepper.group, last - self.step, validate_every - self.step % validate_every)
+                batches, now = [self._training[self.step + at] for at in range(count)], time.monotonic()
+                wishes = now > self._deadline or interrupted(), now - saved_at >= self._options.checkpoint_seconds
+                self._state, outcome = self._stepper.steps(self._state, batches, self.step - first, steps, wishes)
+                self.step += count
+                bar.update(count)
 
-                now = time.monotonic()
-                stopping = self.step == last or now > self._deadline or interrupted()
-                saving = stopping or now - saved_at > self._options.checkpoint_seconds
-                validating = self.step == last or self.step % validate_every == 0
-                if saving or validating or self.step % records_every == 0:
-                    record = {"step": self.step, "loss": self._finite_mean(losses)}
-                    if validating:
-                        record |= self._validate()
-                        bar.set_postfix_str(f"validation loss {record['validation_loss']:.4f}", refresh=False)
-                    elif np.isinf(self._lowest).all():
-                        self._kept = np.asarray(self._state.average)
-                    self._record(record | {"seconds": round(earlier + now - self._began, 2)}, saving)
-                    losses, saved_at = [], time.monotonic() if saving else saved_at
+                if earlier_group:
+                    losses += np.asarray(earlier_group[0].losses)[: earlier_group[1]].tolist()
+                if jax.process_count() > 1:  # all must act alike, so they go by what the group before told them all
+                    wishes = tuple(np.asarray(earlier_group[0].wishes) > 0) if earlier_group else (False, False)
+                earlier_group, stopping = (outcome, count), self.step == last or wishes[0]
+                saving, validating = stopping or wishes[1], self.step == last or self.step % validate_every == 0
+                if saving or validating:
+                    losses, earlier_group = losses + np.asarray(outcome.losses)[:count].tolist(), None
+                elif len(losses) < records_every:
+                    continue
+                record = {"step": self.step - (count if earlier_group else 0), "loss": self._finite_mean(losses)}
+                if validating:
+                    record |= self._validate()
+                    bar.set_postfix_str(f"validation loss {record['validation_loss']:.4f}", refresh=False)
+                elif saving and np.isinf(self._lowest).all():
+                    self._kept = np.array(self._state.average)
+                self._record(record | {"seconds": round(earlier + time.monotonic() - self._began, 2)}, saving)
+                losses, saved_at = [], time.monotonic() if saving else saved_at
 
-    def _save(self) -> None:
-        if self._store:
-            self._finite_mean([np.asarray(leaf).sum() for leaf in jax.tree.leaves(self._state)])
-            self._store[0].save(self.step, weights=self.params, training=self._resumable())
-
-    def _rehearse(self) -> None:
-        jax.block_until_ready(self._stepper.step(self._state, self._training[0], 0, 1))
+    def _rehearse(self, seconds: float) -> float:
+        """Take steps on a copy of the state, at least one group. Gives the time of one step."""
+        state, began, steps = self._stepper.place(self._state), time.monotonic(), 0
+        while not steps or from_first(lambda: time.monotonic() - began < seconds):
+            batches = [self._training[steps + at] for at in range(self._stepper.group)]
+            state, _ = jax.block_until_ready(self._stepper.steps(state, batches, 0, 1000))
+            steps += len(batches)
+        return (time.monotonic() - began) / steps
 
     def _validate(self) -> Record:
         """Keep the current weights unless their loss is above the lowest so far by more than chance explains.
 
         Late gains are smaller than the noise of this loss, so the lowest point alone would often be a fluke.
         """
-        losses = np.array([float(self._stepper.loss(self._state.average, batch)) for batch in self._validation])
+        self._state, losses = self._stepper.losses(self._state, self._validation)
         loss = self._finite_mean(list(losses))
         if loss < self._lowest.mean():
             self._lowest = losses
         excess = losses - self._lowest  # on the same sets, noise and noise levels
         kept = bool(excess.mean() <= 2 * excess.std() / math.sqrt(len(excess)))
         if kept:
-            self._kept = np.asarray(self._state.average)
+            self._kept = np.array(self._state.average)
         return {"validation_loss": loss, "kept": kept}
 
-    def _finite_mean(self, losses: list[Any]) -> float:
-        mean = float(np.mean(jax.device_get(losses)))
+    def _finite_mean(self, values: list[Any]) -> float:
+        mean = float(np.mean(values))
         if not math.isfinite(mean):
             raise EfdmError(
                 f"The loss became {mean} by step {self.step}, so training stopped. Earlier checkpoints are whole. "
@@ -157,12 +166,13 @@ class Trainer:
             )
         return mean
 
-    def _resumable(self) -> dict[str, Any]:
-        return {"state": self._state, "kept": self._kept, "lowest": self._lowest}
-
     def _record(self, record: Record, saving: bool) -> None:
         self.history.append(record)
         if self._store:
             write_history(self._store[1], self.history)
         if saving:
-            self._save()
+            state = jax.tree.map(np.array, self._state)
+            self._finite_mean([leaf.sum() for leaf in jax.tree.leaves(state)])
+            if self._store:
+                training = {"state": state, "kept": self._kept, "lowest": self._lowest}
+                self._store[0].save(self.step, weights=self.params, training=training)

@@ -1,6 +1,7 @@
-"""One step of training: a jitted loss and gradient, then a jitted update."""
+"""The jitted steps of training: the loss, its gradient over all devices, and the update."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,8 +12,11 @@ from jaxtyping import Array
 
 from efdm_jax.methods.protocol import Method, Params
 from efdm_jax.training.batches import Batch
-from efdm_jax.training.mesh import largest_divisor, sets_per_device, shardings
+from efdm_jax.training.mesh import AXIS, largest_divisor, on_cpu, place, sets_per_device, shardings
 from efdm_jax.training.optimizers import OPTIMIZERS
+
+Wishes = tuple[bool, bool]  # to stop, and to save
+_ACCELERATOR_GROUP = 16
 
 
 class State(NamedTuple):
@@ -27,34 +31,46 @@ def param_shapes(method: Method) -> Params:
     return jax.eval_shape(method.init, jax.random.key(0))
 
 
-class Stepper:
-    """The number of steps is an argument of the compiled code, so it can be chosen after timing that code."""
+class Outcome(NamedTuple):
+    losses: Array  # (group,), of which as many count as there were batches
+    wishes: Array  # whether any process made each wish
 
-    def __init__(self, method: Method, options: Any, slots: int) -> None:
+
+class Stepper:
+    """One compiled program does a group of steps, or of validation batches: compiling is much of a short run.
+
+    The number of steps is an argument of that program, so it can be chosen after timing it.
+    """
+
+    def __init__(self, method: Method, options: Any, slot_cost: int) -> None:
         self._method, self._options = method, options
         self._shapes, self._structure = jax.tree.flatten(param_shapes(method))
         self._optimizer = optax.chain(
             optax.clip_by_global_norm(options.clip_norm),
             OPTIMIZERS[options.get("optimizer", "adam")](options, self.params),
         )
-        self._whole, split = shardings(options.batch_size, axis=1)
-        devices = split.num_devices
-        most = sets_per_device(getattr(method, "slot_cost", slots))
-        self._chunk = devices * largest_divisor(options.batch_size // devices, most)
-        self._compiled = jax.jit(self._mean_over_chunks, in_shardings=(self._whole, split), out_shardings=self._whole)
-        self._update = jax.jit(self._apply_gradient, out_shardings=self._whole)
+        self.group: int = options.get("steps_per_dispatch", 0) or (1 if on_cpu() else _ACCELERATOR_GROUP)
+        self._whole, self._split = shardings(options.batch_size, axis=1)
+        most = options.get("sets_at_once", 0) or sets_per_device(slot_cost)
+        self._chunk = largest_divisor(options.batch_size // self._split.num_devices, most)
+        whole, split = self._whole.spec, self._split.spec
+        each = jax.shard_map(
+            self._run_group, mesh=self._whole.mesh, in_specs=(whole, split, split), out_specs=whole, check_vma=False
+        )
+        self.program = jax.jit(each, donate_argnums=0)
 
     def init(self, seed: int, params: Params | None = None) -> State:
+        """On the host."""
         if params is None:
             # This runs once, so optimising it would cost more than it saves.
             params = jax.jit(self._method.init, compiler_options={"xla_backend_optimization_level": 0})(
                 jax.random.key(seed)
             )
         weights = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(params)])
-        return self.place(State(weights, weights, self._optimizer.init(weights)))  # type: ignore[arg-type]
+        return jax.device_get(State(weights, weights, self._optimizer.init(weights)))  # type: ignore[arg-type]
 
     def place(self, state: State) -> State:
-        return jax.device_put(state, self._whole)
+        return place(jax.tree.map(np.array, state), self._whole)  # a copy, as a CPU would donate the very array
 
     def params(self, flat: Any) -> Params:
         """A flat vector as the method's tree of parameters."""
@@ -63,21 +79,54 @@ class Stepper:
         pieces = zip(split(flat, ends[:-1]), self._shapes, strict=True)
         return jax.tree.unflatten(self._structure, [piece.reshape(leaf.shape) for piece, leaf in pieces])
 
-    def step(self, state: State, batch: Batch, index: int, steps: int) -> tuple[State, Array]:
-        loss, gradient = self._gradient(state.weights, batch)
-        return self._update(state, gradient, np.float32(index), np.float32(steps)), loss
+    def steps(
+        self, state: State, batches: Sequence[Batch], index: int, steps: int, wishes: Wishes = (False, False)
+    ) -> tuple[State, Outcome]:
+        """Steps `index`, `index + 1`, ... of `steps`. This returns at once, and `state` cannot be used again."""
+        return self.program(state, *self.arguments(batches, index, steps, wishes))
 
-    def loss(self, flat: Array, batch: Batch) -> Array:
-        """Throws the gradient away: for the few validation batches that is cheaper than compiling once more."""
-        return self._gradient(flat, batch)[0]
+    def losses(self, state: State, batches: Sequence[Batch]) -> tuple[State, np.ndarray]:
+        """Those of the averaged weights. The gradient is thrown away, which is cheaper than compiling once more."""
+        parts = []
+        for start in range(0, len(batches), self.group):
+            state, outcome = self.steps(state, batches[start : start + self.group], 0, 0)
+            parts.append(outcome.losses)
+        return state, np.concatenate(jax.device_get(parts))[: len(batches)].astype(float)
 
-    def _gradient(self, flat: Array, batch: Batch) -> tuple[Array, Array]:
-        return self._compiled(flat, jax.tree.map(lambda array: array.reshape(-1, self._chunk, *array.shape[1:]), batch))
+    def arguments(self, batches: Sequence[Batch], index: int, steps: int, wishes: Wishes) -> tuple[Batch, Array]:
+        padded = [*batches, *[batches[0]] * (self.group - len(batches))]
+        orders = np.tile(np.array([len(batches), index, steps, *wishes], np.int32)[:, None], self._split.num_devices)
+        return place((jax.tree.map(lambda *arrays: np.stack(arrays), *padded), orders), self._split)
 
-    def _mean_over_chunks(self, flat: Array, chunks: Batch) -> tuple[Array, Array]:
+    def bytes_per_set(self, state: State, batch: Batch) -> float:
+        """Of scratch space, by the compiler's own account."""
+        compiled = self.program.lower(state, *self.arguments([batch], 0, 1, (False, False))).compile()
+        needs: Any = compiled.memory_analysis()
+        return needs.temp_size_in_bytes / self._chunk
+
+    def _run_group(self, state: State, batches: Batch, orders: Array) -> tuple[State, Outcome]:
+        """As one device sees it. With no `steps` to go, it only validates."""
+        count, first, steps = orders[:3, 0]
+
+        def step(at: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+            state, losses = carry
+            flat = jnp.where(steps > 0, state.weights, state.average)
+            loss, gradient = self._mean_over_chunks(flat, jax.tree.map(lambda array: array[at], batches))
+            loss, gradient = jax.lax.pmean((loss, gradient), AXIS)
+            state = jax.lax.cond(
+                steps > 0, self._apply_gradient, lambda state, *_: state, state, gradient, first + at, steps
+            )
+            return state, losses.at[at].set(loss)
+
+        start = state, jnp.zeros(self.group)
+        state, losses = step(jnp.int32(0), start) if self.group == 1 else jax.lax.fori_loop(0, count, step, start)
+        return state, Outcome(losses, jax.lax.pmax(orders[3:, 0], AXIS))
+
+    def _mean_over_chunks(self, flat: Array, batch: Batch) -> tuple[Array, Array]:
         def add(total: tuple[Array, Array], chunk: Batch) -> tuple[tuple[Array, Array], None]:
             return jax.tree.map(jnp.add, total, jax.value_and_grad(self._batch_loss)(flat, chunk)), None
 
+        chunks = jax.tree.map(lambda array: array.reshape(-1, self._chunk, *array.shape[1:]), batch)
         (loss, gradient), _ = jax.lax.scan(add, (jnp.zeros(()), jnp.zeros_like(flat)), chunks)
         return loss / len(chunks.times), gradient / len(chunks.times)
 

@@ -1,8 +1,12 @@
 """NumPy's .npz. docs/your-data.md lists the layouts."""
 
 import io
+import shutil
+import tempfile
 import zipfile
 import zlib
+from collections.abc import Iterable, Sequence
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -60,3 +64,19 @@ def array_column(array: np.ndarray) -> pl.Series:
     if array.dtype.kind == "M":
         array = array.astype("datetime64[ms]")
     return pl.Series(array.astype(str) if array.dtype.kind == "S" else array, nan_to_null=True)
+
+
+def write_npz(path: Path, sets: Iterable[np.ndarray], coords: Sequence[str]) -> None:
+    """An array's header holds its length, so the points wait in a file of their own until that is known."""
+    sizes = []
+    with tempfile.TemporaryFile(dir=path.parent) as waiting:
+        for points in sets:
+            waiting.write(points.astype("<f8").tobytes())
+            sizes.append(len(points))
+        waiting.seek(0)
+        with path.open("wb") as file:
+            np.savez(file, sizes=np.array(sizes), coords=np.array(coords))
+        with zipfile.ZipFile(path, "a") as archive, archive.open("points.npy", "w", force_zip64=True) as entry:
+            header = {"descr": "<f8", "fortran_order": False, "shape": (sum(sizes), len(coords))}
+            np.lib.format.write_array_header_1_0(entry, header)
+            shutil.copyfileobj(waiting, entry)

@@ -3,7 +3,9 @@
 import contextlib
 import io
 import json
+import tempfile
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -61,3 +63,16 @@ def _wkb_axis(source: str, shapes: pl.Series, axis: int) -> pl.Series:
     blank, start = np.float64(np.nan).tobytes(), 5 + 8 * axis
     packed = b"".join(cell[start : start + 8] if cell else blank for cell in cells)
     return pl.Series(np.frombuffer(packed, "<f8"), nan_to_null=True)
+
+
+def write_parquet(path: Path, tables: Iterator[pl.DataFrame]) -> None:
+    """polars cannot append to a file, so the pieces are written apart and then streamed into one."""
+    with tempfile.TemporaryDirectory(prefix=path.name, dir=path.parent) as folder:
+        try:
+            pieces = []
+            for table in tables:
+                pieces.append(Path(folder) / f"{len(pieces)}.parquet")
+                table.write_parquet(pieces[-1])
+            pl.scan_parquet(pieces, glob=False, low_memory=True).sink_parquet(path)
+        except pl.exceptions.ComputeError as error:  # how it reports a full disk
+            raise OSError(str(error).rpartition("error: ")[2]) from error

@@ -1,0 +1,49 @@
+"""Full attention among the slots of one set: by cuDNN where it can run, and in plain JAX elsewhere."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from efdm_jax.networks.precision import on_recent_gpu
+
+Heads = Float[Array, "slots heads features"]
+
+
+def attention(query: Heads, key: Heads, value: Heads, mask: Bool[Array, "1 1 slots"] | None = None) -> Heads:
+    features = query.shape[-1]
+    if query.dtype == jnp.bfloat16 and features % 8 == 0 and features <= 128 and on_recent_gpu():
+        return _cudnn(query, key, value, mask)
+    return _plain(query * features**-0.5, key, value, mask)
+
+
+def spanned_attention(
+    blend: Float[Array, "slots corners"], query: Heads, key: Heads, value: Heads, mask: Array | None = None
+) -> Heads:
+    """The same result for slots that are blends of a few corners, from the corners' queries, keys and values."""
+    kernel = jnp.einsum("chf,dhf->chd", query, key) * query.shape[-1] ** -0.5
+    shared = jnp.broadcast_to(blend[:, None], (len(blend), *kernel.shape[1:]))
+    return jnp.einsum("shc,chf->shf", _plain(jnp.tensordot(blend, kernel, 1), shared, shared, mask), value)
+
+
+def _plain(query: Heads, key: Heads, value: Heads, mask: Array | None) -> Heads:
+    query, key, value = (part.swapaxes(0, 1) for part in (query, key, value))
+    scores = jnp.einsum("hqf,hkf->hqk", query, key, preferred_element_type=jnp.float32)
+    if mask is not None:
+        scores = jnp.where(mask, scores, jnp.finfo(jnp.float32).min)
+    # Dividing after the product with the values spares a pass over the scores, and two in the gradient.
+    odds = jnp.exp(scores - jax.lax.stop_gradient(scores.max(axis=-1, keepdims=True)))
+    mixed = jnp.einsum("hqk,hkf->hqf", odds.astype(value.dtype), value, preferred_element_type=jnp.float32)
+    return (mixed / odds.sum(axis=-1, keepdims=True)).astype(value.dtype).swapaxes(0, 1)
+
+
+def _cudnn(query: Heads, key: Heads, value: Heads, mask: Array | None) -> Heads:
+    """cuDNN takes a length and not a mask, so the visible keys are moved to the front."""
+    lengths: dict[str, Any] = {}
+    if mask is not None:
+        order = jnp.argsort(~mask[0, 0])
+        key, value, visible = key[order], value[order], jnp.maximum(mask.sum(), 1)[None]
+        # Under vmap, JAX's rule for cuDNN needs both lengths to be batched.
+        lengths = {"key_value_seq_lengths": visible, "query_seq_lengths": 0 * visible + len(query)}
+    return jax.nn.dot_product_attention(query, key, value, implementation="cudnn", **lengths)

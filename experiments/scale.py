@@ -1,0 +1,92 @@
+"""How time and memory grow with the slots and with the number of samples, and how fast the command starts.
+
+python -m experiments.scale
+"""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+from absl import app
+
+from efdm_jax.data.samples import write_samples
+from experiments.runner import RUNS, efdm, machine, record, run_case, wanted
+from experiments.speed import timing
+
+
+def slots() -> None:
+    results = {
+        f"{task}-{size}": timing("default", str(size), task) for task in ("train", "sample") for size in (1000, 10_000)
+    }
+    record("scale", "slots", {"machine": machine(), **results})
+
+
+def large_set(rng: np.random.Generator) -> np.ndarray:
+    """Up to 10,000 points: a ring if under 4,000, a tilted ellipse if under 7,000, and else two clusters."""
+    size = int(rng.integers(500, 10_001))
+    noise = rng.normal(size=(size, 2))
+    if size < 4000:
+        points = 2 * noise / np.linalg.norm(noise, axis=1, keepdims=True) + rng.normal(0, 0.4, (size, 2))
+    elif size < 7000:
+        points = noise @ [[1.2, 1.0], [-0.3, 0.4]]
+    else:
+        points = 0.5 * noise + np.where(rng.random((size, 1)) < 0.3, [-2, 1], [1, -0.5])
+    return points + rng.normal(0, 0.3, 2)
+
+
+def large(folder: Path) -> None:
+    rng, data = np.random.default_rng(0), folder / "scale-large.npz"
+    write_samples(data, (large_set(rng) for _ in range(1000)), ("x", "y"))
+    train_flags = [f"--data={data}", "--minutes=5", "--config.train.batch_size=4", "--config.train.validation_sets=32"]
+    run_case("scale", "large", train_flags, num=300, seeds=1)
+
+
+def memory(workdir: Path, scratch: Path) -> None:
+    efdm("sample", f"--workdir={workdir}", "--steps=4", "--num=1", f"--out={scratch}/warm.csv")
+    results = {
+        f"{suffix}-{num}": efdm(
+            "sample", f"--workdir={workdir}", "--steps=4", f"--num={num}", f"--out={scratch}/a.{suffix}"
+        )
+        for suffix in ("csv", "parquet", "npz")
+        for num in (10_000, 100_000)
+    }
+    record("scale", "memory", {"machine": machine(), **results})
+
+
+def start(workdir: Path, scratch: Path) -> None:
+    laps = []
+    for _ in range(9):
+        began = time.perf_counter()
+        subprocess.run([sys.executable, "-m", "efdm_jax", "--help"], check=True, stdout=subprocess.DEVNULL)
+        laps.append(time.perf_counter() - began)
+    samples, cache = [], scratch / "compiled"
+    with mock.patch.dict(os.environ, JAX_COMPILATION_CACHE_DIR=str(cache)):
+        for num in (100, 50):
+            before = len(list(cache.glob("*-cache")))
+            cost = efdm("sample", f"--workdir={workdir}", f"--num={num}", f"--seed={num}", f"--out={scratch}/a.csv")
+            samples.append({"num": num, "programs_compiled": len(list(cache.glob("*-cache"))) - before, **cost})
+    record("scale", "start", {"machine": machine(), "help_seconds": statistics.median(laps), "samples": samples})
+
+
+def main(_: list[str]) -> None:
+    folder = Path(RUNS.value)
+    if wanted("slots"):
+        slots()
+    if wanted("large"):
+        large(folder)
+    for case in (memory, start):
+        if wanted(case.__name__):
+            if not (workdir := folder / "speed-default").exists():
+                efdm("train", f"--workdir={workdir}", "--config=synthetic")
+            with tempfile.TemporaryDirectory() as scratch:
+                case(workdir, Path(scratch))
+
+
+if __name__ == "__main__":
+    app.run(main)
