@@ -117,8 +117,9 @@ class TypedEfdm:
             return (moved, points, classes), frame if trajectory else None
 
         start = jax.random.normal(start_key, (self.slots, self.dim + codes.shape[1]))
-        carry = start, start[:, : self.dim], jnp.zeros(self.slots, jnp.int32)
-        (_, points, classes), path = jax.lax.scan(step, carry, (jax.random.split(solve_key, steps), log_snrs, ends))
+        carry: tuple[Array, ...] = start, start[:, : self.dim], jnp.zeros(self.slots, jnp.int32)
+        inputs: tuple[Array, ...] = jax.random.split(solve_key, steps), log_snrs, ends
+        (_, points, classes), path = jax.lax.scan(step, carry, inputs)
         if path is not None:
             last = Path(jnp.asarray(jnp.inf), points, classes > 0)
             path = jax.tree.map(lambda frames, frame: jnp.concatenate([frames, frame[None]]), path, last)

@@ -105,7 +105,7 @@ def chemistry(molecules: SetList, elements: tuple[str, ...], known: set[str]) ->
     distinct = set(strings)
     return {
         "atom_stability": _share(sum(atoms.sum() for atoms in stable), sum(map(len, stable))),
-        "molecule_stability": _share(sum(len(atoms) > 0 and atoms.all() for atoms in stable), len(molecules)),
+        "molecule_stability": _share(sum(bool(len(atoms) and atoms.all()) for atoms in stable), len(molecules)),
         "validity": _share(len(strings), len(molecules)),
         "uniqueness": _share(len(distinct), len(strings)),
         "novelty": _share(len(distinct - known), len(distinct)),

@@ -13,7 +13,6 @@ from jaxtyping import Array, Bool, Float
 from efdm_jax.networks.attention import attention, spanned_attention
 from efdm_jax.networks.precision import compute_type, dense
 
-
 _EPSILON = 1e-6
 
 

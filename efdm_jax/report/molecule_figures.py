@@ -61,7 +61,8 @@ def _draw(axes: Axes, molecule: np.ndarray, elements: tuple[str, ...], reach: fl
             {"edgecolors": "#30353b", "linewidths": 0.5} if stable[atom] else {"edgecolors": "#ff9500", "linewidths": 2}
         )
         area = (330 if names[atom] == "H" else 1000) / reach**2
-        axes.scatter(*points[atom, :2], s=area, color=_COLORS.get(names[atom], _OTHER), zorder=2, **edge)  # type: ignore[arg-type]
+        x, y = points[atom, :2]
+        axes.scatter(x, y, s=area, color=_COLORS.get(names[atom], _OTHER), zorder=2, **edge)  # type: ignore[arg-type]
     counts = Counter(names)
     ordered = sorted(counts, key=lambda name: (name != "C", name != "H", name))
     formula = "".join(name + str(counts[name]) * (counts[name] > 1) for name in ordered) or "no atoms"

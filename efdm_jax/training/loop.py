@@ -23,7 +23,7 @@ from efdm_jax.training.step import Outcome, Stepper
 log = logging.getLogger(__name__)
 
 _RECORDS = 100  # lines of the log over a whole run
-_TIMING_SECONDS = 2.0
+_TIMING_SHARE, _MOST_TIMING_SECONDS = 0.025, 20.0
 _PLANNED_SHARE = 0.9  # of the time left; the rest is for checkpoints and a machine that slows down
 
 
@@ -81,7 +81,7 @@ class Trainer:
 
     def steps_that_fit(self) -> int:
         """Time a few steps, and say how many fit into the minutes that are left."""
-        lap = self._rehearse(min(_TIMING_SECONDS, 3 * self._options.minutes))
+        lap = self._rehearse(min(_TIMING_SHARE * (self._deadline - time.monotonic()), _MOST_TIMING_SECONDS))
         affordable = _PLANNED_SHARE * (self._deadline - time.monotonic()) / lap
         spent_validating = self._options.validations * len(self._validation)
         return from_first(lambda: max(int(affordable - spent_validating), int(affordable / 2), 1))

@@ -69,7 +69,7 @@ def write_parquet(path: Path, tables: Iterator[pl.DataFrame]) -> None:
     """polars cannot append to a file, so the pieces are written apart and then streamed into one."""
     with tempfile.TemporaryDirectory(prefix=path.name, dir=path.parent) as folder:
         try:
-            pieces = []
+            pieces: list[Path] = []
             for table in tables:
                 pieces.append(Path(folder) / f"{len(pieces)}.parquet")
                 table.write_parquet(pieces[-1])
