@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from absl import app, flags
+from absl import app, flags, logging
 
 from efdm_jax.cli.process import prepare_process
 from efdm_jax.files import write_json
@@ -146,7 +146,8 @@ def our_default_recipe(slots: int, task: str) -> dict[str, Any]:
 
 def main(argv: list[str]) -> None:
     side, subject, task = argv[1:]
-    prepare_process()
+    prepare_process()  # the peer gets its settings of the allocator too
+    logging.set_verbosity(logging.WARNING)
     if side == "default":
         result = our_default_recipe(int(subject), task)
     elif side == "ours":

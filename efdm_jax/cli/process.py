@@ -1,6 +1,7 @@
 """Process-wide settings, which the command line may make and the library must not."""
 
 import contextlib
+import ctypes
 import logging
 import os
 import re
@@ -13,6 +14,7 @@ from efdm_jax.files import cache_folder
 
 _MOST_CPU_DEVICES = 4
 _CACHE_BYTES = 2**30
+_MALLOC_OPTIONS = {-1: 2**31 - 1, -4: 0, -8: 1}  # M_TRIM_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX
 
 
 def usable_cores() -> int:
@@ -26,6 +28,7 @@ def prepare_process() -> None:
     # The arrays are too small for XLA to spread one operation over cores, but it does run devices side by side.
     if "xla_force_host_platform_device_count" not in os.environ.get("XLA_FLAGS", ""):
         os.environ.setdefault("JAX_NUM_CPU_DEVICES", str(min(usable_cores(), _MOST_CPU_DEVICES)))
+    _keep_freed_memory()
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         with contextlib.suppress(OSError, RuntimeError):  # with no home to write to, each command compiles anew
@@ -33,6 +36,14 @@ def prepare_process() -> None:
             if os.access(folder, os.W_OK):
                 os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
                 os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(_CACHE_BYTES))
+
+
+def _keep_freed_memory() -> None:
+    """XLA frees its scratch space after each call. glibc would hand a large one back, and fault it in again."""
+    if sys.platform == "linux" and not any(name.startswith("MALLOC_") for name in os.environ):
+        with contextlib.suppress(AttributeError):  # musl has no such function
+            for option, value in _MALLOC_OPTIONS.items():
+                ctypes.CDLL(None).mallopt(option, value)
 
 
 def define_cluster_flag(values: flags.FlagValues) -> None:
