@@ -29,12 +29,17 @@ def efdm(*arguments: str, module: str = "efdm_jax") -> dict[str, float]:
     """Run one command. Gives its wall time and peak memory."""
     began = time.monotonic()
     process = subprocess.Popen([sys.executable, "-m", module, *arguments])
+    peak = peak_gb(process)
+    return {"seconds": round(time.monotonic() - began, 1), "peak_gb": peak}
+
+
+def peak_gb(process: subprocess.Popen[Any]) -> float:
+    """Wait for the process, and stop this one too if it failed."""
     _, status, usage = os.wait4(process.pid, 0)
     process.returncode = os.waitstatus_to_exitcode(status)
     if process.returncode:
         sys.exit(process.returncode)
-    peak_bytes = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return {"seconds": round(time.monotonic() - began, 1), "peak_gb": round(peak_bytes / 1e9, 2)}
+    return round(usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9, 2)
 
 
 def wanted(case: str) -> bool:

@@ -16,15 +16,14 @@ import numpy as np
 from absl import app
 
 from efdm_jax.data.samples import write_samples
+from experiments.contest import contest, ratio
 from experiments.runner import RUNS, efdm, machine, record, run_case, wanted
-from experiments.speed import timing
 
 
 def slots() -> None:
-    results = {
-        f"{task}-{size}": timing("default", str(size), task) for task in ("train", "sample") for size in (1000, 10_000)
-    }
-    record("scale", "slots", {"machine": machine(), **results})
+    for task in ("train", "sample"):
+        sizes = contest({str(size): ("default", str(size), task) for size in (1000, 10_000)})
+        record("scale", f"slots-{task}", {"machine": machine(), **sizes, "time_grows": ratio(*sizes.values())})
 
 
 def large_set(rng: np.random.Generator) -> np.ndarray:

@@ -3,75 +3,71 @@
 python -m experiments.speed
 """
 
+import itertools
 import json
-import os
-import tempfile
+import statistics
+from collections.abc import Callable
+from functools import partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 from absl import app
 
 from efdm_jax.cli.process import prepare_process
-from experiments.runner import RUNS, efdm, machine, record
-from experiments.timing import NETWORKS
+from experiments.contest import contest, contestant, ratio
+from experiments.runner import RESULTS, RUNS, efdm, machine, record, wanted
+from experiments.timing import NETWORKS, Work, lap
 
 SOLVER_STEPS = (8, 12, 16, 24, 32, 64)
 
 
-def timing(side: str, subject: str, task: str) -> dict[str, Any]:
-    """With empty caches, so that the time to compile is that of a first use."""
-    with tempfile.TemporaryDirectory() as scratch:
-        with mock.patch.dict(os.environ, JAX_COMPILATION_CACHE_DIR=scratch, TORCHINDUCTOR_CACHE_DIR=scratch):
-            cost = efdm(side, subject, task, f"--out={scratch}/result.json", module="experiments.timing")
-        result = json.loads((Path(scratch) / "result.json").read_text()) | {"peak_gb": cost["peak_gb"]}
-    print(side, subject, task, result, flush=True)
-    return result
+def against_the_peer(name: str, task: str) -> dict[str, Any]:
+    entries = {side: (side, name, task) for side in ("eager", "ours", "compiled")}
+    sides = contest(entries | {"matmul": ("eager", name, "matmul")})
+    matmul, flops = sides.pop("matmul"), NETWORKS[name].flops * (3 if task == "train" else 1000)
+    for one in sides.values():
+        one["share_of_matmul"] = flops * ratio(one, matmul)["median"]
+    best = max(("eager", "compiled"), key=lambda side: sides[side]["rate"])
+    return sides | {"matmul_gflops": matmul["rate"] / 1e9, "best": best, "ratio": ratio(sides["ours"], sides[best])}
 
 
-def against_the_peer() -> dict[str, Any]:
-    peak = max(timing(side, "synthetic", "matmul")["rate"] for side in ("eager", "ours"))
-    results: dict[str, Any] = {"matmul_gflops": peak / 1e9}
-    for name, network in NETWORKS.items():
-        for task, passes in (("train", 3), ("sample", 1000)):
-            sides = {side: timing(side, name, task) for side in ("eager", "ours", "compiled")}
-            for one in sides.values():
-                one["share_of_matmul"] = one["rate"] * passes * network.flops / peak
-            best = max(sides["eager"]["rate"], sides["compiled"]["rate"])
-            results[f"{name}-{task}"] = sides | {"peer_rate": best, "ratio": sides["ours"]["rate"] / best}
-    return results
-
-
-def solver_steps(workdir: Path, peer_rate: float) -> list[dict[str, Any]]:
+def solver_steps(workdir: Path, peer_lap: Callable[[], float]) -> list[dict[str, Any]]:
     """The quality and the rate of the default recipe after its two minutes, by the number of solver steps."""
     import jax
 
     from efdm_jax.evaluation import evaluate
     from efdm_jax.sampling import Sampler
     from efdm_jax.storage import RunDirectory
-    from experiments.timing import timed
 
     trained = RunDirectory(workdir).read_trained()
     sampler, dataset, rows = Sampler(trained.run, trained.params), trained.dataset, []
     for steps in SOLVER_STEPS:
         draws = [sampler.sets(jax.random.key(seed), 2000, steps) for seed in range(2)]
-        rate = timed(lambda steps=steps: sampler.sets(jax.random.key(0), 480, steps), 480)["rate"]
+        work = Work(partial(sampler.sets, jax.random.key(0), 480, steps), 480, {})
+        ours, theirs = ({"laps": laps} for laps in zip(*((lap(work), peer_lap()) for _ in range(3)), strict=True))
         scores = evaluate(draws, dataset.train, dataset.test, trained.run.space)["model"]["mean"]
         quality = {"size_w1": scores["size_w1"], "conditional": scores["conditional"]}
-        rows.append({"steps": steps, "rate": rate, "times_the_peer": rate / peer_rate, **quality})
+        rows.append(
+            {"steps": steps, "rate": statistics.median(ours["laps"]), "times_the_peer": ratio(ours, theirs), **quality}
+        )
     return rows
 
 
 def main(_: list[str]) -> None:
-    results = against_the_peer()
-    record("speed", "peer", {"machine": machine() | {"torch": metadata.version("torch")}, **results})
-    workdir = Path(RUNS.value) / "speed-default"
-    cost = efdm("train", f"--workdir={workdir}", "--config=synthetic")
-    last = json.loads((workdir / "log.jsonl").read_text().splitlines()[-1])
-    prepare_process()
-    rows = solver_steps(workdir, results["synthetic-sample"]["peer_rate"])
-    record("speed", "solver", {"machine": machine(), "training": {"steps": last["step"], **cost}, "rows": rows})
+    about = {"machine": machine() | {"torch": metadata.version("torch")}}
+    for name, task in itertools.product(NETWORKS, ("train", "sample")):
+        if wanted(case := f"{name}-{task}"):
+            record("speed", case, about | against_the_peer(name, task))
+    if wanted("solver"):
+        workdir = Path(RUNS.value) / "speed-default"
+        efdm("train", f"--workdir={workdir}", "--config=synthetic")
+        last = json.loads((workdir / "log.jsonl").read_text().splitlines()[-1])
+        best = json.loads((RESULTS / "speed.json").read_text())["synthetic-sample"]["best"]
+        prepare_process()
+        with contestant(best, "synthetic", "sample") as (peer_lap, _):
+            rows = solver_steps(workdir, peer_lap)
+        record("speed", "solver", about | {"training_steps": last["step"], "rows": rows})
 
 
 if __name__ == "__main__":

@@ -1,18 +1,19 @@
-"""One timing of `experiments.speed`, in a process of its own so that its memory is its own. It writes JSON to --out."""
+"""One contestant of a benchmark, in a process of its own. For each line of input it times a lap and prints JSON."""
 
-import statistics
+import importlib
+import json
+import sys
 import time
 from collections.abc import Callable
-from pathlib import Path
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from absl import app, flags, logging
+from absl import app, logging
 
 from efdm_jax.cli.process import prepare_process
-from efdm_jax.files import write_json
 
-_LAP_SECONDS, _STEPS = 6.0, 4
+_LAP_SECONDS = 1.0
 
 
 class Network(NamedTuple):
@@ -23,6 +24,7 @@ class Network(NamedTuple):
     sizes: tuple[int, int, int, int]  # width, hidden, heads, depth
     batch: int  # in training
     sampling_batches: tuple[int, ...]  # the peer gets the best of these
+    steps: int  # of the sampler's 1,000, which all cost the same, in one call
 
     @property
     def channels(self) -> int:
@@ -36,41 +38,47 @@ class Network(NamedTuple):
 
 
 NETWORKS = {
-    "synthetic": Network("synthetic:paper", 400, 2, 0, (128, 256, 4, 4), 16, (2, 8)),
-    "qm9": Network("qm9:paper", 29, 3, 5, (256, 512, 8, 24), 32, (16, 64)),
+    "synthetic": Network("synthetic:paper", 400, 2, 0, (128, 256, 4, 4), 16, (2, 8), 20),
+    "qm9": Network("qm9:paper", 29, 3, 5, (256, 512, 8, 24), 32, (16, 64), 3),
 }
 
 
-def timed(work: Callable[[], Any], amount: float) -> dict[str, float]:
-    """The median rate, and what the first call took beyond a later one."""
-    laps: list[float] = []
-    while len(laps) < 4 or sum(laps[1:]) < _LAP_SECONDS:
-        began = time.perf_counter()
-        work()
-        laps.append(time.perf_counter() - began)
-    lap = statistics.median(laps[1:])
-    return {"rate": amount / lap, "compile_seconds": round(max(laps[0] - lap, 0.0), 1)}
+class Work(NamedTuple):
+    call: Callable[[], Any]
+    amount: float  # sets or operations per call
+    about: dict[str, Any]
 
 
-def peer(network: Network, task: str, compiled: bool) -> dict[str, Any]:
+def lap(work: Work, seconds: float = _LAP_SECONDS) -> float:
+    began, calls = time.perf_counter(), 0
+    while not calls or time.perf_counter() - began < seconds:
+        work.call()
+        calls += 1
+    return calls * work.amount / (time.perf_counter() - began)
+
+
+def peer(network: Network, task: str, compiled: bool) -> list[Work]:
     import torch
 
     from experiments import peer
 
     if task == "matmul":
-        matrix = torch.randn(2048, 2048)
-        return timed(lambda: matrix @ matrix, 2 * 2048**3)
+        matrix = torch.randn(1024, 1024)
+        return [Work(lambda: matrix @ matrix, 2 * 1024**3, {})]
     model = peer.Transformer(network.channels, *network.sizes)
     for block in model.body[: network.sizes[-1] * compiled]:
         block.compile(dynamic=False)
     shape, about = (network.slots, network.channels), {"weights": sum(one.numel() for one in model.parameters())}
     if task == "train":
-        return about | timed(peer.trainer(model, torch.randn(network.batch, *shape)), network.batch)
-    tries = [
-        {"batch": size, **timed(lambda size=size: peer.sample(model, (size, *shape), _STEPS), size * _STEPS / 1000)}
+        return [Work(peer.trainer(model, torch.randn(network.batch, *shape)), network.batch, about)]
+    return [
+        Work(
+            partial(peer.sample, model, (size, *shape), network.steps),
+            size * network.steps / 1000,
+            about | {"batch": size},
+        )
         for size in network.sampling_batches
     ]
-    return about | max(tries, key=lambda one: one["rate"]) | {"compile_seconds": tries[0]["compile_seconds"]}
 
 
 def planned(config_name: str, sets: list[np.ndarray], types: int = 0) -> Any:
@@ -85,78 +93,84 @@ def planned(config_name: str, sets: list[np.ndarray], types: int = 0) -> Any:
     return plan_run(find_config(config_name), found, Dataset(sets, sets, sets, 1.0))
 
 
-def ours(run: Any, sets: list[np.ndarray], task: str, steps: int) -> dict[str, Any]:
-    """Through the code of `efdm train` and `efdm sample`, with the host's share of the work."""
+def our_sampling(run: Any, params: Any, steps: int, batches: int, share: float = 1.0) -> Work:
+    """Through the code of `efdm sample`. The steps are that `share` of a whole sample's."""
     import jax
 
     from efdm_jax.sampling import Sampler
+
+    sampler = Sampler(run, params)
+    num, each = batches * sampler.batch_size, sampler.batch_size / jax.device_count()
+    about = {"batch": sampler.batch_size, "bytes_per_set": sampler.bytes_needed(sampler.batch_size, steps) / each}
+    return Work(lambda: sampler.sets(jax.random.key(0), num, steps), num * share, about)
+
+
+def our_training(run: Any, sets: list[np.ndarray]) -> Work:
+    """Through the code of `efdm train`, with the making of batches."""
+    import jax
+
     from efdm_jax.training.batches import Batches
     from efdm_jax.training.step import Stepper
 
-    stepper = Stepper(run.method, run.config.train, run.slot_cost)
-    states = [stepper.init(0)]
-    about = {"weights": len(states[0].weights)}
-    if task == "sample":
-        sampler = Sampler(run, stepper.params(states.pop().weights))
-        num = 2 * sampler.batch_size
-        result = timed(lambda: sampler.sets(jax.random.key(0), num, steps), num * steps / sampler.steps)
-        each = sampler.batch_size / jax.device_count()
-        return (
-            about
-            | result
-            | {"batch": sampler.batch_size, "bytes_per_set": sampler.bytes_needed(sampler.batch_size, steps) / each}
-        )
-    size = run.config.train.batch_size
-    batches, states = Batches(sets, run.space, 1.0, run.problem.slots, size, 0), [stepper.place(states[0])]
+    stepper, size = Stepper(run.method, run.config.train, run.slot_cost), run.config.train.batch_size
+    batches, states = Batches(sets, run.space, 1.0, run.problem.slots, size, 0), [stepper.place(stepper.init(0))]
 
-    def two_steps() -> None:
+    def two_groups() -> None:
         for index in range(2):
             states[0], _ = stepper.steps(states[0], [batches[index]] * stepper.group, index, 10**6)
         jax.block_until_ready(states)
 
-    return (
-        about
-        | timed(two_steps, 2 * size * stepper.group)
-        | {"bytes_per_set": stepper.bytes_per_set(states[0], batches[0])}
-    )
+    about = {"weights": len(states[0].weights), "bytes_per_set": stepper.bytes_per_set(states[0], batches[0])}
+    return Work(two_groups, 2 * size * stepper.group, about)
 
 
-def our_paper_recipe(network: Network, task: str) -> dict[str, Any]:
+def our_paper_recipe(network: Network, task: str) -> Work:
     import jax
 
-    if task == "matmul":
-        matrix = np.ones((1024, 1024), np.float32)
-        copies, square = [jax.device_put(matrix, device) for device in jax.devices()], jax.jit(lambda a: a @ a)
-        return timed(lambda: jax.block_until_ready(list(map(square, copies))), len(copies) * 2 * 1024**3)
     rng = np.random.default_rng(0)
     sets = [rng.normal(size=(network.slots, network.dim)) for _ in range(8)]
     if network.types:
         sets = [np.column_stack([points, rng.integers(network.types, size=len(points))]) for points in sets]
     run = planned(network.config, sets, network.types)
     run.config.train.batch_size = network.batch
-    return ours(run, sets, task, _STEPS)
+    if task == "train":
+        return our_training(run, sets)
+    steps = network.steps
+    return our_sampling(run, jax.jit(run.method.init)(jax.random.key(0)), steps, 1, steps / 1000)
 
 
-def our_default_recipe(slots: int, task: str) -> dict[str, Any]:
+def our_default_recipe(slots: int, task: str) -> Work:
+    import jax
+
     rng = np.random.default_rng(0)
     sets = [rng.normal(size=(size, 2)) for size in np.linspace(slots / 20, slots, 200).astype(int)]
     run = planned("events", sets)
-    return ours(run, sets, task, run.config.sample.steps)
+    if task == "train":
+        return our_training(run, sets)
+    return our_sampling(run, jax.jit(run.method.init)(jax.random.key(0)), run.config.sample.steps, 8)
 
 
 def main(argv: list[str]) -> None:
     side, subject, task = argv[1:]
     prepare_process()  # the peer gets its settings of the allocator too
     logging.set_verbosity(logging.WARNING)
+    importlib.import_module("torch" if side in ("eager", "compiled") else "efdm_jax.model")
+    began = time.perf_counter()
     if side == "default":
-        result = our_default_recipe(int(subject), task)
+        works = [our_default_recipe(int(subject), task)]
     elif side == "ours":
-        result = our_paper_recipe(NETWORKS[subject], task)
+        works = [our_paper_recipe(NETWORKS[subject], task)]
     else:
-        result = peer(NETWORKS[subject], task, side == "compiled")
-    write_json(Path(flags.FLAGS.out), result)
+        works = peer(NETWORKS[subject], task, side == "compiled")
+    works[0].call()
+    seconds = time.perf_counter() - began
+    for other in works[1:]:
+        other.call()
+    work = max(works, key=lap)
+    print(json.dumps(work.about | {"first_call_seconds": round(seconds, 1)}), flush=True)
+    for _ in sys.stdin:
+        print(lap(work), flush=True)
 
 
 if __name__ == "__main__":
-    flags.DEFINE_string("out", None, "The file to write.", required=True)
     app.run(main)
