@@ -111,7 +111,7 @@ def speed() -> None:
 
     with tempfile.TemporaryDirectory() as scratch:
         cost = efdm("sample", "--pretrained=qm9", "--num=1000", f"--out={scratch}/molecules.sdf")
-        readable = sum(mol is not None for mol in Chem.SDMolSupplier(f"{scratch}/molecules.sdf"))
+        readable = sum(mol is not None for mol in Chem.SDMolSupplier(f"{scratch}/molecules.sdf", removeHs=False))
     record("qm9", "speed", {"machine": machine(), "molecules": 1000, "read_by_rdkit": readable, **cost})
 
 
