@@ -1,7 +1,8 @@
 """From tables with one row per event to point sets."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from efdm_jax.data.formats import open_tables
 from efdm_jax.data.numbers import NumberReader
 from efdm_jax.data.periods import period_of, recorded_periods
 from efdm_jax.data.placeholders import screen
-from efdm_jax.data.tables import Table, cells_as_text, find_files
+from efdm_jax.data.tables import Piece, Table, cells_as_text, find_files
 from efdm_jax.data.times import TimeReader
 from efdm_jax.errors import EfdmError
 
@@ -142,7 +143,7 @@ def _read(tables: Sequence[Table], reading: Reading, found: Collection) -> tuple
     labels, points, blanks = [], [], []
     for table, chosen in zip(tables, positions, strict=True):
         numbers = NumberReader(table.source, reading.decimal, table.separator, geographic_axes(coords) is not None)
-        for piece in table.read(chosen):
+        for piece in _one_ahead(table.read(chosen)):
             keys = piece[: -len(coords)]
             if any(key.dtype.is_nested() for key in keys):
                 raise EfdmError(f"{table.source} has lists where labels or times belong. Name another column.")
@@ -162,6 +163,15 @@ def _read(tables: Sequence[Table], reading: Reading, found: Collection) -> tuple
     if not found.rows:
         raise _no_rows(tables, found)
     return times.days(found) if reading.time else _ranks(pl.concat(labels)), np.concatenate(points), np.vstack(blanks)
+
+
+def _one_ahead(pieces: Iterator[Piece]) -> Iterator[Piece]:
+    """Another thread reads the next piece while this one is worked on."""
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, pieces, None)
+        while (piece := coming.result()) is not None:
+            coming = pool.submit(next, pieces, None)
+            yield piece
 
 
 def _ranks(labels: pl.Series) -> np.ndarray:

@@ -62,6 +62,10 @@ class NumberReader:
         plain = text.cast(pl.Float64, strict=False)
         if plain.null_count() == text.null_count() and self._proven == {"point"} and self.decimal != "comma":
             return plain, plain
+        if self._proven == {"comma"} and self.decimal != "point" and not text.str.contains(".", literal=True).any():
+            comma = text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
+            if comma.null_count() == text.null_count():
+                return comma, comma
         text = text.str.replace_many(_ORNAMENTS).str.replace_all(r"(\d) (\d{3})", "$1$2").str.strip_chars()
         point = text.set(~text.str.contains(_WITH_POINT), None).str.replace_all(",", "", literal=True)
         comma = text.set(~text.str.contains(_WITH_COMMA), None).str.replace_many({".": "", ",": "."})

@@ -33,9 +33,11 @@ def text_blocks(member: Member, encoding: str, size: int, notes: list[str]) -> I
                 block += (rest := stream.readline(_LONGEST_LINE))
                 if len(rest) == _LONGEST_LINE:
                     raise EfdmError(f"{member.name} has a line of over {_LONGEST_LINE:,} characters. Is it a table?")
-                if not block.isascii():
-                    block, strays = _STRAY_BYTE.subn(lambda match: _WINDOWS[match[0]], block)
-                    notes += [note] if strays and note not in notes else []
+                try:
+                    block.encode()  # much faster than a search for the stray bytes
+                except UnicodeEncodeError:
+                    block = _STRAY_BYTE.sub(lambda match: _WINDOWS[match[0]], block)
+                    notes += [] if note in notes else [note]
                 yield block
     except LookupError as error:
         raise EfdmError(f"There is no encoding {encoding!r}. Try cp1252, cp1251, cp932 or gbk.") from error
