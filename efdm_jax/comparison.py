@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from efdm_jax.classical import CLASSICAL, KernelEstimate
 from efdm_jax.configs.settings import flatten
 from efdm_jax.draws import Draw, timed_draws
 from efdm_jax.errors import EfdmError
@@ -37,14 +38,16 @@ class Comparison:
     coords: tuple[str, ...]
 
 
-def compare(paths: Sequence[Path], num: int | None, seeds: int | None, sample_folder: Path) -> Comparison:
+def compare(
+    paths: Sequence[Path], num: int | None, seeds: int | None, sample_folder: Path, classical: bool = True
+) -> Comparison:
     """One row per experiment, over its training seeds and `seeds` sampling seeds."""
     runs = _read_runs(paths)
     first = next((trained for trained in runs.values() if trained.dataset), None)
     if first is None or first.dataset is None:
         raise EfdmError("None of these runs has its data.npz, which holds the test sets. Put one back to compare.")
     num, seeds = num or first.run.config.evaluate.num, seeds or first.run.config.evaluate.seeds
-    train, test = first.dataset.thinned("train"), first.dataset.thinned("test")
+    train, test = (first.run.places(first.dataset.thinned(split)) for split in ("train", "test"))
 
     def scaled(sets: SetList) -> SetList:
         return [first.run.space.standardise(points) for points in sets]
@@ -67,10 +70,19 @@ def compare(paths: Sequence[Path], num: int | None, seeds: int | None, sample_fo
 
     if scorer:
         return Comparison(summary(first.run, first.dataset, scorer, num, rows), examples, train, test, first.run.coords)
+    others = []
+    if classical:
+        estimate = KernelEstimate(first.run, train, first.run.places(first.dataset.thinned("validation")))
+        for label, poisson in CLASSICAL.items():
+            drawn = [estimate.sets(seed, num, poisson) for seed in range(seeds)]
+            scores = over_draws([distances(scaled(sets), scaled(test)) for sets in drawn])
+            others.append({"label": label, "bandwidth": estimate.bandwidth, **scores})
+            examples[label] = drawn[0]
     floor, floor_sets = noise_floor(scaled(train), scaled(test), num)
     sets = {"generated": num, "floor": floor_sets, "train": len(train), "test": len(test)}
     published = published_rows(first.run.config.data.to_dict(), first.run.account["rows"])
-    scores = {"sets": sets, "sampling_seeds": seeds, "rows": rows, "floor": floor, "published": published}
+    scores = {"sets": sets, "sampling_seeds": seeds, "rows": rows, "classical": others}
+    scores |= {"floor": floor, "published": published}
     return Comparison(scores, examples, train, test, first.run.coords)
 
 

@@ -11,15 +11,18 @@ from numpy.typing import ArrayLike
 
 from efdm_jax import session
 from efdm_jax.configs import find_config, settings
+from efdm_jax.data.attributes import Column
 from efdm_jax.data.cleaning import clean
-from efdm_jax.data.collection import from_sets
 from efdm_jax.data.events import Reading, gather
+from efdm_jax.data.formats.arrays import column_array
 from efdm_jax.data.formats.frames import as_frame, frame_table, is_frame
+from efdm_jax.data.in_memory import from_arrays
 from efdm_jax.data.samples import as_table
 from efdm_jax.errors import EfdmError
+from efdm_jax.questions import Oracle, Question
 from efdm_jax.run import is_molecular
 from efdm_jax.sampling import Sampler
-from efdm_jax.sets import PointSets, SetList, as_set_list, typed_sets
+from efdm_jax.sets import PointSets, typed_sets
 from efdm_jax.storage import RunDirectory, Trained, pretrained_directory
 
 
@@ -37,6 +40,7 @@ class Model:
     def __init__(self, trained: Trained) -> None:
         self._trained = trained
         self._sampler = Sampler(trained.run, trained.params)
+        self._oracle = Oracle(self._sampler)
 
     @property
     def coords(self) -> tuple[str, ...]:
@@ -48,23 +52,54 @@ class Model:
         """The names of the types of point, such as the elements of a model of molecules. Empty if there are none."""
         return self._trained.run.types
 
-    def sample(self, key: jax.Array, num: int, *, steps: int | None = None) -> PointSets:
+    def sample(
+        self,
+        key: jax.Array,
+        num: int,
+        *,
+        steps: int | None = None,
+        size: int | tuple[int, int] | None = None,
+        given: Mapping[str, Any] | None = None,
+        observed: Any = None,
+        region: Sequence[float] | None = None,
+    ) -> PointSets:
         """Draw `num` sets, as float64 NumPy arrays in the data's units. Set i depends only on `key` and i.
 
-        `steps` is the number of solver steps, by default that of the model's config.
+        Args:
+            steps: The number of solver steps, by default that of the model's config.
+            size: The number of points in each set, or the least and the most.
+            given: Values of covariates by name. The others are drawn from the training sets.
+            observed: All of one set's points in `region`: an (n, d) array, a frame or a file. They start each set.
+            region: All minima and then all maxima of a box, in which no other point is generated.
         """
-        return (typed_sets if self.types else PointSets.from_list)(self._sets(key, num, steps))
+        sets = list(self._oracle.answers(_checked(key), num, steps, Question(size, given, observed, region)))
+        run, dim = self._trained.run, len(self.coords)
+        if self.types:
+            return typed_sets([one.rows for one in sets])
+        padded = PointSets.from_list([one.rows for one in sets])
+        marks = _by_name(run.marks.columns, padded.points[..., dim:])
+        covariates = _by_name(run.covariates.columns, np.stack([one.covariates for one in sets]))
+        return PointSets(padded.points[..., :dim], padded.mask, None, marks, covariates)
 
-    def sample_frame(self, key: jax.Array, num: int, *, steps: int | None = None, geometry: bool = False) -> Any:
+    def sample_frame(
+        self,
+        key: jax.Array,
+        num: int,
+        *,
+        steps: int | None = None,
+        geometry: bool = False,
+        size: int | tuple[int, int] | None = None,
+        given: Mapping[str, Any] | None = None,
+        observed: Any = None,
+        region: Sequence[float] | None = None,
+    ) -> Any:
         """The same sets as a pandas frame with the columns of `efdm sample` or, with `geometry`, a GeoPandas one."""
         if self.types:
             raise EfdmError("A frame holds points without types. For molecules, use `sample`.")
-        return as_frame(
-            as_table(self._sets(key, num, steps), self.coords), self.coords, self._trained.run.crs, geometry
-        )
-
-    def _sets(self, key: jax.Array, num: int, steps: int | None) -> SetList:
-        return list(map(self._trained.run.as_written, self._sampler.sets(_checked(key), num, steps)))
+        sets = list(self._oracle.answers(_checked(key), num, steps, Question(size, given, observed, region)))
+        run = self._trained.run
+        table = as_table(sets, self.coords, run.marks.columns + run.covariates.columns)
+        return as_frame(table, self.coords, run.crs, geometry)
 
     def trajectory(self, key: jax.Array, index: int = 0) -> Trajectory:
         """The reverse process that ends in set `index` of `sample(key, ...)`. Of a molecule, that of its skeleton."""
@@ -84,6 +119,10 @@ def fit(
     set: str | None = None,
     time: str | None = None,
     every: str | None = None,
+    marks: Sequence[str] | Mapping[str, Sequence[ArrayLike]] = (),
+    covariates: Sequence[str] | Mapping[str, ArrayLike] = (),
+    with_time: bool = False,
+    window: Any = None,
     minutes: float | None = None,
     steps: int | None = None,
     seed: int | None = None,
@@ -97,7 +136,10 @@ def fit(
     Args:
         sets: (n_i, d) arrays, a `PointSets`, or a pandas, GeoPandas or polars frame with one row per event. Some
             sets are held out for validation and testing.
-        coords, set, time, every: For a frame, as the flags of `efdm train`.
+        coords, set, time, every, with_time: For a frame, as the flags of `efdm train`.
+        marks: The names of columns or, for arrays, one (n_i,) array per set under each name.
+        covariates: The names of columns or, for arrays, one value per set under each name.
+        window: A GeoJSON file or a shapely polygon, outside which there are no points.
         minutes: How long to train. With neither this nor `steps`, as long as the config says (5 minutes).
         steps: How many steps to train, in place of `minutes`.
         seed: For the first weights, the batches and the noise.
@@ -108,20 +150,37 @@ def fit(
         extend: Train the finished run in `workdir` further, up to a larger total of `minutes` or `steps`.
     """
     resolved = find_config(config)
-    columns = {"data.coords": coords and tuple(coords), "data.set": set, "data.time": time, "data.every": every}
+    columns: dict[str, Any] = {
+        "data.coords": coords and tuple(coords),
+        "data.set": set,
+        "data.time": time,
+        "data.every": every,
+    }
+    columns["data.with_time"] = with_time or None
     if any(columns.values()) and not is_frame(sets):
-        raise EfdmError("coords, set, time and every are for a frame of events. Leave them out for arrays.")
+        raise EfdmError("coords, set, time, every and with_time are for a frame of events. Leave them out for arrays.")
+    for name, chosen in (("marks", marks), ("covariates", covariates)):
+        if len(chosen) and (
+            not isinstance(chosen, list | tuple) if is_frame(sets) else not isinstance(chosen, Mapping)
+        ):
+            raise EfdmError(f"{name} must be a list of columns for a frame, and a dict of values for arrays.")
+        columns[f"data.{name}"] = tuple(chosen) or None
     given = {key: value for key, value in (columns | {"seed": seed}).items() if value is not None}
     settings.override(resolved, {**(overrides or {}), **given})
     settings.set_duration(resolved, minutes, steps)
     settings.check(resolved)
     if is_molecular(resolved) or (isinstance(sets, PointSets) and sets.types is not None):
         raise EfdmError("`fit` takes points without types. For molecules, use `efdm train --config=molecules`.")
-    found = gather([frame_table(sets)], Reading.of(resolved.data)) if is_frame(sets) else from_sets(as_set_list(sets))
-    for index, points in enumerate(found.sets):
-        if not np.isfinite(points).all():
-            raise EfdmError(f"Set {index} has a coordinate that is NaN or infinite. Remove such points first.")
-    clean(found, resolved.data.bounds, resolved.data.outliers)
+    if is_frame(sets):
+        found = gather([frame_table(sets)], Reading.of(resolved.data))
+    else:
+        found = from_arrays(sets, dict(marks), dict(covariates))  # type: ignore[arg-type]
+    clean(
+        found,
+        resolved.data.bounds,
+        resolved.data.outliers,
+        resolved.data.get("window", "") if window is None else window,
+    )
     return Model(session.train(resolved, found, None if workdir is None else RunDirectory(Path(workdir)), extend))
 
 
@@ -132,6 +191,13 @@ def load(path: str | os.PathLike[str] | None = None, *, pretrained: str | None =
     if pretrained is not None and path is None:
         return Model(pretrained_directory(pretrained).read_trained())
     raise EfdmError('Give either the path of a run or pretrained="qm9".')
+
+
+def _by_name(columns: Sequence[Column], values: np.ndarray) -> dict[str, np.ndarray] | None:
+    arrays = (column_array(column.written(values[..., at].ravel())) for at, column in enumerate(columns))
+    return {
+        column.name: array.reshape(values.shape[:-1]) for column, array in zip(columns, arrays, strict=True)
+    } or None
 
 
 def _checked(key: Any) -> jax.Array:

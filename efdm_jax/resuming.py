@@ -10,13 +10,14 @@ from efdm_jax.configs.settings import flatten
 from efdm_jax.data.collection import Collection
 from efdm_jax.data.dataset import Dataset, describe
 from efdm_jax.errors import EfdmError
-from efdm_jax.run import Run, plan_run
+from efdm_jax.planning import plan_run
+from efdm_jax.run import Run
 from efdm_jax.storage import RunDirectory, Trained
 
 log = logging.getLogger(__name__)
 
 # These change neither the data nor the weights, or else the data's fingerprint shows it.
-_FREE_SETTINGS = ("data.files", "data.encoding", "data.decimal", "train.checkpoint_seconds")
+_FREE_SETTINGS = ("data.files", "data.encoding", "data.decimal", "data.window", "train.checkpoint_seconds")
 # These change only the rounding, so a run can move to a machine that needs other values.
 _MACHINE_SETTINGS = ("train.steps_per_dispatch", "train.sets_at_once", "network.remat")
 _DURATION = ("train.minutes", "train.steps")
@@ -88,6 +89,8 @@ def _changes(record: dict[str, Any], config: ConfigDict, found: Collection, data
         for key, value in flatten(config).items()
         if key in saved and key not in _FREE_SETTINGS + _MACHINE_SETTINGS and saved[key] != value
     }
+    if record.get("window") != (found.window and found.window.text):
+        changes["data.window"] = "the window is not the same"
     if record["data_fingerprint"] != dataset.fingerprint() and not any(key.startswith("data.") for key in changes):
         then, now = record["data"], describe(found, dataset.keep)
         counts = [f"{then[key]:,} {key} then, {now[key]:,} now" for key in ("sets", "points") if then[key] != now[key]]

@@ -57,12 +57,8 @@ def _train(plan: Plan, dataset: Dataset, directory: RunDirectory | None) -> Trai
     run, config = plan.run, plan.run.config
     start = from_first(lambda: _first_weights(run)) if plan.fresh else None
     # The seeds differ so that no validation batch shares its noise with a training batch.
-    rotate = config.data.get("rotate", False)
-    training, validation = (
-        Batches(sets, run.space, dataset.keep, run.problem.slots, config.train.batch_size, seed, rotate)
-        for sets, seed in ((dataset.train, config.seed), (dataset.validation, 2**32))
-    )
-    stepper = Stepper(run.method, config.train, run.slot_cost)
+    training, validation = _batches(run, dataset, "train", config.seed), _batches(run, dataset, "validation", 2**32)
+    stepper = Stepper(run.learner, config.train, run.slot_cost)
     store = (directory.checkpoints, directory.log) if directory else None
     trainer = Trainer(stepper, config.train, config.seed, training, validation, store, plan.minutes, start)
     if plan.new_stage:
@@ -81,6 +77,14 @@ def _train(plan: Plan, dataset: Dataset, directory: RunDirectory | None) -> Trai
     return Trained(run, trainer.params, trainer.step, trainer.history, dataset)
 
 
+def _batches(run: Run, dataset: Dataset, split: str, seed: int) -> Batches:
+    sets, size, rotate = getattr(dataset, split), run.config.train.batch_size, run.config.data.get("rotate", False)
+    features = None
+    if run.learner is not run.method:
+        features = run.covariates.features(dataset.covariates.get(split, np.empty((len(sets), 0))))
+    return Batches(sets, run.space, dataset.keep, run.problem.slots, size, seed, rotate, run.marks, features)
+
+
 def _first_weights(run: Run) -> Params | None:
     """Those of the run or the pretrained model that `train.start_from` names."""
     name = run.config.train.get("start_from", "")
@@ -90,7 +94,7 @@ def _first_weights(run: Run) -> Params | None:
     earlier = (pretrained_directory(packaged) if packaged != name else RunDirectory(Path(name))).read_trained(False)
     if earlier.run.fingerprint != run.fingerprint:
         raise EfdmError(f"train.start_from names {name}, which was trained on other data or another split of it.")
-    if jax.tree.map(np.shape, earlier.params) != jax.tree.map(np.shape, param_shapes(run.method)):
+    if jax.tree.map(np.shape, earlier.params) != jax.tree.map(np.shape, param_shapes(run.learner)):
         raise EfdmError(f"train.start_from names {name}, which has another network. Use the settings in its run.json.")
     return earlier.params
 

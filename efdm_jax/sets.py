@@ -24,11 +24,17 @@ class PointSets:
         points: (sets, slots, dim) coordinates. Those of unused slots mean nothing.
         mask: (sets, slots), true where a slot holds a point. Points may sit in any slots.
         types: (sets, slots) for a model with types, such as the elements of atoms: indices into `Model.types`.
+        marks: for a model with marks or times, (sets, slots) NumPy arrays by name: numbers, or labels as text.
+        covariates: for a model with covariates, (sets,) NumPy arrays by name, likewise.
+
+    Inside training, `marks` and `covariates` are each one array of what the model sees.
     """
 
     points: Any
     mask: Any
     types: Any = None
+    marks: Any = None
+    covariates: Any = None
 
     @classmethod
     def from_list(cls, sets: Iterable[ArrayLike], slots: int | None = None) -> PointSets:

@@ -13,9 +13,13 @@ import filelock
 import numpy as np
 from ml_collections import ConfigDict
 
+from efdm_jax.data.attributes import Column
+from efdm_jax.data.covariates import Covariates
 from efdm_jax.data.dataset import Dataset
 from efdm_jax.data.geography import Seam
+from efdm_jax.data.marks import Marks
 from efdm_jax.data.space import Space
+from efdm_jax.data.window import Window
 from efdm_jax.diffusion.reference import Reference
 from efdm_jax.diffusion.typed import Typing
 from efdm_jax.errors import EfdmError, unknown
@@ -28,7 +32,7 @@ from efdm_jax.training.step import param_shapes
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 is the same, less the keys for windows, marks, covariates and neighbours
 _PRETRAINED = Path(__file__).parent / "pretrained"
 
 
@@ -98,8 +102,12 @@ class RunDirectory:
             "crs": run.crs,
             "coords": run.coords,
             "types": run.types,
+            "window": run.window and run.window.text,
+            "marks": [column._asdict() for column in run.marks.columns],
+            "covariates": [column._asdict() for column in run.covariates.columns],
             "slots": run.problem.slots,
             "finest_scale": run.problem.finest_scale,
+            "spacing": run.problem.spacing,
             "data_fingerprint": run.fingerprint,
             "data": run.account,
             "config": run.config.to_dict(),
@@ -113,6 +121,9 @@ class RunDirectory:
         fitted = run.problem.reference._asdict() | sizes
         if run.problem.typing is not None:
             fitted |= {f"typing_{name}": array for name, array in run.problem.typing._asdict().items()}
+        fitted |= {f"mark_law_{index}": law for index, law in enumerate(run.marks.laws)}
+        if run.covariates.columns:
+            fitted |= {"covariates": run.covariates.table, "size_tilts": run.tilts}
         _write_arrays(self._constants, dataclasses.asdict(run.space) | fitted)
         if dataset is not None:
             _write_arrays(self._data, dataset.to_arrays())
@@ -125,9 +136,9 @@ class RunDirectory:
             version = record["format_version"]
         except (ValueError, KeyError, TypeError) as error:
             raise EfdmError(f"{self._record} is damaged, or not from efdm_jax: {error}.") from error
-        if version != FORMAT_VERSION:
+        if version not in range(1, FORMAT_VERSION + 1):
             raise EfdmError(
-                f"{self.path} has format version {version}, and this efdm_jax reads version {FORMAT_VERSION}. "
+                f"{self.path} has format version {version}, and this efdm_jax reads up to {FORMAT_VERSION}. "
                 "Upgrade efdm_jax."
             )
         return record
@@ -147,20 +158,28 @@ class RunDirectory:
         coords = tuple(record["coords"])
         sizes = arrays["size_knots"], arrays.get("size_law", np.empty(0))
         problem = Problem(len(coords), record["slots"], record["finest_scale"], reference, *sizes)
+        problem = problem._replace(spacing=record.get("spacing", 0.0))
         config = ConfigDict(record["config"])
         if types := tuple(record.get("types", ())):
             typing = Typing(*(arrays[f"typing_{name}"] for name in Typing._fields))
             problem = problem._replace(typing=typing, reach=standard_reach(config, space))
         stages = tuple(record.get("stages", [record["steps"]]))
         seam, crs = Seam(**record["seam"]) if record.get("seam") else None, record.get("crs", "")
-        return Run(config, coords, space, problem, record["data"], record["data_fingerprint"], stages, types, seam, crs)
+        run = Run(config, coords, space, problem, record["data"], record["data_fingerprint"], stages, types, seam, crs)
+        if record.get("window"):
+            run.window = Window.from_text(record["window"], coords)
+        if marks := _columns(record, "marks"):
+            run.marks = Marks(marks, tuple(arrays[f"mark_law_{index}"] for index in range(len(Marks(marks).classes))))
+        if covariates := _columns(record, "covariates"):
+            run.covariates, run.tilts = Covariates(covariates, arrays["covariates"]), arrays["size_tilts"]
+        return run
 
     def read_trained(self, with_data: bool = True) -> Trained:
         """The newest weights. The copy of the data may have been removed; only evaluation needs it."""
         if self.read_record() and not self.checkpoints.steps():
             raise EfdmError(f"{self.path} has no checkpoint yet. Repeat its `efdm train` command.")
         run = self.read_run()
-        step, items = self.checkpoints.newest(weights=param_shapes(run.method))
+        step, items = self.checkpoints.newest(weights=param_shapes(run.learner))
         if step < run.steps:
             log.warning("%s has trained for only %d of its %d steps.", self.path, step, run.steps)
         dataset = Dataset.from_arrays(_read_arrays(self._data)) if with_data and self._data.exists() else None
@@ -185,6 +204,10 @@ def pretrained_directory(name: str) -> RunDirectory:
     if name not in names:
         raise unknown("pretrained model", name, names)
     return RunDirectory(_PRETRAINED / name)
+
+
+def _columns(record: dict[str, Any], key: str) -> tuple[Column, ...]:
+    return tuple(Column(one["name"], tuple(one["levels"]), one["days"]) for one in record.get(key, ()))
 
 
 def _write_arrays(path: Path, arrays: dict[str, Any]) -> None:

@@ -57,7 +57,7 @@ def record(experiment: str, case: str, result: dict[str, Any]) -> None:
 
 def without_bins(comparison: dict[str, Any]) -> dict[str, Any]:
     """The scores of `efdm compare`, less the figures per size bin, which make up most of the file."""
-    for row in (*comparison["rows"], comparison["floor"]):
+    for row in (*comparison["rows"], *comparison.get("classical", ()), comparison["floor"]):
         for draw in row["draws"]:
             del draw["bins"]
     return comparison

@@ -86,7 +86,7 @@ def planned(config_name: str, sets: list[np.ndarray], types: int = 0) -> Any:
     from efdm_jax.configs import find_config
     from efdm_jax.data.collection import Collection, axis_names
     from efdm_jax.data.dataset import Dataset
-    from efdm_jax.run import plan_run
+    from efdm_jax.planning import plan_run
 
     names = tuple(map(str, range(types)))
     found = Collection(sets, axis_names(sets[0].shape[1] - bool(types)), 0, types=names)

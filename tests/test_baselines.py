@@ -17,7 +17,7 @@ from efdm_jax.data.dataset import split_sets
 from efdm_jax.diffusion import jumps
 from efdm_jax.diffusion.forward import scales
 from efdm_jax.networks.jump import JumpReading
-from efdm_jax.run import plan_run
+from efdm_jax.planning import plan_run
 from efdm_jax.sampling import Sampler
 from efdm_jax.sets import PointSets
 from efdm_jax.training.step import param_shapes

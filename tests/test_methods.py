@@ -11,7 +11,7 @@ from efdm_jax.configs.settings import override
 from efdm_jax.data.collection import from_sets
 from efdm_jax.data.dataset import split_sets
 from efdm_jax.diffusion.forward import scales
-from efdm_jax.run import plan_run
+from efdm_jax.planning import plan_run
 from efdm_jax.sets import PointSets
 from efdm_jax.training.step import param_shapes
 

@@ -14,7 +14,7 @@ from efdm_jax.data.dataset import split_collection
 from efdm_jax.data.molecules import read_molecules
 from efdm_jax.diffusion import hydrogens
 from efdm_jax.metrics.chemistry import chemistry
-from efdm_jax.run import plan_run
+from efdm_jax.planning import plan_run
 from efdm_jax.sets import typed_sets
 from efdm_jax.training.step import param_shapes
 from efdm_jax.typed_plan import fit_typing

@@ -9,7 +9,7 @@ from efdm_jax.data.cleaning import far_outliers
 from efdm_jax.data.collection import from_sets
 from efdm_jax.data.dataset import split_sets
 from efdm_jax.data.space import fit_space
-from efdm_jax.run import plan_run
+from efdm_jax.planning import plan_run
 from efdm_jax.training.batches import Batches
 
 

@@ -19,7 +19,7 @@ def read(*columns, **options):
     reader, found = TimeReader("t", **options), Collection([], (), 0)
     for start in range(0, len(columns[0]), 2):
         reader.add([pl.Series(column[start : start + 2]) for column in columns])
-    days = [None if np.isnan(day) else str(np.datetime64(int(day), "D")) for day in reader.days(found)]
+    days = [None if np.isnan(day) else str(np.datetime64(int(day), "D")) for day in reader.seconds(found) // 86_400]
     return days, " ".join(found.notes + found.warnings)
 
 

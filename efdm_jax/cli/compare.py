@@ -20,6 +20,9 @@ def define_flags(values: flags.FlagValues) -> None:
         "num", None, "Sets to draw per seed (default: 1000, or 2000 if synthetic).", 1, flag_values=values
     )
     flags.DEFINE_integer("seeds", None, "Sampling seeds per run (default: 3).", lower_bound=1, flag_values=values)
+    flags.DEFINE_bool(
+        "classical", True, "Add two rows of independent points from a kernel estimate.", flag_values=values
+    )
 
 
 def main(values: flags.FlagValues, paths: list[str]) -> None:
@@ -29,6 +32,8 @@ def main(values: flags.FlagValues, paths: list[str]) -> None:
     out = Path(values.out).expanduser()
     if out.exists() and not out.is_dir():
         raise EfdmError(f"{out} is a file. --out needs a directory.")
-    comparison = compare([Path(path).expanduser() for path in paths], values.num, values.seeds, out / "draws")
+    comparison = compare(
+        [Path(path).expanduser() for path in paths], values.num, values.seeds, out / "draws", values.classical
+    )
     print(write_comparison(out, comparison))
     print(f"Page: {out / 'comparison.html'}")

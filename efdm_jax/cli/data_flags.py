@@ -11,7 +11,20 @@ from efdm_jax.errors import EfdmError
 if TYPE_CHECKING:
     from ml_collections import ConfigDict
 
-_PLAIN = ("set", "time", "every", "dates", "timezone", "decimal", "encoding", "empty", "outliers", "keep", "coords")
+_PLAIN: tuple[str, ...] = (
+    "set",
+    "time",
+    "every",
+    "dates",
+    "timezone",
+    "decimal",
+    "encoding",
+    "empty",
+    "outliers",
+    "keep",
+    "coords",
+)
+_PLAIN += ("marks", "covariates", "with_time", "window")
 
 
 def define(values: flags.FlagValues) -> None:
@@ -36,6 +49,12 @@ def define(values: flags.FlagValues) -> None:
         **into,
     )
     flags.DEFINE_enum("every", None, ["day", "week", "month"], "The period of one set.", **into)
+    flags.DEFINE_list(
+        "covariates", None, "Columns that describe a whole set, or weekday and month, which come from --time", **into
+    )
+    flags.DEFINE_list("marks", None, "Columns that describe a point. NAME:category takes numbers for labels", **into)
+    flags.DEFINE_bool("with_time", None, "Learn when in its period each event falls.", **into)
+    flags.DEFINE_string("window", None, "A GeoJSON file of polygons, outside which there are no points.", **into)
     flags.DEFINE_list("bounds", None, "min_a,min_b,max_a,max_b: leave out the points outside this box", **into)
     flags.DEFINE_float("keep", None, "The share of each set's points to keep.", **into)
     flags.DEFINE_enum("dates", None, DATE_FORMS, "How to read 1/2/20, or a time that is a number.", **into)
@@ -77,14 +96,18 @@ def resolve_config(values: flags.FlagValues, settings: list[str]) -> "ConfigDict
     if values.data:
         given["data.files"] = values.data
     if values.bounds is not None:
-        try:
-            given["data.bounds"] = [float(bound) for bound in values.bounds]
-        except ValueError as error:
-            raise EfdmError(f"--bounds must be numbers, min_a,min_b,max_a,max_b: {error}.") from error
+        given["data.bounds"] = box(values, "bounds")
     if values.data and config.data.source == "synthetic":
         raise EfdmError(f"--config={values.config} brings its own data. With --data, use --config=events.")
     override(config, given)
     return config
+
+
+def box(values: flags.FlagValues, name: str) -> list[float]:
+    try:
+        return [float(bound) for bound in values[name].value]
+    except ValueError as error:
+        raise EfdmError(f"--{name} must be numbers, min_a,min_b,max_a,max_b: {error}.") from error
 
 
 def _literal(key: str, text: str) -> Any:

@@ -55,19 +55,20 @@ def _point_sets(
     from efdm_jax.report.page import render_report
     from efdm_jax.report.verdict import judge
     from efdm_jax.sampling import Sampler
+    from efdm_jax.spatial_evaluation import spacing_scores
 
     run, sampler = trained.run, Sampler(trained.run, trained.params)
     draws = (
-        [[run.seam.joined(points) if run.seam else points for points in read_samples(samples, run.coords)]]
+        [list(map(run.joined, read_samples(samples, run.coords)))]
         if samples
         else [sampler.sets(jax.random.key(seed), num) for seed in range(seeds)]
     )
-    train, test = dataset.thinned("train"), dataset.thinned("test")
+    train, test = run.places(dataset.thinned("train")), run.places(dataset.thinned("test"))
     metrics = evaluate(draws, train, test, run.space)
+    metrics["spacing"] = spacing_scores(run, draws[0], train, test)
     write_json(folder / "metrics.json", metrics)
-    write_text(
-        folder / "report.html", render_report(folder.resolve().name, trained, sampler, metrics, draws[0], train, test)
-    )
+    page = render_report(folder.resolve().name, trained, sampler, metrics, draws[0], train, test, not samples)
+    write_text(folder / "report.html", page)
     verdict = judge(metrics)
     return "\n".join([verdict.headline, *(f"  {one.title}: {one.grade}. {one.detail}" for one in verdict.findings)])
 

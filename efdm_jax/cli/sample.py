@@ -1,11 +1,14 @@
 """Write new sets: a column `set`, then the coordinates in the data's units. Molecules are in ångström.
 
 efdm sample --workdir=RUN --num=1000 --out=samples.csv
+efdm sample --workdir=RUN --size=100..150 --given=weekday=Sat --out=samples.csv
+efdm sample --workdir=RUN --observed=seen.csv --region=0,0,5,10 --out=completed.csv
 efdm sample --pretrained=qm9 --num=1000 --out=molecules.sdf
 """
 
 import collections
 import contextlib
+import re
 import signal
 import sys
 from collections.abc import Iterator
@@ -13,6 +16,7 @@ from pathlib import Path
 
 from absl import flags
 
+from efdm_jax.cli.data_flags import box
 from efdm_jax.cli.process import define_cluster_flag, join_cluster
 from efdm_jax.errors import EfdmError
 
@@ -32,6 +36,22 @@ def define_flags(values: flags.FlagValues) -> None:
     flags.DEFINE_integer("num", 1000, "How many sets.", lower_bound=1, flag_values=values)
     flags.DEFINE_integer("seed", 0, "The same seed gives the same sets.", 0, 2**32 - 1, flag_values=values)
     flags.DEFINE_integer("steps", None, "Solver steps (default: the run's own).", lower_bound=1, flag_values=values)
+    flags.DEFINE_string(
+        "size", None, "The points in each set: a number, or a range as in 100..150.", flag_values=values
+    )
+    flags.DEFINE_multi_string(
+        "given",
+        None,
+        "Values of covariates, as in weekday=Sat,rain=5. Others are drawn from the data",
+        flag_values=values,
+    )
+    flags.DEFINE_string("observed", None, "A table of all of one set's points in --region.", flag_values=values)
+    flags.DEFINE_list(
+        "region",
+        None,
+        "min_a,min_b,max_a,max_b: keep the observed points here, and generate the rest",
+        flag_values=values,
+    )
     define_cluster_flag(values)
 
 
@@ -42,7 +62,8 @@ def main(values: flags.FlagValues, settings: list[str]) -> None:
     import jax
 
     from efdm_jax.data.molecule_output import check_molecule_output, write_molecules
-    from efdm_jax.data.samples import check_output, write_samples
+    from efdm_jax.data.samples import check_output, write_described
+    from efdm_jax.questions import Oracle, Question
     from efdm_jax.sampling import Sampler
     from efdm_jax.storage import RunDirectory, pretrained_directory
     from efdm_jax.training.hosts import from_first, is_first
@@ -54,17 +75,31 @@ def main(values: flags.FlagValues, settings: list[str]) -> None:
     trained = from_first(lambda: directory.read_trained(with_data=False))
     run = trained.run
     from_first(lambda: check_molecule_output(out) if run.types else check_output(out, run.coords))
-    batches = Sampler(run, trained.params).batches(jax.random.key(values.seed), values.num, values.steps)
-    sets = (run.as_written(points) for batch in batches for points in batch)
+    region = None if values.region is None else box(values, "region")
+    question = Question(values.size, _given(values.given or []), values.observed, region)
+    sets = Oracle(Sampler(run, trained.params)).answers(jax.random.key(values.seed), values.num, values.steps, question)
     if not is_first():
-        collections.deque(batches, maxlen=0)
+        collections.deque(sets, maxlen=0)
         return
     with _tidy_exit_on_sigterm():
         if run.types:
-            write_molecules(out, sets, run.types)
+            write_molecules(out, (one.rows for one in sets), run.types)
         else:
-            write_samples(out, sets, run.coords, run.crs)
+            write_described(out, sets, run.coords, run.marks.columns + run.covariates.columns, run.crs)
     print(f"Wrote {values.num:,} {'molecules' if run.types else 'sets'} to {out}")
+
+
+def _given(arguments: list[str]) -> dict[str, str]:
+    """A comma starts a new pair only before a name and an equals sign, so a label may hold one."""
+    given: dict[str, str] = {}
+    for pair in (pair for argument in arguments for pair in re.split(",(?=[^,=]+=)", argument)):
+        name, equals, value = pair.partition("=")
+        if not equals:
+            raise EfdmError(f"--given takes NAME=VALUE, as in --given=weekday=Sat, but has {pair!r}.")
+        if name in given:
+            raise EfdmError(f"--given has {name} twice. Give it one value.")
+        given[name] = value
+    return given
 
 
 @contextlib.contextmanager

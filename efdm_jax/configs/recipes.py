@@ -27,6 +27,10 @@ def default_recipe(config: ConfigDict, method: str) -> None:
     config.method = ConfigDict({"name": method, **options})
     config.network = ConfigDict(network)
     config.reference = ConfigDict({"components": 128})
+    if method in ("efdm", "fddm", "idm"):
+        config.marks = ConfigDict({"width": 32, "depth": 2})
+    if method in ("efdm", "fddm"):
+        config.interaction = ConfigDict({"learn": "auto", "neighbours": 6, "width": 32})
     config.sample = ConfigDict({"steps": steps, "batch_size": 0})
 
 

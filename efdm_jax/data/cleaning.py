@@ -1,11 +1,13 @@
-"""Leaving out points that lie outside the user's bounds, or absurdly far from the rest."""
+"""Leaving out points that lie outside the user's bounds or window, or absurdly far from the rest."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from efdm_jax.data.collection import Collection, split_rows
 from efdm_jax.data.geography import Seam, find_seam
+from efdm_jax.data.window import Window
 from efdm_jax.errors import EfdmError
 from efdm_jax.sets import sizes_of
 
@@ -20,22 +22,27 @@ def far_outliers(points: np.ndarray) -> np.ndarray:
     return ((points < low - reach) | (points > high + reach)).any(axis=1)
 
 
-def clean(found: Collection, bounds: Sequence[float], outliers: str) -> None:
-    """Bounds, where given, take the place of the rule for outliers."""
-    points = np.concatenate(found.sets)
+def clean(found: Collection, bounds: Sequence[float], outliers: str, window: Any = "") -> None:
+    """Bounds or a window, which is a file or a shapely geometry, take the place of the rule for outliers."""
+    points = found.places()
     if not len(points):
         raise EfdmError("Every set is empty, so there is nothing to learn. Check the coordinate columns.")
     if bounds:
-        found.drop_points("outside the bounds", _outside(points, bounds, found))
-        points = np.concatenate(found.sets)
+        outside = outside_box(points, bounds, found.coords, found.degrees, "--bounds")
+        _drop_some(found, "outside the bounds", outside, f"--bounds. The order is {_box_form(found.coords)},")
+    if not isinstance(window, str) or window:
+        found.window = Window.of(window, found.coords)
+        extent = ",".join(f"{value:g}" for value in found.window.shape.bounds)
+        _drop_some(found, "outside the window", ~found.window.holds(found.places()), f"the window. It spans {extent},")
+    points = found.places()
     if found.degrees and (seam := find_seam(points, found.degrees[0])):
         found.seam, points = seam, seam.joined(points)
-        found.sets = split_rows(points, sizes_of(found.sets))
+        found.sets = split_rows(seam.joined(np.concatenate(found.sets)), sizes_of(found.sets))
         found.notes.append(
             f"The data crosses the meridian at {seam.start + 360:g} degrees, so here its longitudes run on past that. "
             "Samples are written as the data was."
         )
-    if not bounds and outliers == "drop" and (far := far_outliers(points)).any():
+    if not bounds and not found.window and outliers == "drop" and (far := far_outliers(points)).any():
         found.drop_points("far outlier", far)
         example = ", ".join(f"{value:g}" for value in points[far][0])
         found.notes.append(
@@ -44,21 +51,30 @@ def clean(found: Collection, bounds: Sequence[float], outliers: str) -> None:
         )
 
 
-def _outside(points: np.ndarray, bounds: Sequence[float], found: Collection) -> np.ndarray:
-    coords = found.coords
-    form = ",".join(f"{end}_{name}" for end in ("min", "max") for name in coords)
+def _drop_some(found: Collection, reason: str, outside: np.ndarray, area: str) -> None:
+    if outside.all():
+        points = found.places()
+        extent = ",".join(f"{value:g}" for value in (*points.min(axis=0), *points.max(axis=0)))
+        raise EfdmError(f"No point lies within {area} and the data spans {extent}.")
+    found.drop_points(reason, outside)
+
+
+def _box_form(coords: Sequence[str]) -> str:
+    return ",".join(f"{end}_{name}" for end in ("min", "max") for name in coords)
+
+
+def outside_box(
+    points: np.ndarray, bounds: Sequence[float], coords: Sequence[str], degrees: tuple[int, int] | None, flag: str
+) -> np.ndarray:
+    form = _box_form(coords)
     if len(bounds) != 2 * len(coords):
-        raise EfdmError(f"--bounds has {len(bounds)} numbers but needs {2 * len(coords)}: {form}.")
+        raise EfdmError(f"{flag} has {len(bounds)} numbers but needs {2 * len(coords)}: {form}.")
     low, high = np.reshape(bounds, (2, -1)).astype(float)
     shifted = points
-    if found.degrees:  # a box may go across the 180th meridian: from 170 to -170, or to 190
-        axis = found.degrees[0]
+    if degrees:  # a box may go across the 180th meridian: from 170 to -170, or to 190
+        axis = degrees[0]
         high[axis] += 360 * (low[axis] > 0 > high[axis])
         shifted = Seam(axis, 0, low[axis]).joined(points) if np.isfinite(low[axis]) else points
     if not (low <= high).all():
-        raise EfdmError(f"In --bounds a minimum is above its maximum. The order is {form}.")
-    outside = ((shifted < low) | (shifted > high)).any(axis=1)
-    if outside.all():
-        extent = ",".join(f"{value:g}" for value in (*points.min(axis=0), *points.max(axis=0)))
-        raise EfdmError(f"No point lies within --bounds. The order is {form}, and the data spans {extent}.")
-    return outside
+        raise EfdmError(f"In {flag} a minimum is above its maximum. The order is {form}.")
+    return ((shifted < low) | (shifted > high)).any(axis=1)

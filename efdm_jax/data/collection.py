@@ -2,11 +2,18 @@
 
 import dataclasses
 from collections import Counter
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from efdm_jax.data.attributes import Column
 from efdm_jax.data.geography import Seam
+from efdm_jax.errors import EfdmError
 from efdm_jax.sets import SetList, sizes_of
+
+if TYPE_CHECKING:
+    from efdm_jax.data.window import Window
 
 
 @dataclasses.dataclass
@@ -22,6 +29,29 @@ class Collection:
     degrees: tuple[int, int] | None = None  # the axes of longitude and latitude
     seam: Seam | None = None
     crs: str = ""
+    marks: tuple[Column, ...] = ()  # their values follow the coordinates in each set
+    covariates: tuple[Column, ...] = ()
+    settings: np.ndarray | None = None  # (sets, covariates)
+    window: "Window | None" = None
+
+    def places(self) -> np.ndarray:
+        return np.concatenate(self.sets)[:, : len(self.coords)]
+
+    def set_attributes(self, marks: Sequence[Column], covariates: Sequence[tuple[Column, np.ndarray]]) -> None:
+        """The values of the marks are in the sets already."""
+        self.marks, self.covariates = tuple(marks), tuple(column for column, _ in covariates)
+        self.settings = np.column_stack([values for _, values in covariates]) if covariates else None
+        names = ["set", *self.coords, *(column.name for column in self.marks + self.covariates)]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise EfdmError(f"Samples would have two columns named {twice[0]!r}. Name it once, or rename one.")
+        for at, mark in enumerate(marks, len(self.coords)):
+            if missing := sum(int(np.isnan(rows[:, at]).sum()) for rows in self.sets):
+                self.notes.append(
+                    f"{missing:,} point(s) have no {mark.name}, and train with one drawn from the others."
+                )
+        for column, values in covariates:
+            if missing := int(np.isnan(values).sum()):
+                self.notes.append(f"{missing:,} set(s) have no {column.name}, and count as a kind of their own.")
 
     def count_dropped(self, reason: str, rows: int | np.integer) -> None:
         if rows:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from efdm_jax.data.attributes import Column
 from efdm_jax.data.collection import Collection, split_rows
 from efdm_jax.errors import EfdmError
 from efdm_jax.sets import SetList, sizes_of
@@ -22,6 +23,7 @@ class Dataset:
     validation: SetList
     test: SetList
     keep: float
+    covariates: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # by split: (sets, covariates)
 
     def thinned(self, split: str) -> SetList:
         """One fixed draw of the thinning."""
@@ -33,12 +35,13 @@ class Dataset:
         for split in SPLITS:
             sets = getattr(self, split)
             arrays |= {f"{split}_points": np.concatenate(sets), f"{split}_sizes": sizes_of(sets)}
-        return arrays
+        return arrays | {f"{split}_covariates": values for split, values in self.covariates.items()}
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Dataset":
         train, validation, test = (split_rows(arrays[f"{split}_points"], arrays[f"{split}_sizes"]) for split in SPLITS)
-        return cls(train, validation, test, float(arrays["keep"]))
+        covariates = {split: arrays[key] for split in SPLITS if (key := f"{split}_covariates") in arrays}
+        return cls(train, validation, test, float(arrays["keep"]), covariates)
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256()
@@ -59,21 +62,25 @@ def thin(rng: np.random.Generator, points: np.ndarray, size: int) -> np.ndarray:
 def split_collection(found: Collection, options: Any) -> Dataset:
     """`options` is the `data` section of a config."""
     if found.split is None:
-        return split_sets(found.sets, options.keep, options.validation, options.test, options.seed)
+        return split_sets(found.sets, options.keep, options.validation, options.test, options.seed, found.settings)
     train, held = found.split[0], sum(found.split)
     return Dataset(found.sets[:train], found.sets[train:held], found.sets[held:], options.keep)
 
 
-def split_sets(sets: SetList, keep: float, validation: float, test: float, seed: int) -> Dataset:
+def split_sets(
+    sets: SetList, keep: float, validation: float, test: float, seed: int, settings: np.ndarray | None = None
+) -> Dataset:
     """Deal whole sets out at random, with at least one in each part."""
     if len(sets) < _FEWEST_SETS:
         raise EfdmError(
             f"There are only {len(sets)} set(s). The model learns from how whole sets differ, so it needs at least "
             f"{_FEWEST_SETS} to run and about a hundred to do well. Bring more data, or cut it into shorter periods."
         )
-    shuffled = [sets[index] for index in np.random.default_rng(seed).permutation(len(sets))]
     tests, validations = (max(round(share * len(sets)), 1) for share in (test, validation))
-    dataset = Dataset(shuffled[tests + validations :], shuffled[tests : tests + validations], shuffled[:tests], keep)
+    parts = np.split(np.random.default_rng(seed).permutation(len(sets)), [tests, tests + validations])[::-1]
+    covariates = {} if settings is None else {split: settings[part] for split, part in zip(SPLITS, parts, strict=True)}
+    train, held, tested = ([sets[index] for index in part] for part in parts)
+    dataset = Dataset(train, held, tested, keep, covariates)
     if sum(kept_size(len(points), keep) for points in dataset.train) < 2:
         raise EfdmError(
             "The training sets hold fewer than two points. Bring more data, hold out less, or raise --keep."
@@ -99,6 +106,25 @@ def describe(found: Collection, keep: float) -> dict[str, Any]:
             for name, column in zip(found.coords, points.T[: len(found.coords)], strict=True)
         },
         **({"types": types} if types else {}),
+        **({"marks": _ranges(found.marks, points[:, len(found.coords) :])} if found.marks else {}),
+        **({"covariates": _ranges(found.covariates, found.settings)} if found.settings is not None else {}),
         "notes": list(found.notes),
         "warnings": list(found.warnings),
     }
+
+
+def _ranges(columns: tuple[Column, ...], table: np.ndarray) -> dict[str, Any]:
+    ranges: dict[str, Any] = {}
+    for column, cells in zip(columns, table.T, strict=True):
+        values = cells[~np.isnan(cells)]
+        ranges[column.name] = {"missing": len(cells) - len(values)}
+        if column.levels:
+            counts = np.bincount(values.astype(int), minlength=len(column.levels)).tolist()
+            ranges[column.name]["levels"] = dict(zip(column.levels, counts, strict=True))
+        elif len(values):
+            ranges[column.name] |= {
+                "min": float(values.min()),
+                "mean": float(values.mean()),
+                "max": float(values.max()),
+            }
+    return ranges

@@ -3,21 +3,25 @@
 import dataclasses
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
 from efdm_jax import limits
+from efdm_jax.data.attributes import CALENDAR, HOUR, Column, bare, from_calendar, of_each_set, parse_column
 from efdm_jax.data.collection import Collection, split_rows
 from efdm_jax.data.columns import geographic_axes, guess_coords
+from efdm_jax.data.dates import DAY
 from efdm_jax.data.formats import open_tables
 from efdm_jax.data.numbers import NumberReader
-from efdm_jax.data.periods import period_of, recorded_periods
+from efdm_jax.data.periods import first_day, period_of, recorded_periods
 from efdm_jax.data.placeholders import screen
 from efdm_jax.data.tables import Piece, Table, cells_as_text, find_files
 from efdm_jax.data.times import TimeReader
 from efdm_jax.errors import EfdmError
+
+_MOST_DAYS = {"day": 1, "week": 7, "month": 31}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +38,9 @@ class Reading:
     encoding: str = ""
     empty: str = "auto"
     outliers: str = "drop"
+    marks: Sequence[str] = ()
+    covariates: Sequence[str] = ()
+    with_time: bool = False
     screened: bool = True  # for placeholders; generated points are taken as they are
 
     def __post_init__(self) -> None:
@@ -43,6 +50,8 @@ class Reading:
             raise EfdmError("--time=COLUMN and --every=day|week|month go together. Give both.")
         if self.timezone and not self.time:
             raise EfdmError("--timezone says where the days of --time are cut. Give both, or neither.")
+        if self.with_time and not self.time:
+            raise EfdmError("--with_time learns when in its period an event falls. Add --time=COLUMN and --every.")
 
     @classmethod
     def of(cls, options: Any) -> "Reading":
@@ -56,6 +65,19 @@ class Reading:
         if len(parts) > 6:
             raise EfdmError("--time takes at most six columns: YEAR,MONTH,DAY,HOUR,MINUTE,SECOND.")
         return parts
+
+    def extras(self, table: Table) -> list[str]:
+        """The marks, and the covariates that are columns. A column comes before the calendar."""
+        derived = [name for name in self.covariates if self.time and name in CALENDAR and not table.matches(name)]
+        return [*self.marks, *(name for name in self.covariates if name not in derived)]
+
+
+class _Rows(NamedTuple):
+    keys: np.ndarray  # seconds since 1970 or the rank of a label, or NaN
+    labels: pl.Series  # by rank, from 1
+    points: np.ndarray
+    blanks: np.ndarray  # which coordinates are
+    extras: dict[str, tuple[Column, np.ndarray]]  # by the user's request
 
 
 def read_events(patterns: Sequence[str], reading: Reading) -> Collection:
@@ -80,7 +102,8 @@ def gather(tables: Sequence[Table], reading: Reading) -> Collection:
     found = Collection([], _coords(tables[0], reading), rows=0, crs=tables[0].crs)
     if not reading.coords:
         found.notes.append(f"The coordinates are taken to be {', '.join(found.coords)} (--coords sets this).")
-    group, points, blanks = _read(tables, reading, found)
+    rows = _read(tables, reading, found)
+    group, points, blanks = np.floor(rows.keys / DAY) if reading.time else rows.keys, rows.points, rows.blanks
 
     grouped, readable = ~np.isnan(group), np.isfinite(points).all(axis=1)
     group = np.nan_to_num(group).astype(np.int64)
@@ -104,8 +127,30 @@ def gather(tables: Sequence[Table], reading: Reading) -> Collection:
         raise _no_rows(tables, found)
     index = np.searchsorted(groups, group[usable])
     order = np.flatnonzero(usable)[np.argsort(index, kind="stable")]
-    found.sets = split_rows(points[order], np.bincount(index, minlength=len(groups)))
+    marks = [(column, values[order]) for column, values in map(rows.extras.__getitem__, reading.marks)]
+    if reading.with_time:
+        start = first_day(group[order], reading.every).astype(np.int64) * DAY
+        marks.append((Column(HOUR, days=_MOST_DAYS[reading.every]), (rows.keys[order] - start) / 3600))
+    table = np.column_stack([points[order], *(values for _, values in marks)]) if marks else points[order]
+    found.sets = split_rows(table, np.bincount(index, minlength=len(groups)))
+    covariates = [_covariate(name, reading, rows, group, groups, usable | marker) for name in reading.covariates]
+    found.set_attributes([column for column, _ in marks], covariates)
     return found
+
+
+def _covariate(
+    request: str, reading: Reading, rows: _Rows, group: np.ndarray, groups: np.ndarray, counted: np.ndarray
+) -> tuple[Column, np.ndarray]:
+    if request not in rows.extras:
+        return from_calendar(request, first_day(groups, reading.every), reading.every)
+
+    def title(index: int) -> str:
+        return (
+            str(first_day(groups[index], reading.every)) if reading.time else repr(rows.labels[int(groups[index]) - 1])
+        )
+
+    column, values = rows.extras[request]
+    return of_each_set(column, values[counted], np.searchsorted(groups, group[counted]), len(groups), title)
 
 
 def _no_rows(tables: Sequence[Table], found: Collection) -> EfdmError:
@@ -122,7 +167,8 @@ def _coords(table: Table, reading: Reading) -> tuple[str, ...]:
             f"The columns are: {', '.join(table.titled)}."
         )
     keys = [table.names[table.position(name)] for name in reading.keys(table)]
-    names = reading.coords or table.coords or guess_coords([name for name in table.titled if name not in keys])
+    taken = keys + [table.names[table.position(bare(name))] for name in reading.extras(table)]
+    names = reading.coords or table.coords or guess_coords([name for name in table.titled if name not in taken])
     limits.check_dimensions(len(names))
     coords = tuple(table.names[table.position(name)] for name in names)
     if len({*keys, *coords}) < len(keys) + len(coords):
@@ -132,20 +178,26 @@ def _coords(table: Table, reading: Reading) -> tuple[str, ...]:
     return coords
 
 
-def _read(tables: Sequence[Table], reading: Reading, found: Collection) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each row: its day or the rank of its label, or NaN; its coordinates; and which of those are blank."""
-    coords = found.coords
-    positions = [[table.position(name) for name in (*reading.keys(table), *coords)] for table in tables]
-    limits.check_rows(sum(table.rows for table in tables), len(coords))
+def _read(tables: Sequence[Table], reading: Reading, found: Collection) -> _Rows:
+    coords, extras = found.coords, reading.extras(tables[0])
+    positions = [
+        [table.position(name) for name in (*map(bare, extras), *reading.keys(table), *coords)] for table in tables
+    ]
+    for at, position in enumerate(positions[0][: len(extras)]):
+        if position in positions[0][at + 1 :]:
+            raise EfdmError(f"The column {tables[0].names[position]!r} is used twice. Name it only once.")
+    limits.check_rows(sum(table.rows for table in tables), len(coords) + len(extras))
     if len(systems := {table.crs for table in tables} - {""}) > 1:
         raise EfdmError(f"The files differ in their coordinate systems: {', '.join(sorted(systems))}. Convert them.")
     times = TimeReader(reading.time, reading.dates, reading.timezone)
     labels, points, blanks = [], [], []
+    cells: dict[str, list[tuple[NumberReader, pl.Series]]] = {request: [] for request in extras}
     for table, chosen in zip(tables, positions, strict=True):
         numbers = NumberReader(table.source, reading.decimal, table.separator, geographic_axes(coords) is not None)
+        others = []
         for piece in _one_ahead(table.read(chosen)):
-            keys = piece[: -len(coords)]
-            if any(key.dtype.is_nested() for key in keys):
+            keys = piece[len(extras) : -len(coords)]
+            if any(column.dtype.is_nested() for column in piece[: -len(coords)]):
                 raise EfdmError(f"{table.source} has lists where labels or times belong. Name another column.")
             if not len(keys[0]):
                 continue
@@ -156,13 +208,21 @@ def _read(tables: Sequence[Table], reading: Reading, found: Collection) -> tuple
             values, blank = numbers.read(dict(zip(coords, piece[-len(coords) :], strict=True)))
             points.append(values)
             blanks.append(blank)
+            others.append(piece[: len(extras)])
             found.rows += len(values)
             limits.check_rows(found.rows, len(coords))
         numbers.check(guessed=not reading.coords)
         found.notes += table.notes + numbers.notes
+        for at, request in enumerate(extras if others else ()):
+            cells[request].append((numbers.for_other_columns(), pl.concat([piece[at] for piece in others])))
     if not found.rows:
         raise _no_rows(tables, found)
-    return times.days(found) if reading.time else _ranks(pl.concat(labels)), np.concatenate(points), np.vstack(blanks)
+    names = {request: tables[0].names[position] for request, position in zip(extras, positions[0], strict=False)}
+    columns = {request: parse_column(request, name, cells[request]) for request, name in names.items()}
+    ranks, distinct = (
+        (times.seconds(found, reading.with_time), pl.Series()) if reading.time else _ranks(pl.concat(labels))
+    )
+    return _Rows(ranks, distinct, np.concatenate(points), np.vstack(blanks), columns)
 
 
 def _one_ahead(pieces: Iterator[Piece]) -> Iterator[Piece]:
@@ -174,7 +234,7 @@ def _one_ahead(pieces: Iterator[Piece]) -> Iterator[Piece]:
             yield piece
 
 
-def _ranks(labels: pl.Series) -> np.ndarray:
+def _ranks(labels: pl.Series) -> tuple[np.ndarray, pl.Series]:
     distinct = labels.unique().drop_nulls().sort()
     ranks = pl.int_range(1, len(distinct) + 1, eager=True)
-    return labels.replace_strict(distinct, ranks, default=None, return_dtype=pl.Float64).to_numpy()
+    return labels.replace_strict(distinct, ranks, default=None, return_dtype=pl.Float64).to_numpy(), distinct

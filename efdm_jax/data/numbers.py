@@ -46,6 +46,10 @@ class NumberReader:
             blanks.append(blank.to_numpy())
         return np.stack(values, axis=-1), np.stack(blanks, axis=-1)
 
+    def for_other_columns(self) -> "NumberReader":
+        """One that starts from what the coordinates have shown of the decimal mark."""
+        return NumberReader(self.source, self.decimal, self.separator, degrees=False, _proven=set(self._proven))
+
     def check(self, guessed: bool) -> None:
         for name, (count, example) in self._words.items():
             if count > self._numbers[name]:

@@ -1,5 +1,7 @@
 """Days, weeks and months, and whether one with no rows was quiet or unrecorded."""
 
+from typing import Any
+
 import numpy as np
 
 _NEIGHBOURS = 15  # periods with rows on each side of a run without any
@@ -13,10 +15,11 @@ def period_of(days: np.ndarray, every: str) -> np.ndarray:
     return (days + 3) // 7 if every == "week" else days
 
 
-def first_day(period: int, every: str) -> np.datetime64:
+def first_day(period: Any, every: str) -> Any:
+    """Of one period or of an array of them."""
     if every == "month":
-        return np.datetime64(period, "M").astype("datetime64[D]")
-    return np.datetime64(period * 7 - 3 if every == "week" else period, "D")
+        return np.asarray(period).astype("datetime64[M]").astype("datetime64[D]")
+    return np.asarray(period * 7 - 3 if every == "week" else period).astype("datetime64[D]")
 
 
 def recorded_periods(periods: np.ndarray, every: str, empty: str) -> tuple[np.ndarray, list[str]]:

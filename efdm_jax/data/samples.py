@@ -1,15 +1,20 @@
-"""Sets as a table: a column `set`, then the coordinates. An empty set is one row with empty coordinates."""
+"""Sets as a table: a column `set`, the coordinates, any marks and covariates.
+
+An empty set is one row with empty coordinates.
+"""
 
 import logging
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
+from efdm_jax.data.attributes import Column
 from efdm_jax.data.columns import geographic_axes
 from efdm_jax.data.events import Reading, read_events
-from efdm_jax.data.formats.arrays import write_npz
+from efdm_jax.data.formats.arrays import write_npz, write_npz_columns
 from efdm_jax.data.formats.geojson import geometry_columns, write_geojson
 from efdm_jax.data.formats.parquet import write_parquet
 from efdm_jax.data.tables import PIECE_ROWS, as_text
@@ -18,6 +23,11 @@ from efdm_jax.files import replacing
 from efdm_jax.sets import SetList
 
 log = logging.getLogger(__name__)
+
+
+class Described(NamedTuple):
+    rows: np.ndarray  # the coordinates of one set's points, and then their marks
+    covariates: np.ndarray
 
 
 def check_output(path: Path, coords: Sequence[str] = ("x", "y")) -> None:
@@ -29,20 +39,33 @@ def check_output(path: Path, coords: Sequence[str] = ("x", "y")) -> None:
         geometry_columns(coords)
 
 
-def as_table(sets: SetList, coords: Sequence[str], first: int = 0) -> pl.DataFrame:
-    rows = [points if len(points) else np.full((1, len(coords)), np.nan) for points in sets]
-    columns = {"set": np.repeat(first + np.arange(len(rows)), [len(points) for points in rows])}
-    return pl.DataFrame(columns | dict(zip(coords, np.concatenate(rows).T, strict=True)), nan_to_null=True)
+def as_table(
+    sets: Sequence[Described], coords: Sequence[str], extras: Sequence[Column], first: int = 0
+) -> pl.DataFrame:
+    """`extras` are the marks and then the covariates."""
+    rows = [one.rows if len(one.rows) else np.full((1, one.rows.shape[1]), np.nan) for one in sets]
+    index = np.repeat(np.arange(len(rows)), [len(points) for points in rows])
+    cells = [*np.concatenate(rows).T, *np.stack([one.covariates for one in sets])[index].T]
+    columns = [column.written(values) for column, values in zip((*map(Column, coords), *extras), cells, strict=True)]
+    return pl.DataFrame([pl.Series("set", first + index), *columns])
 
 
 def write_samples(path: Path, sets: Iterable[np.ndarray], coords: Sequence[str], crs: str = "") -> None:
-    """The sets are taken as they come, so their number does not bear on the memory."""
+    write_described(path, (Described(points, np.empty(0)) for points in sets), coords, (), crs)
+
+
+def write_described(
+    path: Path, sets: Iterable[Described], coords: Sequence[str], extras: Sequence[Column], crs: str
+) -> None:
+    """The sets are taken as they come, so their number does not bear on the memory, save for `extras` in .npz."""
     check_output(path, coords)
     suffix = path.suffix.lower()
-    tables = (as_table(piece, coords, first) for first, piece in _pieces(sets))
+    tables = (as_table(piece, coords, extras, first) for first, piece in _pieces(sets))
     with replacing(path) as scratch:
-        if suffix == ".npz":
-            write_npz(scratch, sets, coords)
+        if suffix == ".npz" and extras:
+            write_npz_columns(scratch, pl.concat(tables), coords)
+        elif suffix == ".npz":
+            write_npz(scratch, (one.rows for one in sets), coords)
         elif suffix == ".geojson":
             if not crs and not geographic_axes(coords):
                 log.warning("Other programs will take %s and %s for longitude and latitude.", *coords[:2])
@@ -52,15 +75,19 @@ def write_samples(path: Path, sets: Iterable[np.ndarray], coords: Sequence[str],
         else:
             with scratch.open("wb") as file:
                 for index, table in enumerate(tables):
-                    table.rename(as_text).write_csv(file, include_header=index == 0)
+                    guards = [{level: as_text(level) for level in column.levels} for column in extras]
+                    guarded = [
+                        table[one.name].replace(guard) for one, guard in zip(extras, guards, strict=True) if guard
+                    ]
+                    table.with_columns(guarded).rename(as_text).write_csv(file, include_header=index == 0)
 
 
-def _pieces(sets: Iterable[np.ndarray]) -> Iterator[tuple[int, SetList]]:
+def _pieces(sets: Iterable[Described]) -> Iterator[tuple[int, list[Described]]]:
     """Runs of sets, each with the number of its first."""
     first, rows, piece = 0, 0, []
-    for points in sets:
-        piece.append(points)
-        if (rows := rows + len(points) + 1) >= PIECE_ROWS:
+    for one in sets:
+        piece.append(one)
+        if (rows := rows + len(one.rows) + 1) >= PIECE_ROWS:
             yield first, piece
             first, rows, piece = first + len(piece), 0, []
     if piece:

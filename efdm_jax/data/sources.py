@@ -16,6 +16,9 @@ from efdm_jax.errors import EfdmError, unknown
 
 
 def _synthetic(options: Any) -> Collection:
+    for name in ("marks", "covariates", "with_time"):
+        if options.get(name):
+            raise EfdmError(f"The synthetic data has only coordinates. Leave out --{name}, or give --data.")
     return from_sets(synthetic_sets(np.random.default_rng(options.seed), options.sets))
 
 
@@ -39,8 +42,8 @@ def _trips(options: Any) -> Collection:
 
 
 def _molecules(options: Any) -> Collection:
-    for name in ("coords", "set", "time", "every", "bounds"):
-        if options[name]:
+    for name in ("coords", "set", "time", "every", "bounds", "marks", "covariates", "with_time", "window"):
+        if options.get(name):
             raise EfdmError(f"--{name} is for tables of events, and means nothing for molecules. Leave it out.")
     if options.keep != 1:
         raise EfdmError("--keep would take atoms out of the molecules. Leave it out.")
@@ -66,5 +69,5 @@ def read_source(options: Any) -> Collection:
         raise unknown("data source", options.source, SOURCES)
     found = SOURCES[options.source](options)
     if not found.types:
-        clean(found, options.bounds, options.outliers)
+        clean(found, options.bounds, options.outliers, options.get("window", ""))
     return found

@@ -1,4 +1,4 @@
-"""The day of each row: from its date, its clock and its offset, in the time zone that cuts the days."""
+"""The time of each row: from its date, its clock and its offset, in the time zone that cuts the days."""
 
 from collections.abc import Sequence
 
@@ -17,15 +17,15 @@ _TAIL = rf"(?:[.,]\d+)?\s?(?:[ap]\.?m\b\.?)?\s?(?:{_ZONE})?(?: ?(?:utc|\(.*\)|\[
 _HOURS = r"(?:t|(?-u:\b))\d\d?:\d\d(?::\d\d)?|[ t]\d\d?\.\d\d(?:\.\d\d)?$|t\d{4,6}| \d{6}\b| \d\d? ?[ap]m\b"
 _CLOCK = f"(?i)(?:{_HOURS}){_TAIL}"
 _CLOCK_PARTS = (
-    r"^[ t]?(?<hour>\d\d?)[:.]?(?<minute>\d\d)?[:.]?(?:\d\d)?(?:[.,]\d+)?\s?(?:(?<half>[ap])\.?m\b\.?)?\s?"
-    r"(?<utc>z|utc|gmt)? ?(?:(?<hours>[+-]\d\d?):?(?<minutes>\d\d)?)?"
+    r"^[ t]?(?<hour>\d\d?)[:.]?(?<minute>\d\d)?[:.]?(?<second>\d\d)?(?:[.,]\d+)?\s?"
+    r"(?:(?<half>[ap])\.?m\b\.?)?\s?(?<utc>z|utc|gmt)? ?(?:(?<hours>[+-]\d\d?):?(?<minutes>\d\d)?)?"
 )
 _COMPACT = r"^((?:1[5-9]|2[01])\d\d(?:0[1-9]|1[0-2])[0-3]\d)(\d{4}|\d{6})?$"
 _MOST_UNREADABLE = 0.05
 
 
 class TimeReader:
-    """Takes the time columns a piece at a time. What needs the whole column is decided in `days`."""
+    """Takes the time columns a piece at a time. What needs the whole column is decided in `seconds`."""
 
     def __init__(self, name: str, dates: str = "auto", timezone: str = "") -> None:
         self._name, self._dates = name, dates
@@ -62,8 +62,8 @@ class TimeReader:
         clocks = _clocks(words.str.extract(_CLOCK, 0))
         self._pieces.append(clocks.with_columns(code=code, number=number))
 
-    def days(self, found: Collection) -> np.ndarray:
-        """Days since 1970-01-01, NaN where there is no date. How they were read goes into the notes of `found`."""
+    def seconds(self, found: Collection, need_clocks: bool = False) -> np.ndarray:
+        """Whole seconds since 1970, NaN where there is no date. How they were read is noted in `found`."""
         rows, self._pieces = pl.concat(self._pieces), []
         by_code = np.append(self._days_by_code(found), np.nan)
         seconds = DAY * by_code[rows["code"].fill_null(-1).to_numpy()] + rows["clock"].fill_null(0).to_numpy()
@@ -84,7 +84,13 @@ class TimeReader:
             self._move(seconds, offset, timed, found)
         else:
             _note_zone(offset, found)
-        return np.floor(seconds / DAY)
+        if need_clocks and (bare := np.sum(~timed & ~np.isnan(seconds))):
+            if not timed.any():
+                raise EfdmError(
+                    f"Column {self._name!r} has no time of day for --with_time. Add the clock, as in --time=DATE,CLOCK."
+                )
+            found.warnings.append(f"{bare:,} date(s) have no time of day, and count as midnight.")
+        return seconds
 
     def _not_dates(self, count: int, rows: int) -> EfdmError:
         example = f", such as {self._example!r}" if self._example else f" when read {self._dates}"
@@ -158,8 +164,9 @@ def _joined(parts: list[pl.Series]) -> pl.Series:
     year, month, day, *clock_parts = parts
     text = _whole_year(year) + "-" + month + "-" + day
     if clock_parts:
-        hour, minute = (*clock_parts, pl.Series(["0"]))[:2]
-        text = text + (" " + hour + ":" + minute.str.zfill(2)).fill_null("")
+        hour, minute, second = (*clock_parts, pl.Series(["0"]), pl.Series(["0"]))[:3]
+        second = second.str.extract(r"^\d\d?", 0).fill_null("0")
+        text = text + (" " + hour + ":" + minute.str.zfill(2) + ":" + second.str.zfill(2)).fill_null("")
     return text
 
 
@@ -177,8 +184,9 @@ def _clocks(text: pl.Series) -> pl.DataFrame:
     hour = pl.when(pl.col("half").is_null()).then(hour).otherwise(hour % 12 + 12 * (pl.col("half") == "p"))
     sign = pl.when(pl.col("hours").str.starts_with("-")).then(-1).otherwise(1)
     stated = 3600 * hours + sign * 60 * minutes.fill_null(0)
+    second = pl.col("second").cast(pl.Int32).fill_null(0).clip(0, 59)  # a leap second stays in its day
     table = parts.select(
-        clock=(3600 * hour + 60 * minute.fill_null(0)).cast(pl.Int32),  # seconds never change the day
+        clock=(3600 * hour + 60 * minute.fill_null(0) + second).cast(pl.Int32),
         offset=stated.fill_null(pl.when(pl.col("utc").is_not_null()).then(0)).cast(pl.Int32),
     )
     index = text.replace_strict(distinct, pl.int_range(len(distinct), eager=True), default=None, return_dtype=pl.UInt32)

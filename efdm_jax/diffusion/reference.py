@@ -5,13 +5,13 @@ the points are independent draws from a Gaussian mixture. It knows the sizes and
 how they depend on each other or how points interact.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.special import gammaln
+from scipy.special import gammaln, softmax
 
 
 class Reference(NamedTuple):
@@ -27,11 +27,28 @@ class Reference(NamedTuple):
         return jnp.dot(self.fill_rates, self.fill_weights)
 
 
-def size_law(reference: Reference, slots: int) -> np.ndarray:
-    """The chance of each size 0..N. None is zero."""
+def _log_binomials(reference: Reference, slots: int) -> np.ndarray:
     sizes, rates = np.arange(slots + 1)[:, None], np.asarray(reference.fill_rates, float).clip(max=1 - 1e-9)
     ways = gammaln(slots + 1) - gammaln(sizes + 1) - gammaln(slots - sizes + 1)
-    binomials = np.exp(ways + sizes * np.log(rates) + (slots - sizes) * np.log1p(-rates))
+    return ways + sizes * np.log(rates) + (slots - sizes) * np.log1p(-rates)
+
+
+def rates_given_size(reference: Reference, slots: int) -> np.ndarray:
+    """(sizes 0..N, rates): the posterior of the fill rate."""
+    return softmax(_log_binomials(reference, slots) + np.log(np.asarray(reference.fill_weights, float)), axis=1)
+
+
+def tilted_weights(reference: Reference, tilts: np.ndarray, features: Any) -> Any:
+    """The weights of the fill rates, given the features of covariates. Host arrays stay on the host."""
+    xp = jnp if isinstance(features, jax.Array) else np
+    logits = xp.log(reference.fill_weights) + tilts[0] + (features[..., None] * tilts[1:]).sum(axis=-2)
+    odds = xp.exp(logits - logits.max(axis=-1, keepdims=True)) + 1e-15
+    return odds / odds.sum(axis=-1, keepdims=True)
+
+
+def size_law(reference: Reference, slots: int) -> np.ndarray:
+    """The chance of each size 0..N. None is zero."""
+    binomials = np.exp(_log_binomials(reference, slots))
     law = np.maximum(binomials @ np.asarray(reference.fill_weights), 1e-12)
     law = law * np.asarray(reference.size_factors) if len(reference.size_factors) else law
     return law / law.sum()

@@ -13,6 +13,7 @@ from efdm_jax.diffusion.existence import copied_padding, noise_padding, to_slots
 from efdm_jax.diffusion.forward import diffuse, scales
 from efdm_jax.diffusion.samplers import SAMPLERS
 from efdm_jax.diffusion.schedules import tapered_log_snr
+from efdm_jax.methods.fddm import Fddm
 from efdm_jax.methods.protocol import Network, Params, Path, Problem, Sample
 from efdm_jax.methods.slots import decode, forward_path
 from efdm_jax.methods.view import view_of
@@ -110,6 +111,11 @@ class Efdm:
             trajectory=trajectory,
         )
         return decode(decode_key, solution, log_snrs)
+
+    def with_known_size(self) -> Fddm:
+        """The same network once existence is settled, when the noise need only hide the set's centre."""
+        options = self.knee, self.taper, self.hidden_signal, 0.0, self.sampler
+        return Fddm(self.network, self.problem, self.low_margin, *options)
 
     def forward(self, key: Array, clean: PointSets, log_snrs: Array) -> Path:
         padding_key, noise_key = jax.random.split(key)

@@ -58,9 +58,12 @@ class Fddm:
         norm = self.balance * clean.mask.sum() + (1 - self.balance) * typical
         return masked.velocity_error(estimate, points, clean.mask, log_snr, self.hidden_signal) / norm
 
-    def sample(self, params: Params, key: Array, steps: int, trajectory: bool = False) -> Sample:
+    def sample(
+        self, params: Params, key: Array, steps: int, trajectory: bool = False, size: Array | None = None
+    ) -> Sample:
         size_key, start_key, solve_key = jax.random.split(key, 3)
-        mask, log_snrs = masked.drawn_mask(size_key, self.problem), jnp.linspace(*self._log_snr_range, steps)
+        mask = masked.drawn_mask(size_key, self.problem) if size is None else jnp.arange(self.problem.slots) < size
+        log_snrs = jnp.linspace(*self._log_snr_range, steps)
         solution = SAMPLERS[self.sampler](
             solve_key,
             lambda state, log_snr: self.denoise(params, state, mask, log_snr),
@@ -69,6 +72,20 @@ class Fddm:
             trajectory=trajectory,
         )
         return masked.fixed_size_sample(mask, solution, log_snrs)
+
+    def with_known_size(self) -> "Fddm":
+        return self
+
+    def redraw(self, params: Params, key: Array, old: PointSets, held: Array, steps: int, log_snr: Array) -> PointSets:
+        """Noise a set down to `log_snr` and denoise it again, with the `held` slots bound for where they were."""
+        noise_key, solve_key = jax.random.split(key)
+
+        def denoise(state: Array, level: Array) -> Array:
+            return jnp.where(held[:, None], old.points, self.denoise(params, state, old.mask, level))
+
+        start = diffuse(noise_key, old.points, log_snr).state
+        log_snrs = jnp.linspace(log_snr, self._log_snr_range[1], steps)
+        return PointSets(SAMPLERS[self.sampler](solve_key, denoise, start, log_snrs).state, old.mask)
 
     def forward(self, key: Array, clean: PointSets, log_snrs: Array) -> Path:
         return masked.fixed_size_forward(key, clean, log_snrs)

@@ -24,6 +24,8 @@ class Problem(NamedTuple):
     size_law: np.ndarray = np.empty(0)  # the share of the sets with 0..N points; an older EFDM run may lack it
     typing: Typing | None = None
     reach: float = 0.0  # within which a hydrogen rides on another atom; `typing` then describes the skeletons
+    spacing: float = 0.0  # between neighbours, if the network is to look at them
+    context: Any = np.empty(0, np.float32)  # the features of one set's covariates
 
     @property
     def required_typing(self) -> Typing:
@@ -53,17 +55,21 @@ class Sample(NamedTuple):
     path: Path | None
 
 
-class Method(Protocol):
-    """All functions are pure and take or give one standardised set; `vmap` makes the batch.
-
-    A method that needs at least so many steps to sample well may say so in an attribute `fewest_steps`. One whose
-    work is not in proportion to the slots may say in `slot_cost` how many slots' worth of memory a set takes.
-    """
+class Learner(Protocol):
+    """All functions are pure and take or give one standardised set; `vmap` makes the batch."""
 
     def init(self, key: Array) -> Params: ...
 
     def loss(self, params: Params, key: Array, clean: PointSets, time: Array) -> Array:
         """The loss at a noise level given by `time`, which is uniform on [0, 1)."""
+
+
+class Method(Learner, Protocol):
+    """A method that needs at least so many steps to sample well may say so in an attribute `fewest_steps`.
+
+    One whose work is not in proportion to the slots may say in `slot_cost` how many slots' worth of memory a set takes.
+    One that has `with_known_size()` can be given a size, observed points, covariates and marks.
+    """
 
     def sample(self, params: Params, key: Array, steps: int, trajectory: bool = False) -> Sample: ...
 

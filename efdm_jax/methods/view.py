@@ -46,6 +46,7 @@ def weighted_view(
         jnp.cos(angles),
         centre,
         _spread(x, weight, alpha, sigma),
+        problem.context,
     ]
     anchors = _anchors(problem.reference, x, weight, alpha, sigma)
     return View(x, alpha, sigma, weight, centre, jnp.concatenate(context), anchors)

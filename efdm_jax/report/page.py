@@ -5,13 +5,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from efdm_jax.data.dataset import thin
+from efdm_jax.data.dataset import Dataset, thin
 from efdm_jax.methods.protocol import Path
-from efdm_jax.report import figures, html
+from efdm_jax.questions import Oracle, Question
+from efdm_jax.report import figures, html, process_figures
 from efdm_jax.report.verdict import judge
 from efdm_jax.run import Run
 from efdm_jax.sampling import Sampler
-from efdm_jax.sets import PointSets, SetList
+from efdm_jax.sets import PointSets, SetList, sizes_of
 from efdm_jax.storage import Trained
 
 
@@ -23,6 +24,7 @@ def render_report(
     generated: SetList,
     train: SetList,
     test: SetList,
+    with_attributes: bool,
 ) -> str:
     run = trained.run
     window = figures.Window.around(train, run.coords)
@@ -32,7 +34,12 @@ def render_report(
         "density": figures.density_maps(generated, train, test, window),
         "loss": figures.loss_curve(trained.history),
         "process": figures.process(*_paths(run, sampler, test)),
+        "counts": process_figures.count_maps(generated, train, window),
     }
+    if "skipped" not in metrics["spacing"]:
+        pictures["spacing"] = process_figures.spacing_curves(metrics["spacing"])
+    if with_attributes and trained.dataset and run.learner is not run.method:
+        pictures |= _attribute_pictures(sampler, trained.dataset, len(generated))
     return html.render(
         "report.html",
         name=name,
@@ -43,6 +50,20 @@ def render_report(
         verdict=judge(metrics),
         pictures={key: html.data_url(html.png(figure)) for key, figure in pictures.items()},
     )
+
+
+def _attribute_pictures(sampler: Sampler, dataset: Dataset, num: int) -> dict[str, Any]:
+    run, pictures, splits = sampler.run, {}, ("train", "test")
+    drawn = list(Oracle(sampler).answers(jax.random.key(0), num, None, Question()))
+    sides = [*map(dataset.thinned, splits), [one.rows for one in drawn]]
+    if run.marks.columns:
+        marks = [np.concatenate(sets)[:, len(run.coords) :] for sets in sides]
+        pictures["marks"] = process_figures.mark_laws(run.marks.columns, marks)
+    if run.covariates.columns:
+        values = [*(dataset.covariates[split] for split in splits), np.stack([one.covariates for one in drawn])]
+        settings = list(zip(values, map(sizes_of, sides), strict=True))
+        pictures["covariates"] = process_figures.sizes_by_covariate(run.covariates.columns, settings)
+    return pictures
 
 
 def _paths(run: Run, sampler: Sampler, test: SetList) -> tuple[Path, Path]:

@@ -34,8 +34,8 @@ class Line(NamedTuple):
 
 
 def sections(scores: dict[str, Any]) -> list[list[Line]]:
-    """The runs, the noise floor and, if there are any, the paper's rows."""
-    ours = [_line(row["label"], row) for row in scores["rows"]]
+    """The runs and the classical models, the noise floor and, if there are any, the paper's rows."""
+    ours = [_line(row["label"], row) for row in (*scores["rows"], *scores.get("classical", ()))]
     floor = _line("Noise floor", scores["floor"])
     if len(ours) > 1:
         _mark_best(ours, floor)

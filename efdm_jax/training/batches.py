@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from efdm_jax.data.dataset import kept_size, thin
+from efdm_jax.data.marks import Marks
 from efdm_jax.data.space import Space
 from efdm_jax.sets import PointSets, SetList
 
@@ -26,23 +27,30 @@ class Batches:
     size: int
     seed: int
     rotate: bool = False
+    marks: Marks = dataclasses.field(default_factory=Marks)
+    features: np.ndarray | None = None  # of each set's covariates
 
     def __getitem__(self, step: int) -> Batch:
         """Sets are drawn with replacement, and thinned and jittered afresh."""
         rng = np.random.default_rng([self.seed, step])
         dim = len(self.space.mean)
         points = np.zeros((self.size, self.slots, dim), np.float32)
-        types = np.zeros((self.size, self.slots), np.int32) if self.sets[0].shape[1] > dim else None
+        marks = np.zeros((self.size, self.slots, len(self.marks.laws)), np.float32) if self.marks.laws else None
+        types = np.zeros((self.size, self.slots), np.int32) if self.sets[0].shape[1] > dim and marks is None else None
         mask = np.zeros((self.size, self.slots), bool)
-        for row, index in enumerate(rng.integers(len(self.sets), size=self.size)):
+        indices = rng.integers(len(self.sets), size=self.size)
+        for row, index in enumerate(indices):
             size = min(kept_size(len(self.sets[index]), self.keep), self.slots)
             chosen = thin(rng, self.sets[index], size)
             points[row, :size] = self.space.encode(rng, chosen[:, :dim])
             if types is not None:
                 types[row, :size] = chosen[:, dim]
+            if marks is not None:
+                marks[row, :size] = self.marks.encode(rng, chosen[:, dim:])
             mask[row, :size] = True
         times = (np.arange(self.size) + rng.random(self.size)) / self.size
         seeds = rng.integers(2**32, size=self.size, dtype=np.uint32)
         if self.rotate:
             points = points @ Rotation.random(self.size, rng).as_matrix().astype(np.float32)
-        return Batch(PointSets(points, mask, types), times.astype(np.float32), seeds)
+        features = None if self.features is None else self.features[indices]
+        return Batch(PointSets(points, mask, types, marks, features), times.astype(np.float32), seeds)

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from efdm_jax.methods.protocol import Method, Params
+from efdm_jax.methods.protocol import Learner, Params
 from efdm_jax.training.batches import Batch
 from efdm_jax.training.mesh import AXIS, largest_divisor, on_cpu, place, sets_per_device, shardings
 from efdm_jax.training.optimizers import OPTIMIZERS
@@ -27,7 +27,7 @@ class State(NamedTuple):
     optimizer: optax.OptState
 
 
-def param_shapes(method: Method) -> Params:
+def param_shapes(method: Learner) -> Params:
     return jax.eval_shape(method.init, jax.random.key(0))
 
 
@@ -42,7 +42,7 @@ class Stepper:
     The number of steps is an argument of that program, so it can be chosen after timing it.
     """
 
-    def __init__(self, method: Method, options: Any, slot_cost: int) -> None:
+    def __init__(self, method: Learner, options: Any, slot_cost: int) -> None:
         self._method, self._options = method, options
         self._shapes, self._structure = jax.tree.flatten(param_shapes(method))
         self._optimizer = optax.chain(

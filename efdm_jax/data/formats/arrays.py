@@ -80,3 +80,20 @@ def write_npz(path: Path, sets: Iterable[np.ndarray], coords: Sequence[str]) -> 
             header = {"descr": "<f8", "fortran_order": False, "shape": (sum(sizes), len(coords))}
             np.lib.format.write_array_header_1_0(entry, header)
             shutil.copyfileobj(waiting, entry)
+
+
+def write_npz_columns(path: Path, table: pl.DataFrame, coords: Sequence[str]) -> None:
+    """`points` with their `coords`, and each other column as an array of its own."""
+    arrays = {"points": table[list(coords)].to_numpy(), "coords": np.array(coords)}
+    for column in table.drop(coords).iter_columns():
+        if column.name in arrays or column.name in ("sizes", "mask"):
+            raise EfdmError(f"In an .npz file, the name {column.name!r} means something else. Choose another format.")
+        arrays[column.name] = column_array(column)
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as entry:
+                np.save(entry, array, allow_pickle=False)
+
+
+def column_array(column: pl.Series) -> np.ndarray:
+    return column.fill_null("").to_numpy().astype(str) if column.dtype == pl.String else column.to_numpy()

@@ -1,0 +1,68 @@
+"""The points from which a set is to be completed."""
+
+import logging
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from efdm_jax.data.attributes import Column
+from efdm_jax.data.columns import geographic_axes
+from efdm_jax.data.formats import open_tables
+from efdm_jax.data.formats.frames import frame_table, is_frame
+from efdm_jax.data.numbers import NumberReader
+from efdm_jax.data.tables import Table, cells_as_text, find_files, from_text
+from efdm_jax.errors import EfdmError
+from efdm_jax.sets import as_set_list
+
+log = logging.getLogger(__name__)
+
+
+def read_observed(source: Any, coords: Sequence[str], marks: Sequence[Column], options: Any) -> np.ndarray:
+    """Rows of coordinates and then marks, NaN where a mark is not given. `options` is the run's `config.data`."""
+    if options.keep < 1:
+        log.warning("The model knows sets thinned by --keep=%g, so thin the observed points alike.", options.keep)
+    if is_frame(source):
+        return _rows(frame_table(source), coords, marks)
+    if isinstance(source, str | os.PathLike):
+        opened = [open_tables(path, coords, "")[0] for path in find_files([str(Path(source))])]
+        return np.vstack([_rows(table, coords, marks) for tables in opened for table in tables])
+    points = as_set_list([source, np.empty((0, len(coords)))])[0]
+    if not np.isfinite(points).all():
+        raise EfdmError("An observed coordinate is NaN or infinite. Remove that point.")
+    return np.hstack([points, np.full((len(points), len(marks)), np.nan)])
+
+
+def _rows(table: Table, coords: Sequence[str], marks: Sequence[Column]) -> np.ndarray:
+    names = list(coords)
+    if (axes := geographic_axes(coords)) and geographic_axes(table.coords):  # a geometry has names of its own
+        for axis, name in zip(axes, table.coords, strict=False):
+            names[axis] = names[axis] if table.matches(names[axis]) else name
+    wanted = [*names, *(name for name in (*(mark.name for mark in marks), "set") if table.matches(name))]
+    pieces = list(table.read([table.position(name) for name in wanted]))
+    if not sum(len(piece[0]) for piece in pieces):
+        return np.empty((0, len(coords) + len(marks)))
+    cells = {name: pl.concat(parts) for name, *parts in zip(wanted, *pieces, strict=True)}
+    if "set" in cells and cells["set"].n_unique() > 1:
+        raise EfdmError(f"{table.source} holds {cells['set'].n_unique():,} sets. Give the observed points of one.")
+
+    reader = NumberReader(table.source, "auto", table.separator, geographic_axes(coords) is not None)
+    points, blank = reader.read({name: cells[name] for name in names})
+    if (unreadable := ~np.isfinite(points).all(axis=1) & ~blank.all(axis=1)).any():
+        raise EfdmError(
+            f"{table.source} has {unreadable.sum():,} row(s) with a coordinate that is no number. Mend them."
+        )
+    values = [_mark(mark, cells[mark.name], reader) if mark.name in cells else points[:, 0] * np.nan for mark in marks]
+    return np.column_stack([points, *values])[~blank.all(axis=1)]
+
+
+def _mark(mark: Column, cells: pl.Series, reader: NumberReader) -> np.ndarray:
+    if mark.levels:
+        return np.array([np.nan if cell is None else mark.value_of(from_text(cell)) for cell in cells_as_text(cells)])
+    values, blank = (part[:, 0] for part in reader.for_other_columns().read({mark.name: cells}))
+    if (wrong := ~np.isfinite(values) & ~blank).any():
+        raise EfdmError(f"{mark.name} is a number, so it cannot be {cells[int(wrong.argmax())]!r}.")
+    return values

@@ -1,0 +1,52 @@
+"""A method for the places of points, made to depend on covariates and joined by a model of marks."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from efdm_jax.diffusion.reference import rates_given_size, tilted_weights
+from efdm_jax.methods.efdm import Efdm
+from efdm_jax.methods.fddm import Fddm
+from efdm_jax.methods.marks import Marker
+from efdm_jax.methods.protocol import Params
+from efdm_jax.sets import PointSets
+
+
+@dataclasses.dataclass(frozen=True)
+class Attributed:
+    """Its parameters are those of "places" and of "marks"."""
+
+    places: Efdm | Fddm
+    tilts: np.ndarray  # (1 + features, rates)
+    marker: Marker | None
+
+    def given(self, features: Float[Array, " features"]) -> Efdm | Fddm:
+        """The covariates move the law of sizes, and the network sees them."""
+        problem = self.places.problem
+        weights = tilted_weights(problem.reference, self.tilts, features)
+        law = problem.size_law * (
+            rates_given_size(problem.reference, problem.slots) @ (weights / problem.reference.fill_weights)
+        )
+        reference = problem.reference._replace(fill_weights=weights)
+        problem = problem._replace(reference=reference, size_law=law / law.sum(), context=features)
+        return dataclasses.replace(self.places, problem=problem)
+
+    def init(self, key: Array) -> Params:
+        (places_key, marks_key), problem = jax.random.split(key), self.places.problem
+        features = jnp.zeros(len(self.tilts) - 1)
+        params = {"places": self.given(features).init(places_key)}
+        if self.marker:
+            points = jnp.zeros((problem.slots, problem.dim))
+            params["marks"] = self.marker.init(marks_key, PointSets(points, points[:, 0] > 0, covariates=features))
+        return params
+
+    def loss(self, params: Params, key: Array, clean: PointSets, time: Array) -> Array:
+        (places_key, marks_key), method = jax.random.split(key), self.given(clean.covariates)
+        loss = method.loss(params["places"], places_key, clean, time)
+        if self.marker:
+            typical = method.problem.slots * method.problem.reference.mean_fill
+            loss += self.marker.loss(params["marks"], marks_key, clean, time) * 2 / (clean.mask.sum() + typical)
+        return loss

@@ -1,0 +1,114 @@
+"""The report's figures on spacing, on counts from place to place, and on marks and covariates."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import PowerNorm
+from matplotlib.figure import Figure
+
+from efdm_jax.data.attributes import Column
+from efdm_jax.report.figures import GENERATED, REAL, TRAINING, Window
+
+CELLS = 24
+_SIDES = ("Real (training)", TRAINING), ("Real (test)", REAL), ("Generated", GENERATED)
+_COVARIATE_BINS = 6
+
+
+def spacing_curves(scores: dict[str, Any]) -> Figure:
+    figure = Figure(figsize=(11, 3.7), layout="constrained")
+    unit = f" ({scores['unit']})" if scores["unit"] else ""
+    titles = {"L": ("Ripley's L", f"L(r) - r{unit}"), "G": ("Nearest neighbours", "Share with a neighbour within r")}
+    for axes, (name, (title, label)) in zip(figure.subplots(1, 2), titles.items(), strict=True):
+        lines = {side: np.array(values, float) for side, values in scores[name].items()}
+        radii = lines.pop("radii")
+        lines = {side: line - radii * (name == "L") for side, line in lines.items()}
+        axes.fill_between(radii, lines["low"], lines["high"], color=GENERATED, alpha=0.2, lw=0, label="95% envelope")
+        for side, (legend, color) in zip(("train", "test", "model"), _SIDES, strict=True):
+            axes.plot(radii, lines[side], color=color, label=legend)
+        axes.axhline(0, color="black", linewidth=0.6)
+        axes.set(title=title, xlabel=f"r{unit}", ylabel=label, xlim=(0, radii[-1]))
+        axes.spines[["top", "right"]].set_visible(False)
+    figure.legend(*axes.get_legend_handles_labels(), frameon=False, ncols=4, loc="outside upper center")
+    return figure
+
+
+def count_maps(generated: Sequence[np.ndarray], train: Sequence[np.ndarray], window: Window) -> Figure:
+    """The mean and the standard deviation, over sets, of the number of points in each cell."""
+    dim, edges = len(window.coords), [np.linspace(low, high, CELLS + 1) for low, high in window.limits]
+    counts = [np.array([np.histogramdd(points[:, :dim], edges)[0] for points in sets]) for sets in (train, generated)]
+    figure = Figure(figsize=(11, 3.1), layout="constrained")
+    measures = {"Expected count": np.mean, "Standard deviation": np.std}
+    for panel, (title, measure) in zip(figure.subfigures(1, 2, squeeze=False).flat, measures.items(), strict=True):
+        panel.suptitle(title, fontsize=11)
+        maps, grid = [measure(one, axis=0) for one in counts], panel.subplots(1, 2, sharex=True, sharey=True)
+        for axes, cells, (name, color) in zip(grid, maps, _SIDES[::2], strict=True):
+            if dim == 1:
+                axes.stairs(cells, edges[0], fill=True, color=color)
+            else:
+                mesh = axes.pcolormesh(*edges, cells.T, cmap="magma_r", norm=PowerNorm(0.5, 0, np.max(maps)))
+            axes.set_title(name, fontsize=10)
+            window.label(axes)
+            axes.locator_params(nbins=3)
+            axes.label_outer()
+        if dim > 1:
+            panel.colorbar(mesh, ax=grid)
+    return figure
+
+
+def mark_laws(columns: Sequence[Column], sides: Sequence[np.ndarray]) -> Figure:
+    """`sides` are (points, marks) of the training, the test and the generated sets."""
+    figure, grid = _panels(columns)
+    for at, (axes, column) in enumerate(zip(grid, columns, strict=True)):
+        values = [side[~np.isnan(side[:, at]), at] for side in sides]
+        distinct, low, high = np.unique(values[0]), *np.quantile(values[0], [0, 0.999])
+        if column.levels:
+            edges = np.arange(len(column.levels) + 1) - 0.5
+        elif column.days:
+            edges = np.arange(0, 24 * column.days + 1, 1 + 5 * (column.days > 1))
+        elif len(distinct) <= 60:
+            edges = np.concatenate([distinct[:1], (distinct[1:] + distinct[:-1]) / 2, distinct[-1:]])
+        else:
+            edges = np.linspace(low, high, 41)
+        for cells, (name, color) in zip(values, _SIDES, strict=True):
+            shares = 100 * np.histogram(cells, edges)[0] / max(len(cells), 1)
+            axes.stairs(
+                shares, edges, color=color, label=name, fill=color == TRAINING, alpha=1 - 0.6 * (color == TRAINING)
+            )
+        axes.set_ylabel("% of points")
+    figure.legend(*grid[0].get_legend_handles_labels(), frameon=False, ncols=3, loc="outside upper center")
+    return figure
+
+
+def sizes_by_covariate(columns: Sequence[Column], sides: Sequence[tuple[np.ndarray, np.ndarray]]) -> Figure:
+    """`sides` are the (covariates, sizes) of the training, the test and the generated sets."""
+    figure, grid = _panels(columns)
+    for at, (axes, column) in enumerate(zip(grid, columns, strict=True)):
+        places = np.arange(len(column.levels), dtype=float)
+        if not column.levels:
+            ranks = (np.arange(_COVARIATE_BINS) + 0.5) / _COVARIATE_BINS
+            places = np.unique(np.nanquantile(sides[0][0][:, at], ranks, method="nearest"))
+        for (values, sizes), (name, color) in zip(sides, _SIDES, strict=True):
+            nearest = np.where(np.isnan(values[:, at]), -1, np.abs(values[:, at, None] - places).argmin(axis=1))
+            groups = [sizes[nearest == index] for index in range(len(places))]
+            axes.plot(places, [np.median(one) if len(one) else np.nan for one in groups], "o-", color=color, label=name)
+        axes.set_ylabel("Median size")
+        axes.set_ylim(bottom=0)
+    figure.legend(*grid[0].get_legend_handles_labels(), frameon=False, ncols=3, loc="outside upper center")
+    return figure
+
+
+def _panels(columns: Sequence[Column]) -> tuple[Figure, list[Axes]]:
+    across = min(len(columns), 2)
+    down = -(-len(columns) // across)
+    figure = Figure(figsize=(11, 0.4 + 2.8 * down), layout="constrained")
+    grid = [figure.add_subplot(down, across, at + 1) for at in range(len(columns))]
+    for axes, column in zip(grid, columns, strict=True):
+        axes.set_xlabel(column.name, parse_math=False)
+        axes.spines[["top", "right"]].set_visible(False)
+        if column.levels:
+            labels = [textwrap.shorten(level, 24, placeholder="…") or "(blank)" for level in column.levels]
+            axes.set_xticks(range(len(labels)), labels, rotation=90 * (len("".join(labels)) > 40), parse_math=False)
+    return figure, grid
