@@ -75,7 +75,7 @@ def completion() -> dict[str, Any]:
         region = [-np.inf, -np.inf, *np.where(np.arange(2) == axis, 0, np.inf)]
         real, counts = getattr(dataset, SPLIT.value)[:300], []
         truth, usual = (np.array([np.sum(one[:, axis] > 0) for one in sets]) for sets in (real, dataset.train))
-        for index, points in enumerate(real):  # the count does not depend on the steps after the pool is drawn
+        for index, points in enumerate(real):
             sets = model.sample(key(index), 100, observed=points[points[:, axis] <= 0], region=region).to_list()
             counts.append([np.sum(one[:, axis] > 0) for one in sets])
         low, middle, high = np.quantile(counts, [0.05, 0.5, 0.95], axis=1)
