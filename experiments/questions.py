@@ -17,7 +17,6 @@ from scipy.stats import spearmanr
 from sklearn.mixture import GaussianMixture
 
 import efdm_jax
-from efdm_jax.cli.process import prepare_process
 from efdm_jax.data.attributes import CALENDAR
 from efdm_jax.data.samples import write_samples
 from efdm_jax.data.synthetic import LARGEST, REGIME_STARTS, SMALLEST, synthetic_set
@@ -125,11 +124,12 @@ def edinburgh() -> dict[str, Any]:
     model, dataset, cost = trained("edinburgh", *data_flags, "--covariates=weekday,month", "--with_time", "--minutes=5")
     held, settings = getattr(dataset, SPLIT.value), dataset.covariates[SPLIT.value]
     real = {split: sizes_of(dataset.thinned(split)) for split in dataset.covariates}
-    months = {"all": np.concatenate([values[:, 1] for values in dataset.covariates.values()])}
+    months = np.concatenate([values[:, 1] for values in dataset.covariates.values()])
     every_size, medians = np.concatenate(list(real.values())), {}
-    for index, month in enumerate(CALENDAR["month"]):
+    for index in np.unique(months).astype(int):
+        month = CALENDAR["month"][index]
         ours = model.sample(key(index), 200, given={"month": month}).sizes
-        parts = ours, every_size[months["all"] == index], real[SPLIT.value][settings[:, 1] == index]
+        parts = ours, every_size[months == index], real[SPLIT.value][settings[:, 1] == index]
         medians[month] = dict(zip(("model", "all_days", "held_out"), map(float, map(np.median, parts)), strict=True))
     ours, every, unseen = np.array([list(row.values()) for row in medians.values()]).T
 
@@ -168,7 +168,6 @@ def japan() -> dict[str, Any]:
 
 
 def main(_: list[str]) -> None:
-    prepare_process()
     for case in (sizes, completion, thomas, hard_core, edinburgh, japan):
         if wanted(case.__name__):
             if case in (edinburgh, japan) and DATA.value is None:

@@ -49,6 +49,13 @@ def test_the_hour_counts_from_the_start_of_the_period(table, every, zone, hour):
     )
 
 
+def test_a_column_comes_before_the_calendar_unless_it_is_part_of_the_time(table):
+    path = table("Year,Month,Day,Weekday,x\n2021,2,3,market,1\n")
+    found = read(path, time="year,month,day", covariates=["month", "weekday"])
+    labels = [column.written(values)[0] for column, values in zip(found.covariates, found.settings.T, strict=True)]
+    assert labels == ["Feb", "market"]
+
+
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [

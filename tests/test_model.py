@@ -9,6 +9,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -163,6 +164,9 @@ def test_runs_saved_by_earlier_releases_give_the_same_samples(fixture):
     assert_same_sets(sets.to_list(), [np.reshape(points, (-1, len(model.coords))) for points in expected], atol=0.02)
     if model.types:
         assert sets.types[sets.mask].tolist() == json.loads((fixture / "expected_types.json").read_text())
+    if sets.marks:
+        ours, theirs = model.sample_frame(KEY, len(expected)), pd.read_csv(fixture / "expected.csv")
+        pd.testing.assert_frame_equal(ours, theirs, check_dtype=False, atol=0.02, rtol=0.02)
 
 
 def test_a_newer_format_is_refused(tmp_path):

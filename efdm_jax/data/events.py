@@ -67,8 +67,9 @@ class Reading:
         return parts
 
     def extras(self, table: Table) -> list[str]:
-        """The marks, and the covariates that are columns. A column comes before the calendar."""
-        derived = [name for name in self.covariates if self.time and name in CALENDAR and not table.matches(name)]
+        """The marks, and the covariates that are columns. A column that is no part of the time comes first."""
+        parts = {position for key in self.keys(table) for position in table.matches(key)}
+        derived = [name for name in CALENDAR if self.time and parts.issuperset(table.matches(name))]
         return [*self.marks, *(name for name in self.covariates if name not in derived)]
 
 

@@ -30,7 +30,12 @@ def read_observed(source: Any, coords: Sequence[str], marks: Sequence[Column], o
     if isinstance(source, str | os.PathLike):
         opened = [open_tables(path, coords, "")[0] for path in find_files([str(Path(source))])]
         return np.vstack([_rows(table, coords, marks) for tables in opened for table in tables])
-    points = as_set_list([source, np.empty((0, len(coords)))])[0]
+    try:
+        points = as_set_list([source, np.empty((0, len(coords)))])[0]
+    except EfdmError as error:
+        raise EfdmError(
+            f"The observed points must be a file, a frame, or numbers of shape (n, {len(coords)})."
+        ) from error
     if not np.isfinite(points).all():
         raise EfdmError("An observed coordinate is NaN or infinite. Remove that point.")
     return np.hstack([points, np.full((len(points), len(marks)), np.nan)])
@@ -51,12 +56,14 @@ def _rows(table: Table, coords: Sequence[str], marks: Sequence[Column]) -> np.nd
 
     reader = NumberReader(table.source, "auto", table.separator, geographic_axes(coords) is not None)
     points, blank = reader.read({name: cells[name] for name in names})
-    if (unreadable := ~np.isfinite(points).all(axis=1) & ~blank.all(axis=1)).any():
+    if len(points) == 1 and blank.all():  # how an empty set is written
+        return np.empty((0, len(coords) + len(marks)))
+    if (unreadable := ~np.isfinite(points).all(axis=1)).any():
         raise EfdmError(
             f"{table.source} has {unreadable.sum():,} row(s) with a coordinate that is no number. Mend them."
         )
     values = [_mark(mark, cells[mark.name], reader) if mark.name in cells else points[:, 0] * np.nan for mark in marks]
-    return np.column_stack([points, *values])[~blank.all(axis=1)]
+    return np.column_stack([points, *values])
 
 
 def _mark(mark: Column, cells: pl.Series, reader: NumberReader) -> np.ndarray:
