@@ -128,7 +128,7 @@ def edinburgh() -> dict[str, Any]:
     every_size, medians = np.concatenate(list(real.values())), {}
     for index in np.unique(months).astype(int):
         month = CALENDAR["month"][index]
-        ours = model.sample(key(index), 200, given={"month": month}).sizes
+        ours = model.sample(key(index), 1000, given={"month": month}).sizes
         parts = ours, every_size[months == index], real[SPLIT.value][settings[:, 1] == index]
         medians[month] = dict(zip(("model", "all_days", "held_out"), map(float, map(np.median, parts)), strict=True))
     ours, every, unseen = np.array([list(row.values()) for row in medians.values()]).T

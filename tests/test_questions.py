@@ -174,3 +174,17 @@ def test_another_window_is_another_run(model, workdir):
     extras = {"marks": ["kind", "weight"], "covariates": ["weekday", "rain"], "with_time": True}
     with pytest.raises(EfdmError, match="the window is not the same"):
         efdm_jax.fit(events(), time="time", every="day", workdir=workdir, window=WINDOW.buffer(0.1), **extras)
+
+
+@pytest.mark.parametrize("config", ["events:fddm", "events:idm"])
+def test_arrays_take_marks_or_covariates_alone(config, rng):
+    sets = [rng.random((size, 1)) for size in [2, 9] * 30]
+    extras = {"marks": {"tag": [["a"] * len(one) for one in sets]}}
+    if config.endswith("fddm"):
+        extras = {"covariates": {"day": ["quiet", "busy"] * 30}}
+    model = efdm_jax.fit(sets, steps=2, config=config, overrides={"train.validation_sets": 16}, **extras)
+    if "marks" in extras:
+        drawn = model.sample(KEY, 5)
+        assert set(drawn.marks["tag"][drawn.mask]) == {"a"}
+    else:
+        assert np.mean(model.sample(KEY, 50, given={"day": "busy"}).sizes == 9) > 0.9

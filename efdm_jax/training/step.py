@@ -126,7 +126,8 @@ class Stepper:
         def add(total: tuple[Array, Array], chunk: Batch) -> tuple[tuple[Array, Array], None]:
             return jax.tree.map(jnp.add, total, jax.value_and_grad(self._batch_loss)(flat, chunk)), None
 
-        chunks = jax.tree.map(lambda array: array.reshape(-1, self._chunk, *array.shape[1:]), batch)
+        shape = len(batch.times) // self._chunk, self._chunk
+        chunks = jax.tree.map(lambda array: array.reshape(*shape, *array.shape[1:]), batch)
         (loss, gradient), _ = jax.lax.scan(add, (jnp.zeros(()), jnp.zeros_like(flat)), chunks)
         return loss / len(chunks.times), gradient / len(chunks.times)
 
