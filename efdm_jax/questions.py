@@ -70,8 +70,8 @@ class Oracle:
         observed = read_observed(question.observed, run.coords, run.marks.columns, run.config.data)
         places = observed[:, : len(run.coords)]
         sizes = conditions.sizes or range(run.problem.slots + 1)
-        for wrong, where in ((~in_region(places), "region"), (run.window and ~run.window.holds(places), "window")):
-            if np.any(wrong):
+        for where, holds in ({"region": in_region} | ({"window": run.window.holds} if run.window else {})).items():
+            if (wrong := ~holds(places)).any():
                 example = ", ".join(f"{value:g}" for value in places[wrong][0])
                 raise EfdmError(
                     f"{np.sum(wrong):,} observed point(s), such as ({example}), lie outside the {where}. Remove them."

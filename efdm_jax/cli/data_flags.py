@@ -96,16 +96,16 @@ def resolve_config(values: flags.FlagValues, settings: list[str]) -> "ConfigDict
     if values.data:
         given["data.files"] = values.data
     if values.bounds is not None:
-        given["data.bounds"] = box(values, "bounds")
+        given["data.bounds"] = box(values.bounds, "bounds")
     if values.data and config.data.source == "synthetic":
         raise EfdmError(f"--config={values.config} brings its own data. With --data, use --config=events.")
     override(config, given)
     return config
 
 
-def box(values: flags.FlagValues, name: str) -> list[float]:
+def box(bounds: list[str], name: str) -> list[float]:
     try:
-        return [float(bound) for bound in values[name].value]
+        return [float(bound) for bound in bounds]
     except ValueError as error:
         raise EfdmError(f"--{name} must be numbers, min_a,min_b,max_a,max_b: {error}.") from error
 

@@ -75,7 +75,7 @@ def main(values: flags.FlagValues, settings: list[str]) -> None:
     trained = from_first(lambda: directory.read_trained(with_data=False))
     run = trained.run
     from_first(lambda: check_molecule_output(out) if run.types else check_output(out, run.coords))
-    region = None if values.region is None else box(values, "region")
+    region = None if values.region is None else box(values.region, "region")
     question = Question(values.size, _given(values.given or []), values.observed, region)
     sets = Oracle(Sampler(run, trained.params)).answers(jax.random.key(values.seed), values.num, values.steps, question)
     if not is_first():

@@ -29,8 +29,8 @@ def from_arrays(sets: Any, marks: Mapping[str, Any], covariates: Mapping[str, An
     marked = [_column(name, [value for one in values for value in one]) for name, values in marks.items()]
     if marked:
         found.sets = split_rows(np.column_stack([found.places(), *(values for _, values in marked)]), sizes)
-    index = np.arange(len(sizes))
-    settings = [of_each_set(*_column(name, values), index, len(sizes), str) for name, values in covariates.items()]
+    each = np.arange(len(sizes))
+    settings = [of_each_set(*_column(name, values), each, len(sizes), str) for name, values in covariates.items()]
     found.set_attributes([column for column, _ in marked], settings)
     return found
 

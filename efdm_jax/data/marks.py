@@ -74,6 +74,7 @@ class Marks:
 
 def _law(values: np.ndarray, classes: int) -> np.ndarray:
     """A distribution function through these knots. If few values keep coming back, it gives only those."""
+    counts: np.ndarray
     distinct, counts = np.unique(values, return_counts=True)
     if classes:
         distinct, counts = np.arange(classes), np.bincount(values.astype(int), minlength=classes) + 1e-3

@@ -67,11 +67,11 @@ class Window:
             if not len(strays):
                 return points
         # By a sliver or a sharp corner, no image need be inside.
-        places = np.tile(refuge, (_REFUGES, 1))
-        places[:, self.axes] = np.random.default_rng(0).uniform(*np.reshape(self.shape.bounds, (2, 2)), (_REFUGES, 2))
+        places, (low, high) = np.tile(refuge, (_REFUGES, 1)), np.reshape(self.shape.bounds, (2, 2))
+        places[:, self.axes] = np.random.default_rng(0).uniform(low, high, (_REFUGES, 2))
         places = np.vstack([refuge, snap(places)])
         places = places[self.holds(places)][:, self.axes]
-        points[np.ix_(strays, self.axes)] = [places[((places - one) ** 2).sum(axis=1).argmin()] for one in edge]
+        points[strays[:, None], self.axes] = [places[((places - one) ** 2).sum(axis=1).argmin()] for one in edge]
         return points
 
 

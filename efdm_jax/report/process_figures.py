@@ -40,7 +40,7 @@ def count_maps(generated: Sequence[np.ndarray], train: Sequence[np.ndarray], win
     dim, edges = len(window.coords), [np.linspace(low, high, CELLS + 1) for low, high in window.limits]
     counts = [np.array([np.histogramdd(points[:, :dim], edges)[0] for points in sets]) for sets in (train, generated)]
     figure = Figure(figsize=(11, 3.1), layout="constrained")
-    measures = {"Expected count": np.mean, "Standard deviation": np.std}
+    measures: dict[str, Any] = {"Expected count": np.mean, "Standard deviation": np.std}
     for panel, (title, measure) in zip(figure.subfigures(1, 2, squeeze=False).flat, measures.items(), strict=True):
         panel.suptitle(title, fontsize=11)
         maps, grid = [measure(one, axis=0) for one in counts], panel.subplots(1, 2, sharex=True, sharey=True)
@@ -65,7 +65,7 @@ def mark_laws(columns: Sequence[Column], sides: Sequence[np.ndarray]) -> Figure:
         values = [side[~np.isnan(side[:, at]), at] for side in sides]
         distinct, low, high = np.unique(values[0]), *np.quantile(values[0], [0, 0.999])
         if column.levels:
-            edges = np.arange(len(column.levels) + 1) - 0.5
+            edges: np.ndarray = np.arange(len(column.levels) + 1) - 0.5
         elif column.days:
             edges = np.arange(0, 24 * column.days + 1, 1 + 5 * (column.days > 1))
         elif len(distinct) <= 60:
