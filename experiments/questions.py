@@ -164,6 +164,7 @@ def japan() -> dict[str, Any]:
 
     sets = model.sample(key(), 1000)
     real = {split: slope(np.vstack(getattr(dataset, split))[:, 2]) for split in ("train", SPLIT.value)}
+    real["all"] = slope(np.vstack(dataset.train + dataset.validation + dataset.test)[:, 2])
     return cost | {"b_value": real | {"model": slope(sets.marks["magnitude"][sets.mask])}}
 
 

@@ -49,6 +49,15 @@ def test_the_hour_counts_from_the_start_of_the_period(table, every, zone, hour):
     )
 
 
+def test_labels_that_look_alike_are_joined_or_bring_a_warning(table):
+    found = read(
+        table("when,x,kind\n" + "".join(f"2021-01-02,1,{one}\n" for one in ("é", "e\u0301", "Bike", "bike."))),
+        marks=["kind"],
+    )
+    assert found.marks[0].levels == ("Bike", "bike.", "é")
+    assert found.warnings == ["In kind, 'Bike' and 'bike.' count as different categories."]
+
+
 def test_a_column_comes_before_the_calendar_unless_it_is_part_of_the_time(table):
     path = table("Year,Month,Day,Weekday,x\n2021,2,3,market,1\n")
     found = read(path, time="year,month,day", covariates=["month", "weekday"])

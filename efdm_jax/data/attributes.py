@@ -1,6 +1,7 @@
 """The columns that hold marks of points and covariates of sets: numbers, categories, and those the calendar gives."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from efdm_jax.data.numbers import NumberReader
-from efdm_jax.data.tables import cells_as_text, from_text
+from efdm_jax.data.tables import cells_as_text, folded, from_text
 from efdm_jax.errors import EfdmError, unknown
 
 HOUR = "hour"  # the column of --with_time
@@ -37,10 +38,19 @@ class Column(NamedTuple):
         labels = pl.Series(self.name, [level or None for level in self.levels], dtype=pl.String)
         return labels.gather(series.cast(pl.Int64))
 
+    def look_alikes(self) -> list[str]:
+        """Two levels that differ only in case, spacing or a full stop, if there are any."""
+        seen: dict[str, str] = {}
+        for level in self.levels:
+            if (first := seen.setdefault(folded(level).rstrip("."), level)) != level:
+                return [first, level]
+        return []
+
     def value_of(self, given: object, known: Sequence[str] | None = None) -> float:
         """A user's number or label. A label's case counts only where two levels differ in nothing else."""
         text = (str(given).removesuffix(".0") if isinstance(given, float) else str(given)).strip()
         if self.levels:
+            text = unicodedata.normalize("NFC", text)
             known = self.levels if known is None else known
             matches = [text] if text in known else [level for level in known if level.casefold() == text.casefold()]
             if len(matches) != 1:
@@ -75,7 +85,7 @@ def parse_column(request: str, name: str, cells: Cells) -> tuple[Column, np.ndar
                 f"Column {name!r} holds numbers and also text such as {text[int(words.argmax())]!r}. "
                 f"Mend those cells, or name the column as {name}{_AS_CATEGORY}."
             )
-    text = text.fill_null("")
+    text = text.fill_null("").str.normalize("NFC")
     if text.n_unique() > MOST_LEVELS:
         raise EfdmError(
             f"Column {name!r} has {text.n_unique():,} categories, and the limit is {MOST_LEVELS}. Merge the rare ones."

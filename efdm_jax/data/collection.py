@@ -44,6 +44,9 @@ class Collection:
         names = ["set", *self.coords, *(column.name for column in self.marks + self.covariates)]
         if twice := [name for name in names if names.count(name) > 1]:
             raise EfdmError(f"Samples would have two columns named {twice[0]!r}. Name it once, or rename one.")
+        for column in self.marks + self.covariates:
+            if pair := column.look_alikes():
+                self.warnings.append(f"In {column.name}, {pair[0]!r} and {pair[1]!r} count as different categories.")
         for at, mark in enumerate(marks, len(self.coords)):
             if missing := sum(int(np.isnan(rows[:, at]).sum()) for rows in self.sets):
                 self.notes.append(
