@@ -50,7 +50,7 @@ def test_paper_recipes_have_the_papers_sizes(name, sizes, method):
     expected = dict(zip(("width", "hidden", "heads", "depth"), sizes, strict=True))
     if method == "idm":
         del expected["heads"]
-    assert {key: value for key, value in config.network.items() if key != "name"} == expected
+    assert {key: value for key, value in config.network.items() if key not in ("name", "dtype", "remat")} == expected
     assert (config.data.slots, config.sample.steps) == (400, 1000)
 
 

@@ -10,6 +10,7 @@ import pytest
 
 from efdm_jax.data.samples import read_samples, write_samples
 
+SAVED = Path(__file__).parent / "saved_runs" / "v1-default"
 HOSTILE = "<b>$\\x$</b>"
 TINY_PAPER = [
     "--config=events:paper",
@@ -36,11 +37,11 @@ def test_from_a_table_to_a_report(efdm, tmp_path, rng):
     assert "Do not rely on this model" in page  # thirty steps teach this network nothing
     assert HOSTILE not in page
     assert "&lt;b&gt;" in page
-    assert [source[:14] for source in re.findall(r'src="([^"]*)', page)] == ["data:image/png"] * 5
+    assert [source[:14] for source in re.findall(r'src="([^"]*)', page)] == ["data:image/png"] * 6
 
 
 def test_a_saved_run_is_evaluated_over_seeds(efdm, tmp_path):
-    run = shutil.copytree(Path(__file__).parent / "saved_runs" / "v1-default", tmp_path / "run")
+    run = shutil.copytree(SAVED, tmp_path / "run")
     code, out, _ = efdm("evaluate", f"--workdir={run}", "--num=40", "--seeds=2")
     assert code == 0
     assert str(run / "report.html") in out
@@ -82,14 +83,14 @@ def test_a_config_file_and_its_overrides(efdm, tmp_path):
         ("train --workdir=run --data=absent.csv", "No file matches"),
         ("inspect --data a.csv b.csv", "quote a pattern"),
         ("sample --workdir=run --out=a.csv", "holds no run"),
-        ("sample --workdir=run --out=a.txt", ".csv or .parquet"),
+        ("sample --workdir=SAVED --out=a.txt", ".parquet"),
         ("sample --workdir=run --out=a.csv --num=0", "num"),
         ("evaluate --workdir=run", "holds no run"),
     ],
 )
 def test_mistakes_get_one_line_and_leave_nothing_behind(efdm, tmp_path, monkeypatch, arguments, message):
     monkeypatch.chdir(tmp_path)
-    code, out, err = efdm(*arguments.split())
+    code, out, err = efdm(*(word.replace("SAVED", str(SAVED)) for word in arguments.split()))
     assert (code, out) == (1, "")
     assert message in err
     assert len(err.splitlines()) == 1

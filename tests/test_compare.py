@@ -9,10 +9,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from efdm_jax.classical import CLASSICAL, KernelEstimate
 from efdm_jax.metrics.published import published_rows
 from efdm_jax.metrics.statistics import STATISTICS
 from efdm_jax.report import table
 from efdm_jax.sampling import Sampler
+from efdm_jax.sets import sizes_of
+from test_baselines import run_for
 
 SAVED = Path(__file__).parent / "saved_runs"
 
@@ -51,7 +54,7 @@ def test_runs_side_by_side(efdm, tmp_path, monkeypatch):
     means = [draw["unconditional"]["mean"] for draw in scores["rows"][0]["draws"]]
     assert len(set(means)) == 4
     lines = list(csv.DictReader((out / "comparison.csv").open()))
-    assert [line["method"] for line in lines] == [*labels, "Noise floor"]
+    assert [line["method"] for line in lines] == [*labels, *CLASSICAL, "Noise floor"]
     assert float(lines[0]["unconditional_mean"]) == pytest.approx(np.mean(means))
     assert float(lines[0]["unconditional_mean_sd"]) == pytest.approx(np.std(means, ddof=1))
     assert [line["passes"] for line in lines[:2]] == ["32", "2"]
@@ -68,6 +71,19 @@ def test_runs_side_by_side(efdm, tmp_path, monkeypatch):
     monkeypatch.setattr(Sampler, "sets", lambda *_: pytest.fail("The samples were not kept."))
     assert efdm(*arguments)[0] == 0
     assert json.loads((out / "comparison.json").read_text()) == scores
+
+
+def test_the_classical_models_have_the_datas_density_and_their_own_sizes(rng):
+    def blobs(count):
+        return [rng.normal(rng.choice([-1.0, 1.0], (size, 1)), 0.05) for size in [10, 50] * count]
+
+    estimate = KernelEstimate(run_for("idm", [10, 50] * 20), blobs(40), blobs(10))
+    poisson, real = (estimate.sets(0, 1000, poisson) for poisson in (True, False))
+    assert (sizes_of(poisson).mean(), sizes_of(poisson).var()) == pytest.approx((30, 30), rel=0.1)
+    assert set(sizes_of(real)) == {10, 50}
+    for points in map(np.concatenate, (poisson, real)):
+        assert np.mean(points > 0) == pytest.approx(0.5, abs=0.03)
+        assert (np.abs(points).mean(), np.abs(points).std()) == pytest.approx((1, 0.05), abs=0.01)
 
 
 def test_a_baseline_has_a_report(efdm, tmp_path):
