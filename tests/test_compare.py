@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from test_baselines import run_for
 
 from efdm_jax.classical import CLASSICAL, KernelEstimate
 from efdm_jax.metrics.published import published_rows
@@ -15,7 +16,6 @@ from efdm_jax.metrics.statistics import STATISTICS
 from efdm_jax.report import table
 from efdm_jax.sampling import Sampler
 from efdm_jax.sets import sizes_of
-from test_baselines import run_for
 
 SAVED = Path(__file__).parent / "saved_runs"
 
