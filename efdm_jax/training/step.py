@@ -111,8 +111,8 @@ class Stepper:
         def step(at: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
             state, losses = carry
             flat = jnp.where(steps > 0, state.weights, state.average)
-            loss, gradient = self._mean_over_chunks(flat, jax.tree.map(lambda array: array[at], batches))
-            loss, gradient = jax.lax.pmean((loss, gradient), AXIS)
+            loss, gradient = self._sum_over_chunks(flat, jax.tree.map(lambda array: array[at], batches))
+            loss, gradient = jax.lax.psum((loss, gradient), AXIS)
             state = jax.lax.cond(
                 steps > 0, self._apply_gradient, lambda state, *_: state, state, gradient, first + at, steps
             )
@@ -122,19 +122,19 @@ class Stepper:
         state, losses = step(jnp.int32(0), start) if self.group == 1 else jax.lax.fori_loop(0, count, step, start)
         return state, Outcome(losses, jax.lax.pmax(orders[3:, 0], AXIS))
 
-    def _mean_over_chunks(self, flat: Array, batch: Batch) -> tuple[Array, Array]:
+    def _sum_over_chunks(self, flat: Array, batch: Batch) -> tuple[Array, Array]:
         def add(total: tuple[Array, Array], chunk: Batch) -> tuple[tuple[Array, Array], None]:
             return jax.tree.map(jnp.add, total, jax.value_and_grad(self._batch_loss)(flat, chunk)), None
 
         shape = len(batch.times) // self._chunk, self._chunk
         chunks = jax.tree.map(lambda array: array.reshape(*shape, *array.shape[1:]), batch)
-        (loss, gradient), _ = jax.lax.scan(add, (jnp.zeros(()), jnp.zeros_like(flat)), chunks)
-        return loss / len(chunks.times), gradient / len(chunks.times)
+        return jax.lax.scan(add, (jnp.zeros(()), jnp.zeros_like(flat)), chunks)[0]
 
     def _batch_loss(self, flat: Array, batch: Batch) -> Array:
+        """These sets' part of the whole batch's mean. Dividing here spares a pass over the gradient."""
         keys = jax.vmap(jax.random.key)(batch.seeds)
         losses = jax.vmap(self._method.loss, (None, 0, 0, 0))
-        return losses(self.params(flat), keys, batch.sets, jnp.asarray(batch.times)).mean()
+        return losses(self.params(flat), keys, batch.sets, jnp.asarray(batch.times)).sum() / self._options.batch_size
 
     def _apply_gradient(self, state: State, gradient: Array, index: Array, steps: Array) -> State:
         options = self._options
