@@ -150,6 +150,7 @@ class Oracle:
         return JumpReading(noise, logits, jnp.where(mask, 0.0, -1e9), 2 * alpha * ones, variance**0.5 * ones)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("options", "steps"), [("tddm,paper", 500), ("tddmv", 64)])
 def test_jump_samplers_draw_a_known_process(rng, options, steps):
     sizes = rng.choice([0, 1, 4, 12], 1000, p=[0.2, 0.1, 0.3, 0.4])
@@ -186,6 +187,7 @@ def test_one_birth_a_step_needs_more_steps_for_more_slots(caplog):
     assert "too small" in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["fddm", "tddm", "idm"])
 def test_training_links_size_and_shape_unless_points_are_independent(method):
     rng = np.random.default_rng(0)

@@ -81,7 +81,11 @@ def alone(train, tmp_path_factory):
     return workdir
 
 
-@pytest.mark.parametrize("layout", [{"devices": 4}, {"processes": 2}], ids=["four devices", "two processes"])
+@pytest.mark.parametrize(
+    "layout",
+    [{"devices": 4}, pytest.param({"processes": 2}, marks=pytest.mark.slow)],
+    ids=["four devices", "two processes"],
+)
 def test_training_does_not_depend_on_the_devices(train, alone, tmp_path, layout):
     train(spread := tmp_path / "spread", **layout)
     np.testing.assert_allclose(validation_losses(spread), validation_losses(alone), rtol=1e-4)
@@ -102,11 +106,13 @@ def test_two_processes_under_slurm_draw_the_sets_of_one(alone, tmp_path):
 
 
 def test_a_second_sample_command_compiles_nothing(alone, tmp_path):
-    env = {key: value for key, value in os.environ.items() if "CACHE" not in key} | {"XDG_CACHE_HOME": str(tmp_path)}
+    env = {key: value for key, value in os.environ.items() if "CACHE" not in key and "LOG_LEVEL" not in key}
+    env["XDG_CACHE_HOME"] = str(tmp_path)
     cached = []
     for num in (3, 500):
         flags = [f"--workdir={alone}", f"--num={num}", f"--seed={num}", f"--out={tmp_path / 'a.csv'}"]
-        subprocess.run([sys.executable, "-m", "efdm_jax", "sample", *flags], env=env, check=True)
+        line = [sys.executable, "-m", "efdm_jax", "sample", *flags]
+        assert b"SIGILL" not in subprocess.run(line, env=env, check=True, capture_output=True).stderr
         cached.append({path.name: path.stat().st_mtime_ns for path in tmp_path.glob("efdm_jax/compiled/*-cache")})
     assert cached[0] == cached[1] != {}
 

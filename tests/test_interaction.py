@@ -71,6 +71,7 @@ def test_interaction_is_told_from_uneven_density(rng):
     assert interaction_of(rng, synthetic_sets(rng, 100)) == ""
 
 
+@pytest.mark.slow
 def test_the_default_network_learns_a_hard_core(rng):
     def close_pairs(sets):
         return np.mean([len(KDTree(points).query_pairs(0.15)) for points in sets])

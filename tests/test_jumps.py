@@ -129,13 +129,13 @@ VARIANTS = {
     [
         ("tddm", "uniform", 208.45, 1.56, True),
         ("tddm", "qm9", 18.00, 0.048, True),
-        ("tddmv", "uniform", 209.79, 1.08, True),
+        pytest.param("tddmv", "uniform", 209.79, 1.08, True, marks=pytest.mark.slow),
         ("tddmv", "qm9", 18.02, 0.038, True),
-        ("tddmv, drawn start", "uniform", 210.41, 1.30, True),
+        pytest.param("tddmv, drawn start", "uniform", 210.41, 1.30, True, marks=pytest.mark.slow),
         ("tddmv, drawn start", "qm9", 18.03, 0.021, True),
-        ("tddmv from one point", "uniform", 170.95, 39.0, False),
+        pytest.param("tddmv from one point", "uniform", 170.95, 39.0, False, marks=pytest.mark.slow),
         ("tddmv from one point", "qm9", 17.56, 0.47, False),
-        ("400 steps", "uniform", 181.97, 28.0, False),
+        pytest.param("400 steps", "uniform", 181.97, 28.0, False, marks=pytest.mark.slow),
         ("long steps taken as short", "qm9", 16.03, 2.00, False),
     ],
 )

@@ -19,6 +19,8 @@ from efdm_jax.training.batches import Batches
 
 KEY = jax.random.key(0)
 ORIGIN = np.array([5e6, -3e6])
+SMALL = {"network.latents": 4, "network.depth": 1, "sample.steps": 8, "reference.components": 8}
+SMALL |= {"train.validations": 3, "train.validation_sets": 32}
 
 
 def linked_sets():
@@ -35,7 +37,7 @@ def workdir(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def model(workdir):
-    return efdm_jax.fit(linked_sets(), steps=1200, workdir=workdir)
+    return efdm_jax.fit(linked_sets(), steps=100, overrides=SMALL, workdir=workdir)
 
 
 def assert_same_sets(ours, theirs, atol=0.0):
@@ -43,8 +45,9 @@ def assert_same_sets(ours, theirs, atol=0.0):
         np.testing.assert_allclose(a, b, atol=atol, rtol=0)
 
 
-def test_training_learns_the_link_between_size_and_shape(model):
-    sets = model.sample(KEY, 600).to_list()
+@pytest.mark.slow
+def test_training_learns_the_link_between_size_and_shape():
+    sets = efdm_jax.fit(linked_sets(), steps=1200).sample(KEY, 600).to_list()
     assert stats.wasserstein_distance(list(map(len, sets)), list(map(len, linked_sets()))) < 1.5
     assert np.mean([len(points) == 0 for points in sets]) == pytest.approx(1 / 6, abs=0.06)
     small = np.concatenate([points for points in sets if len(points) < 20]) - ORIGIN
@@ -87,16 +90,16 @@ def test_an_interrupted_run_ends_as_an_unbroken_one(model, workdir, tmp_path, mo
     draw = Batches.__getitem__
 
     def interrupting(self, step):
-        if step == 250:
+        if step == 50:
             os.kill(os.getpid(), signal.SIGINT)
         return draw(self, step)
 
     with monkeypatch.context() as patch:
         patch.setattr(Batches, "__getitem__", interrupting)
         with pytest.raises(KeyboardInterrupt):
-            efdm_jax.fit(linked_sets(), steps=1200, workdir=tmp_path)
-    assert [path.name for path in (tmp_path / "checkpoints").iterdir()] == ["251"]
-    resumed = efdm_jax.fit(linked_sets(), steps=1200, workdir=tmp_path)
+            efdm_jax.fit(linked_sets(), steps=100, overrides=SMALL, workdir=tmp_path)
+    assert [path.name for path in (tmp_path / "checkpoints").iterdir()] == ["51"]
+    resumed = efdm_jax.fit(linked_sets(), steps=100, overrides=SMALL, workdir=tmp_path)
     assert_same_sets(resumed.sample(KEY, 20).to_list(), model.sample(KEY, 20).to_list())
 
     def validation_losses(folder):
@@ -110,25 +113,25 @@ def read_log(folder):
 
 
 def test_minutes_become_recorded_steps(model, tmp_path, caplog):
-    efdm_jax.fit(linked_sets(), minutes=0.03, workdir=tmp_path)
+    efdm_jax.fit(linked_sets(), minutes=0.03, overrides=SMALL, workdir=tmp_path)
     steps = json.loads((tmp_path / "run.json").read_text())["steps"]
     while read_log(tmp_path)[-1]["step"] < steps:  # a busy machine runs out of time first
-        efdm_jax.fit(linked_sets(), minutes=0.03, workdir=tmp_path)
+        efdm_jax.fit(linked_sets(), minutes=0.03, overrides=SMALL, workdir=tmp_path)
     with caplog.at_level(logging.INFO, "efdm_jax"):
-        efdm_jax.fit(linked_sets(), minutes=0.03, workdir=tmp_path)
+        efdm_jax.fit(linked_sets(), minutes=0.03, overrides=SMALL, workdir=tmp_path)
     assert f"already finished its {steps} steps" in caplog.text
 
 
 def test_a_run_refuses_other_settings_and_other_data(model, workdir):
     with pytest.raises(EfdmError, match="seed was 0 and is now 1"):
-        efdm_jax.fit(linked_sets(), steps=1200, seed=1, workdir=workdir)
+        efdm_jax.fit(linked_sets(), steps=100, overrides=SMALL, seed=1, workdir=workdir)
     with pytest.raises(EfdmError, match="data is not the same"):
-        efdm_jax.fit(linked_sets()[1:], steps=1200, workdir=workdir)
+        efdm_jax.fit(linked_sets()[1:], steps=100, overrides=SMALL, workdir=workdir)
 
 
 def test_a_loss_that_is_not_finite_stops_the_run(model, tmp_path):
     with pytest.raises(EfdmError, match="loss became"):
-        efdm_jax.fit(linked_sets(), steps=20, overrides={"train.learning_rate": 1e30}, workdir=tmp_path)
+        efdm_jax.fit(linked_sets(), steps=20, overrides=SMALL | {"train.learning_rate": 1e30}, workdir=tmp_path)
     with pytest.raises(EfdmError, match="no checkpoint"):
         efdm_jax.load(tmp_path)
 

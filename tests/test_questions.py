@@ -1,4 +1,4 @@
-"""Given sizes, covariates, completion, marks, times and a window, on one trained model with known answers."""
+"""Given sizes, covariates, completion, marks, times and a window, on data with known answers."""
 
 import json
 import logging
@@ -40,29 +40,42 @@ def workdir(tmp_path_factory):
     return tmp_path_factory.mktemp("run")
 
 
+def fit(steps, overrides, workdir=None):
+    extras = {"marks": ["kind", "weight"], "covariates": ["weekday", "rain"], "with_time": True, "window": WINDOW}
+    overrides = overrides | {"interaction.learn": "no", "train.validations": 4, "reference.components": 16}
+    return efdm_jax.fit(events(), time="time", every="day", steps=steps, workdir=workdir, overrides=overrides, **extras)
+
+
 @pytest.fixture(scope="module")
 def model(workdir):
-    extras = {"marks": ["kind", "weight"], "covariates": ["weekday", "rain"], "with_time": True, "window": WINDOW}
-    overrides = {"interaction.learn": "no", "train.validations": 4, "reference.components": 16}
-    return efdm_jax.fit(events(), time="time", every="day", steps=900, workdir=workdir, overrides=overrides, **extras)
+    """Small and barely trained, for what must hold whatever the weights."""
+    small = {"network.latents": 4, "network.depth": 1, "network.width": 16, "marks.width": 8, "marks.depth": 1}
+    return fit(40, small | {"sample.steps": 4, "train.validation_sets": 16}, workdir)
 
 
-def test_covariates_set_the_size_the_shape_and_the_time(model):
+@pytest.fixture(scope="module")
+def trained():
+    return fit(900, {})
+
+
+@pytest.mark.slow
+def test_covariates_set_the_size_the_shape_and_the_time(trained):
     for day, size, deviation, hour in (("Sat", 30, 0.6, 15), ("tue", 10, 2.0, 8)):
-        frame = model.sample_frame(KEY, 100, given={"weekday": day})
+        frame = trained.sample_frame(KEY, 100, given={"weekday": day})
         assert set(frame.weekday) == {day.title()}
         assert len(frame) / 100 == pytest.approx(size, abs=2.5)
         assert frame.x.std() == pytest.approx(deviation, rel=0.3)
         assert frame.hour.median() == pytest.approx(hour, abs=1)
         assert frame.rain.std() > 2
-    dry, wet = (model.sample_frame(KEY, 100, given={"rain": rain}) for rain in (1, 9))
+    dry, wet = (trained.sample_frame(KEY, 100, given={"rain": rain}) for rain in (1, 9))
     assert wet.y.mean() - dry.y.mean() == pytest.approx(1.6, abs=0.4)
     assert set(wet.rain) == {9}
     assert wet.weekday.nunique() == 7
 
 
-def test_marks_have_their_law_and_follow_the_place(model):
-    sets = model.sample(KEY, 400)
+@pytest.mark.slow
+def test_marks_have_their_law_and_follow_the_place(trained):
+    sets = trained.sample(KEY, 400)
     east, kind, weight = sets.points[sets.mask][:, 0] > 0, *(sets.marks[name][sets.mask] for name in ("kind", "weight"))
     assert np.mean(kind == "rare") == pytest.approx(0.04, abs=0.015)
     assert min(np.mean(kind[east] == "east"), np.mean(kind[~east] == FORMULA)) > 0.85
@@ -77,27 +90,41 @@ def test_no_point_is_outside_the_window_and_none_is_dropped_for_it(model):
     assert set(sets.sizes) == {30}
 
 
-def test_a_size_brings_its_shape_and_its_covariates(model):
-    large, small = model.sample(KEY, 100, size=(29, 31)), model.sample(KEY, 100, size=10)
+def test_a_size_is_exact_and_brings_its_covariates(model):
+    large = model.sample(KEY, 100, size=(29, 31))
     assert set(large.sizes) == {29, 30, 31}
     assert np.isin(large.covariates["weekday"], ["Sat", "Sun"]).mean() > 0.9
-    assert large.points[large.mask][:, 0].std() < 0.5 * small.points[small.mask][:, 0].std()
     assert not model.sample(KEY, 2, size=0).mask.any()
 
 
-def test_completion_keeps_what_was_seen_and_infers_the_rest(model):
+@pytest.mark.slow
+def test_a_size_brings_its_shape(trained):
+    large, small = trained.sample(KEY, 100, size=(29, 31)), trained.sample(KEY, 100, size=10)
+    assert large.points[large.mask][:, 0].std() < 0.5 * small.points[small.mask][:, 0].std()
+
+
+def test_completion_keeps_what_was_seen_and_adds_only_elsewhere(model):
+    observed = np.array([[-1.0, 1.0], [-2.5, 0.1], [-0.7, -0.9]])
+    sets = model.sample(KEY, 20, observed=observed, region=WEST).to_list()
+    assert all(np.array_equal(points[:3], observed) for points in sets)
+    rest = np.concatenate([points[3:] for points in sets])
+    assert rest[:, 0].min() > 0
+    assert shapely.intersects_xy(WINDOW, rest).all()
+    assert set(model.sample(KEY, 9, observed=observed, region=WEST, size=11).sizes) == {11}
+    assert (model.sample_frame(KEY, 9, observed=[], region=WEST).x.dropna() > 0).all()
+
+
+@pytest.mark.slow
+def test_completion_infers_the_rest(trained):
     rng = np.random.default_rng(1)
     for seen, hidden, deviations in ((15, 15, [0.6, 1.5]), (5, 5, [2.0, 0.5])):
         points = rng.normal(size=(99, 2)) * deviations
         observed = points[(points[:, 0] < 0) & shapely.contains_xy(WINDOW, points)][:seen]
-        sets = model.sample(KEY, 50, observed=observed, region=WEST).to_list()
+        sets = trained.sample(KEY, 50, observed=observed, region=WEST).to_list()
         assert all(np.array_equal(points[:seen], observed) and (points[seen:, 0] > 0).all() for points in sets)
         rest = np.concatenate([points[seen:] for points in sets])
         assert len(rest) / 50 == pytest.approx(hidden, abs=3)
         assert len(np.unique(rest, axis=0)) > 0.98 * len(rest)
-        assert shapely.intersects_xy(WINDOW, rest).all()
-    assert set(model.sample(KEY, 9, observed=observed, region=WEST, size=11).sizes) == {11}
-    assert (model.sample_frame(KEY, 9, observed=[], region=WEST).x.dropna() > 0).all()
 
 
 @pytest.mark.parametrize(
@@ -126,6 +153,13 @@ def test_the_report_shows_spacing_marks_and_covariates(model, workdir, efdm):
     assert all(title in page for title in ("Ripley", "Marks", "Sizes by covariate", "to expect where"))
     curve = json.loads((workdir / "metrics.json").read_text())["spacing"]["G"]
     assert (np.less_equal(curve["low"], curve["model"]) & np.less_equal(curve["model"], curve["high"])).all()
+
+
+@pytest.mark.slow
+def test_the_spacing_of_a_trained_model_is_the_datas(trained, efdm, tmp_path):
+    trained.save(tmp_path / "run")
+    assert efdm("evaluate", f"--workdir={tmp_path / 'run'}", "--num=100", "--seeds=1")[0] == 0
+    curve = json.loads((tmp_path / "run/metrics.json").read_text())["spacing"]["G"]
     np.testing.assert_allclose(curve["model"], curve["train"], atol=0.1)
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import importlib.util
 import logging
 import os
 import re
@@ -36,6 +37,10 @@ def prepare_process() -> None:
             if os.access(folder, os.W_OK):
                 os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
                 os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(_CACHE_BYTES))
+    # On many Intel CPUs, XLA logs pages of false errors for each program that it takes from the cache
+    # (jax-ml/jax#38445). Real failures are raised as well. With an accelerator's plug-in, the log is worth more.
+    if importlib.util.find_spec("jax_plugins") is None:
+        os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 
 
 def _keep_freed_memory() -> None:
