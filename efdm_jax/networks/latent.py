@@ -106,10 +106,10 @@ class Block(nn.Module):
         latents, blobs = carry
         dim, width = len(view.x), latents.shape[-1]
         seen = attend(view, blobs, view.anchors.log_density)
-        share = seen.share * view.weight
-        count = share.sum(axis=-1)
-        first = jnp.stack([(share * residual).sum(axis=-1) for residual in seen.residuals])
-        second = jnp.stack([(share * residual**2).sum(axis=-1) for residual in seen.residuals])
+        # As products, since XLA's sums along a short row are slow on a CPU.
+        count = seen.share @ view.weight
+        first = jnp.stack([(seen.share * residual) @ view.weight for residual in seen.residuals])
+        second = jnp.stack([(seen.share * residual**2) @ view.weight for residual in seen.residuals])
         second -= count * (1 - seen.lean**2 / (1 + (seen.lean**2).sum(axis=0)))
 
         # Newton steps for each blob alone and for all together, damped where the slots say little.
