@@ -1,6 +1,7 @@
 """Several devices and processes, and as much of the GPU path as a CPU can check."""
 
 import json
+import logging
 import os
 import shutil
 import socket
@@ -16,6 +17,7 @@ from jax._src.cudnn import fused_attention_stablehlo as cudnn
 
 import efdm_jax
 from efdm_jax import sampling
+from efdm_jax.cli.process import join_cluster
 from efdm_jax.data import samples
 from efdm_jax.data.samples import read_samples, write_samples
 from efdm_jax.networks import attention
@@ -43,6 +45,8 @@ def validation_losses(workdir):
 
 def command(*arguments, devices=1, processes=1, slurm=False):
     """Run efdm in processes that meet on loopback. Gives what each printed."""
+    if processes > 1 and jax.__version_info__ >= (0, 12):
+        pytest.skip("Several CPU processes can hang under JAX 0.12.1; see docs/devices.md.")
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -103,6 +107,20 @@ def test_two_processes_under_slurm_draw_the_sets_of_one(alone, tmp_path):
     expected = efdm_jax.load(alone).sample(KEY, 9).to_list()
     for ours, theirs in zip(read_samples(tmp_path / "a.csv", ("x", "y")), expected, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-2, atol=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("version", "backend", "warned"),
+    [((0, 12, 1), "cpu", True), ((0, 10, 1), "cpu", False), ((0, 12, 1), "gpu", False)],
+)
+def test_a_cluster_that_can_hang_is_warned_of(monkeypatch, caplog, version, backend, warned):
+    monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **__: None)
+    monkeypatch.setattr(jax, "process_count", lambda: 2)
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    monkeypatch.setattr(jax, "__version_info__", version)
+    monkeypatch.setattr(logging.getLogger("efdm_jax"), "handlers", [caplog.handler])
+    join_cluster("127.0.0.1:1,2,0")
+    assert ("can hang" in caplog.text) == warned
 
 
 def test_a_second_sample_command_compiles_nothing(alone, tmp_path):

@@ -86,3 +86,8 @@ def join_cluster(cluster: str | None) -> None:
         )
     if jax.process_index():
         logging.getLogger("efdm_jax").setLevel(logging.ERROR)
+    if jax.process_count() > 1 and jax.default_backend() == "cpu" and jax.__version_info__ >= (0, 12):
+        logging.getLogger(__name__).warning(
+            "With JAX 0.12.1, several processes on CPUs can hang. "
+            "If these do: pip install jax==0.10.1 jaxlib==0.10.1 flax==0.12.8"
+        )
