@@ -6,6 +6,7 @@ The names in `__all__` are the public interface. The submodules are for reading 
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from efdm_jax import aliases
 from efdm_jax.errors import EfdmError
 
 if TYPE_CHECKING:
@@ -17,6 +18,8 @@ __all__ = ["EfdmError", "Model", "PointSets", "fit", "load"]
 
 # Imported on first use, so that the command line answers --help without waiting for JAX.
 _HOMES = {"Model": "model", "fit": "model", "load": "model", "PointSets": "sets"}
+
+aliases.install()
 
 
 def __getattr__(name: str) -> Any:

@@ -9,21 +9,21 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from efdm_jax import session
 from efdm_jax.configs import find_config, settings
-from efdm_jax.data.attributes import Column
 from efdm_jax.data.cleaning import clean
 from efdm_jax.data.events import Reading, gather
-from efdm_jax.data.formats.arrays import column_array
-from efdm_jax.data.formats.frames import as_frame, frame_table, is_frame
 from efdm_jax.data.in_memory import from_arrays
-from efdm_jax.data.samples import as_table
 from efdm_jax.errors import EfdmError
-from efdm_jax.questions import Oracle, Question
-from efdm_jax.run import is_molecular
-from efdm_jax.sampling import Sampler
+from efdm_jax.runs import session
+from efdm_jax.runs.run import is_molecular
+from efdm_jax.runs.storage import RunDirectory, Trained, pretrained_directory
+from efdm_jax.sampling.batches import Sampler
+from efdm_jax.sampling.conditional import Oracle, Question
 from efdm_jax.sets import PointSets, typed_sets
-from efdm_jax.storage import RunDirectory, Trained, pretrained_directory
+from efdm_jax.tables.attributes import Column
+from efdm_jax.tables.formats.arrays import column_array
+from efdm_jax.tables.formats.frames import as_frame, frame_table, is_frame
+from efdm_jax.tables.samples import as_table
 
 
 class Trajectory(NamedTuple):

@@ -15,7 +15,7 @@ from typing import NamedTuple
 from absl import app, flags
 
 from efdm_jax.configs.recipes import METHOD_NAMES
-from efdm_jax.files import write_json
+from efdm_jax.tables.files import write_json
 from experiments.runner import EDINBURGH, ONLY, RESULTS, RUNS, efdm, machine, without_bins
 
 DATA = flags.DEFINE_string("data", None, "The folder that holds the tables.")

@@ -9,8 +9,8 @@ import jax
 from absl import app, flags
 
 from efdm_jax.report import figures
-from efdm_jax.sampling import Sampler
-from efdm_jax.storage import RunDirectory
+from efdm_jax.runs.storage import RunDirectory
+from efdm_jax.sampling.batches import Sampler
 
 WORKDIR = flags.DEFINE_string("workdir", None, "The run directory.", required=True)
 OUT = flags.DEFINE_string("out", None, "The PNG file to write.", required=True)

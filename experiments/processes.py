@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from absl import app
 
-from efdm_jax.data.samples import write_samples
+from efdm_jax.tables.samples import write_samples
 from experiments.runner import RUNS, run_case, wanted
 
 

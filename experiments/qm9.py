@@ -30,7 +30,7 @@ def read_log(workdir: Path) -> list[dict[str, Any]]:
 
 def copy_model(workdir: Path, target: Path) -> None:
     """The newest weights, without the data and without what only resuming needs."""
-    from efdm_jax.storage import RunDirectory
+    from efdm_jax.runs.storage import RunDirectory
 
     trained = RunDirectory(workdir).read_trained(with_data=False)
     shutil.rmtree(target, ignore_errors=True)
@@ -60,9 +60,9 @@ def train_to_the_end(workdir: Path) -> None:
 def pretrained(folder: Path) -> None:
     import jax
 
-    from efdm_jax.metrics.chemistry import chemistry
-    from efdm_jax.sampling import Sampler
-    from efdm_jax.storage import RunDirectory
+    from efdm_jax.molecules.chemistry import chemistry
+    from efdm_jax.runs.storage import RunDirectory
+    from efdm_jax.sampling.batches import Sampler
 
     workdir, curve = folder / "pretrained", []
     with ThreadPoolExecutor() as pool:

@@ -17,12 +17,12 @@ from scipy.stats import spearmanr
 from sklearn.mixture import GaussianMixture
 
 import efdm_jax
-from efdm_jax.data.attributes import CALENDAR
-from efdm_jax.data.samples import write_samples
 from efdm_jax.data.synthetic import LARGEST, REGIME_STARTS, SMALLEST, synthetic_set
-from efdm_jax.metrics.spacing import count_neighbours
+from efdm_jax.evaluation.spacing import count_neighbours
+from efdm_jax.runs.storage import RunDirectory
 from efdm_jax.sets import sizes_of
-from efdm_jax.storage import RunDirectory
+from efdm_jax.tables.attributes import CALENDAR
+from efdm_jax.tables.samples import write_samples
 from experiments import interacting
 from experiments.runner import EDINBURGH, RUNS, efdm, machine, record, wanted
 

@@ -15,7 +15,7 @@ from unittest import mock
 import numpy as np
 from absl import app
 
-from efdm_jax.data.samples import write_samples
+from efdm_jax.tables.samples import write_samples
 from experiments.contest import contest, ratio
 from experiments.runner import RUNS, efdm, machine, record, run_case, wanted
 

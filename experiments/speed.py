@@ -36,9 +36,9 @@ def solver_steps(workdir: Path, peer_lap: Callable[[], float]) -> list[dict[str,
     """The quality and the rate of the default recipe after its two minutes, by the number of solver steps."""
     import jax
 
-    from efdm_jax.evaluation import evaluate
-    from efdm_jax.sampling import Sampler
-    from efdm_jax.storage import RunDirectory
+    from efdm_jax.evaluation.scores import evaluate
+    from efdm_jax.runs.storage import RunDirectory
+    from efdm_jax.sampling.batches import Sampler
 
     trained = RunDirectory(workdir).read_trained()
     sampler, dataset, rows = Sampler(trained.run, trained.params), trained.dataset, []

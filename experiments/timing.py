@@ -86,7 +86,7 @@ def planned(config_name: str, sets: list[np.ndarray], types: int = 0) -> Any:
     from efdm_jax.configs import find_config
     from efdm_jax.data.collection import Collection, axis_names
     from efdm_jax.data.dataset import Dataset
-    from efdm_jax.planning import plan_run
+    from efdm_jax.runs.planning import plan_run
 
     names = tuple(map(str, range(types)))
     found = Collection(sets, axis_names(sets[0].shape[1] - bool(types)), 0, types=names)
@@ -97,7 +97,7 @@ def our_sampling(run: Any, params: Any, steps: int, batches: int, share: float =
     """Through the code of `efdm sample`. The steps are that `share` of a whole sample's."""
     import jax
 
-    from efdm_jax.sampling import Sampler
+    from efdm_jax.sampling.batches import Sampler
 
     sampler = Sampler(run, params)
     num, each = batches * sampler.batch_size, sampler.batch_size / jax.device_count()

@@ -12,7 +12,7 @@ import pandas as pd
 import shapely
 
 import efdm_jax
-from efdm_jax.storage import FORMAT_VERSION
+from efdm_jax.runs.storage import FORMAT_VERSION
 
 LATENT = {"network.width": 8, "network.latents": 3, "network.context_width": 8}
 RECIPES = {

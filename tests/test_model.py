@@ -5,7 +5,6 @@ import logging
 import os
 import shutil
 import signal
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -16,6 +15,7 @@ from scipy import stats
 import efdm_jax
 from efdm_jax import EfdmError
 from efdm_jax.training.batches import Batches
+from tests import SAVED
 
 KEY = jax.random.key(0)
 ORIGIN = np.array([5e6, -3e6])
@@ -158,9 +158,7 @@ def test_points_that_are_not_finite_are_refused():
         efdm_jax.fit([[[0.0]], [[np.nan]]])
 
 
-@pytest.mark.parametrize(
-    "fixture", sorted((Path(__file__).parent / "saved_runs").glob("v*")), ids=lambda path: path.name
-)
+@pytest.mark.parametrize("fixture", sorted(SAVED.glob("v*")), ids=lambda path: path.name)
 def test_runs_saved_by_earlier_releases_give_the_same_samples(fixture):
     model, expected = efdm_jax.load(fixture), json.loads((fixture / "expected.json").read_text())
     sets = model.sample(KEY, len(expected))

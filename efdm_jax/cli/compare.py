@@ -26,7 +26,7 @@ def define_flags(values: flags.FlagValues) -> None:
 
 
 def main(values: flags.FlagValues, paths: list[str]) -> None:
-    from efdm_jax.comparison import compare
+    from efdm_jax.evaluation.comparison import compare
     from efdm_jax.report.comparison import write_comparison
 
     out = Path(values.out).expanduser()

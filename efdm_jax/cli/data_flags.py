@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 from absl import flags
 
-from efdm_jax.data import DATE_FORMS
 from efdm_jax.errors import EfdmError
+from efdm_jax.tables import DATE_FORMS
 
 if TYPE_CHECKING:
     from ml_collections import ConfigDict

@@ -12,7 +12,7 @@ from efdm_jax.errors import EfdmError
 
 if TYPE_CHECKING:
     from efdm_jax.data.dataset import Dataset
-    from efdm_jax.storage import Trained
+    from efdm_jax.runs.storage import Trained
 
 
 def define_flags(values: flags.FlagValues) -> None:
@@ -25,7 +25,7 @@ def define_flags(values: flags.FlagValues) -> None:
 
 
 def main(values: flags.FlagValues, settings: list[str]) -> None:
-    from efdm_jax.storage import RunDirectory
+    from efdm_jax.runs.storage import RunDirectory
 
     if values.samples and (values.num or values.seeds):
         raise EfdmError("--samples scores a file as it is. Leave out --num and --seeds.")
@@ -49,13 +49,13 @@ def _point_sets(
 ) -> str:
     import jax
 
-    from efdm_jax.data.samples import read_samples
-    from efdm_jax.evaluation import evaluate
-    from efdm_jax.files import write_json, write_text
+    from efdm_jax.data.events import read_samples
+    from efdm_jax.evaluation.scores import evaluate
+    from efdm_jax.evaluation.spacing_scores import spacing_scores
+    from efdm_jax.evaluation.verdict import judge
     from efdm_jax.report.page import render_report
-    from efdm_jax.report.verdict import judge
-    from efdm_jax.sampling import Sampler
-    from efdm_jax.spatial_evaluation import spacing_scores
+    from efdm_jax.sampling.batches import Sampler
+    from efdm_jax.tables.files import write_json, write_text
 
     run, sampler = trained.run, Sampler(trained.run, trained.params)
     draws = (
@@ -74,12 +74,12 @@ def _point_sets(
 
 
 def _molecules(folder: Path, trained: "Trained", dataset: "Dataset", samples: Path | None, num: int, seeds: int) -> str:
-    from efdm_jax.comparison import cost
-    from efdm_jax.data.molecules import read_molecule_samples
-    from efdm_jax.draws import timed_draws
-    from efdm_jax.files import write_json, write_text
-    from efdm_jax.molecule_evaluation import Scorer, summary
-    from efdm_jax.report.molecules import as_plain_text, render_page
+    from efdm_jax.evaluation.comparison import cost
+    from efdm_jax.evaluation.draws import timed_draws
+    from efdm_jax.molecules.files import read_molecule_samples
+    from efdm_jax.molecules.page import as_plain_text, render_page
+    from efdm_jax.molecules.scores import Scorer, summary
+    from efdm_jax.tables.files import write_json, write_text
 
     timed = [] if samples else timed_draws(trained, num, seeds, folder / "draws")
     draws = [read_molecule_samples(samples, trained.run.types)] if samples else [draw.sets for draw in timed]

@@ -11,7 +11,7 @@ import sys
 from absl import flags
 
 from efdm_jax.errors import EfdmError
-from efdm_jax.files import cache_folder
+from efdm_jax.tables.files import cache_folder
 
 _MOST_CPU_DEVICES = 4
 _CACHE_BYTES = 2**30

@@ -61,11 +61,11 @@ def main(values: flags.FlagValues, settings: list[str]) -> None:
     join_cluster(values.cluster)
     import jax
 
-    from efdm_jax.data.molecule_output import check_molecule_output, write_molecules
-    from efdm_jax.data.samples import check_output, write_described
-    from efdm_jax.questions import Oracle, Question
-    from efdm_jax.sampling import Sampler
-    from efdm_jax.storage import RunDirectory, pretrained_directory
+    from efdm_jax.molecules.output import check_molecule_output, write_molecules
+    from efdm_jax.runs.storage import RunDirectory, pretrained_directory
+    from efdm_jax.sampling.batches import Sampler
+    from efdm_jax.sampling.conditional import Oracle, Question
+    from efdm_jax.tables.samples import check_output, write_described
     from efdm_jax.training.hosts import from_first, is_first
 
     out = Path(values.out).expanduser()

@@ -29,10 +29,10 @@ def define_flags(values: flags.FlagValues) -> None:
 
 def main(values: flags.FlagValues, settings: list[str]) -> None:
     join_cluster(values.cluster)
-    from efdm_jax import session
     from efdm_jax.configs.settings import check, override, set_duration
     from efdm_jax.data.sources import read_source
-    from efdm_jax.storage import RunDirectory
+    from efdm_jax.runs import session
+    from efdm_jax.runs.storage import RunDirectory
     from efdm_jax.training.hosts import is_first
 
     config = data_flags.resolve_config(values, settings)

@@ -6,8 +6,8 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from efdm_jax.data import DATE_FORMS
 from efdm_jax.errors import EfdmError, unknown
+from efdm_jax.tables import DATE_FORMS
 
 Rule = tuple[str, Callable[[Any], bool]]
 

@@ -1,5 +1,5 @@
-"""Files in, point sets out, and back."""
+"""From rows to sets: the collection, cleaning, the window, the split, and the synthetic process."""
 
-ORDERS = ("month_first", "day_first", "year_first")
-UNITS = ("excel", "epoch_s", "epoch_ms", "epoch_us", "epoch_ns")
-DATE_FORMS = ("auto", *ORDERS, *UNITS)
+from efdm_jax.aliases import former_names
+
+__getattr__ = former_names(__name__)

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from efdm_jax.data.attributes import Column
 from efdm_jax.data.geography import Seam
 from efdm_jax.errors import EfdmError
 from efdm_jax.sets import SetList, sizes_of
+from efdm_jax.tables.attributes import Column
+from efdm_jax.tables.columns import axis_names
 
 if TYPE_CHECKING:
     from efdm_jax.data.window import Window
@@ -70,10 +71,6 @@ class Collection:
 
 def from_sets(sets: SetList) -> Collection:
     return Collection(sets, axis_names(sets[0].shape[1]), rows=int(sizes_of(sets).sum()))
-
-
-def axis_names(dim: int) -> tuple[str, ...]:
-    return tuple("xyz"[:dim]) if dim <= 3 else tuple(f"x{axis + 1}" for axis in range(dim))
 
 
 def split_rows(rows: np.ndarray, sizes: np.ndarray) -> SetList:

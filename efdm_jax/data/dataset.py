@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from efdm_jax.data.attributes import Column
 from efdm_jax.data.collection import Collection, split_rows
 from efdm_jax.errors import EfdmError
 from efdm_jax.sets import SetList, sizes_of
+from efdm_jax.tables.attributes import Column
 
 SPLITS = ("train", "validation", "test")
 _FEWEST_SETS = 5

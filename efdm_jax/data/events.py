@@ -3,23 +3,25 @@
 import dataclasses
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
-from efdm_jax import limits
-from efdm_jax.data.attributes import CALENDAR, HOUR, Column, bare, from_calendar, of_each_set, parse_column
 from efdm_jax.data.collection import Collection, split_rows
-from efdm_jax.data.columns import geographic_axes, guess_coords
-from efdm_jax.data.dates import DAY
-from efdm_jax.data.formats import open_tables
-from efdm_jax.data.numbers import NumberReader
-from efdm_jax.data.periods import first_day, period_of, recorded_periods
 from efdm_jax.data.placeholders import screen
-from efdm_jax.data.tables import Piece, Table, cells_as_text, find_files
-from efdm_jax.data.times import TimeReader
 from efdm_jax.errors import EfdmError
+from efdm_jax.sets import SetList
+from efdm_jax.tables import limits
+from efdm_jax.tables.attributes import CALENDAR, HOUR, Column, bare, from_calendar, of_each_set, parse_column
+from efdm_jax.tables.columns import geographic_axes, guess_coords
+from efdm_jax.tables.dates import DAY
+from efdm_jax.tables.formats import open_tables
+from efdm_jax.tables.numbers import NumberReader
+from efdm_jax.tables.periods import first_day, period_of, recorded_periods
+from efdm_jax.tables.table import Piece, Table, cells_as_text, find_files
+from efdm_jax.tables.times import TimeReader
 
 _MOST_DAYS = {"day": 1, "week": 7, "month": 31}
 
@@ -239,3 +241,11 @@ def _ranks(labels: pl.Series) -> tuple[np.ndarray, pl.Series]:
     distinct = labels.unique().drop_nulls().sort()
     ranks = pl.int_range(1, len(distinct) + 1, eager=True)
     return labels.replace_strict(distinct, ranks, default=None, return_dtype=pl.Float64).to_numpy(), distinct
+
+
+def read_samples(path: Path, coords: Sequence[str]) -> SetList:
+    found = read_events([str(path)], Reading(coords, "set", screened=False))
+    if found.dropped:
+        reasons = ", ".join(f"{reason}: {count:,}" for reason, count in found.dropped.items())
+        raise EfdmError(f"{path} has rows that cannot be scored ({reasons}). Mend or remove them.")
+    return found.sets

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from efdm_jax.data.columns import geographic_axes
+from efdm_jax.tables.columns import geographic_axes
 
 _POLAR = 72.0
 _WIDEST_CROSSING = 30.0  # degrees without a point, at the meridian where the numbers jump

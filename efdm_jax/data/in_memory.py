@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from efdm_jax.data.attributes import Column, bare, of_each_set, parse_column
 from efdm_jax.data.collection import Collection, from_sets, split_rows
-from efdm_jax.data.numbers import NumberReader
 from efdm_jax.errors import EfdmError
 from efdm_jax.sets import as_set_list, sizes_of
+from efdm_jax.tables.attributes import Column, bare, of_each_set, parse_column
+from efdm_jax.tables.numbers import NumberReader
 
 
 def from_arrays(sets: Any, marks: Mapping[str, Any], covariates: Mapping[str, Any]) -> Collection:

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from efdm_jax.data.attributes import Column
-from efdm_jax.data.columns import geographic_axes
-from efdm_jax.data.formats import open_tables
-from efdm_jax.data.formats.frames import frame_table, is_frame
-from efdm_jax.data.numbers import NumberReader
-from efdm_jax.data.tables import Table, cells_as_text, find_files, from_text
 from efdm_jax.errors import EfdmError
 from efdm_jax.sets import as_set_list
+from efdm_jax.tables.attributes import Column
+from efdm_jax.tables.columns import geographic_axes
+from efdm_jax.tables.formats import open_tables
+from efdm_jax.tables.formats.frames import frame_table, is_frame
+from efdm_jax.tables.numbers import NumberReader
+from efdm_jax.tables.table import Table, cells_as_text, find_files, from_text
 
 log = logging.getLogger(__name__)
 

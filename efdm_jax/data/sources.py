@@ -8,11 +8,11 @@ import numpy as np
 from efdm_jax.data.cleaning import clean
 from efdm_jax.data.collection import Collection, from_sets
 from efdm_jax.data.events import Reading, read_events
-from efdm_jax.data.molecules import holds_molecules, read_molecules
-from efdm_jax.data.qm9 import read_qm9
 from efdm_jax.data.synthetic import synthetic_sets
-from efdm_jax.data.tables import find_files
 from efdm_jax.errors import EfdmError, unknown
+from efdm_jax.molecules.files import holds_molecules, read_molecules
+from efdm_jax.molecules.qm9 import read_qm9
+from efdm_jax.tables.table import find_files
 
 
 def _synthetic(options: Any) -> Collection:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import shapely
 
-from efdm_jax.data.formats.geojson import geometry_columns
 from efdm_jax.errors import EfdmError
+from efdm_jax.tables.formats.geojson import geometry_columns
 
 _REFLECTIONS = (1.0, 0.5, 2.0, 0.2, 4.0, 0.05, 16.0)  # how far inside, over how far outside, in the order tried
 _REFUGES = 20_000

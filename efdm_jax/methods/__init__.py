@@ -4,15 +4,15 @@ from collections.abc import Callable
 from functools import partial
 
 from efdm_jax.methods.efdm import Efdm
-from efdm_jax.methods.efdm_paper import PaperEfdm
 from efdm_jax.methods.fddm import Fddm, idm
-from efdm_jax.methods.fddm_paper import PaperFddm
-from efdm_jax.methods.molecular import molecular
+from efdm_jax.methods.paper.efdm import PaperEfdm
+from efdm_jax.methods.paper.fddm import PaperFddm
+from efdm_jax.methods.paper.tddm import PaperTddm
+from efdm_jax.methods.paper.typed import PaperTypedEfdm, one_hot
 from efdm_jax.methods.protocol import Method
 from efdm_jax.methods.tddm import Tddm
-from efdm_jax.methods.tddm_paper import PaperTddm
 from efdm_jax.methods.typed import typed_efdm
-from efdm_jax.methods.typed_paper import PaperTypedEfdm, one_hot
+from efdm_jax.molecules.method import molecular
 
 # Called with the network, the problem, and the other keys of `config.method`.
 METHODS: dict[str, Callable[..., Method]] = {

@@ -14,9 +14,9 @@ from efdm_jax.diffusion.forward import diffuse, scales
 from efdm_jax.diffusion.samplers import SAMPLERS
 from efdm_jax.diffusion.schedules import tapered_log_snr
 from efdm_jax.methods.fddm import Fddm
+from efdm_jax.methods.inputs import view_of
 from efdm_jax.methods.protocol import Network, Params, Path, Problem, Sample
 from efdm_jax.methods.slots import decode, forward_path
-from efdm_jax.methods.view import view_of
 from efdm_jax.sets import PointSets
 
 

@@ -11,8 +11,8 @@ from efdm_jax.diffusion.forward import diffuse
 from efdm_jax.diffusion.samplers import SAMPLERS
 from efdm_jax.diffusion.schedules import tapered_log_snr
 from efdm_jax.methods import masked
+from efdm_jax.methods.inputs import weighted_view
 from efdm_jax.methods.protocol import Network, Params, Path, Problem, Sample
-from efdm_jax.methods.view import weighted_view
 from efdm_jax.networks.latent import View
 from efdm_jax.sets import PointSets
 

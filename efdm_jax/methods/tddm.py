@@ -18,8 +18,8 @@ from efdm_jax.diffusion.forward import diffuse, scales
 from efdm_jax.diffusion.reference import size_law
 from efdm_jax.diffusion.samplers import ancestral_step
 from efdm_jax.methods import masked
+from efdm_jax.methods.inputs import size_hats, weighted_view
 from efdm_jax.methods.protocol import Network, Params, Path, Problem, Sample
-from efdm_jax.methods.view import size_hats, weighted_view
 from efdm_jax.networks.jump import JumpReading
 from efdm_jax.networks.latent import View
 from efdm_jax.sets import PointSets

@@ -7,11 +7,12 @@ import numpy as np
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
-from efdm_jax.comparison import Comparison
-from efdm_jax.files import replacing, write_json, write_text
-from efdm_jax.metrics.distances import size_bin_starts
-from efdm_jax.report import figures, html, molecules, table
+from efdm_jax.evaluation.comparison import Comparison
+from efdm_jax.evaluation.distances import size_bin_starts
+from efdm_jax.molecules import page as molecules
+from efdm_jax.report import figures, html, table
 from efdm_jax.sets import sizes_of
+from efdm_jax.tables.files import replacing, write_json, write_text
 
 
 def write_comparison(folder: Path, comparison: Comparison) -> str:
@@ -37,7 +38,7 @@ def _render_page(folder: Path, comparison: Comparison) -> str:
         with replacing(folder / f"comparison-{name}.png") as scratch:
             scratch.write_bytes(image)
     return html.render(
-        "comparison.html",
+        "report/comparison.html",
         scores=scores,
         sections=table.sections(scores),
         headings=table.HEADINGS,

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, to_rgb
 from matplotlib.figure import Figure
 
-from efdm_jax.metrics.distances import size_bin, size_bin_starts
+from efdm_jax.evaluation.distances import size_bin, size_bin_starts
 from efdm_jax.sets import SetList, sizes_of
 
 REAL, GENERATED, TRAINING = "#1f5fa8", "#d9640f", "#8a8f98"

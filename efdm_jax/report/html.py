@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 
 
 def render(template: str, **values: Any) -> str:
-    """Fill in a template of this folder. All text is escaped."""
+    """Fill in a template, by its path within the package. All text is escaped."""
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("efdm_jax", "report"),
+        loader=jinja2.PackageLoader("efdm_jax", ""),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,

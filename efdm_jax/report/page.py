@@ -6,14 +6,14 @@ import jax
 import numpy as np
 
 from efdm_jax.data.dataset import Dataset, thin
+from efdm_jax.evaluation.verdict import judge
 from efdm_jax.methods.protocol import Path
-from efdm_jax.questions import Oracle, Question
 from efdm_jax.report import figures, html, process_figures
-from efdm_jax.report.verdict import judge
-from efdm_jax.run import Run
-from efdm_jax.sampling import Sampler
+from efdm_jax.runs.run import Run
+from efdm_jax.runs.storage import Trained
+from efdm_jax.sampling.batches import Sampler
+from efdm_jax.sampling.conditional import Oracle, Question
 from efdm_jax.sets import PointSets, SetList, sizes_of
-from efdm_jax.storage import Trained
 
 
 def render_report(
@@ -41,7 +41,7 @@ def render_report(
     if with_attributes and trained.dataset and run.learner is not run.method:
         pictures |= _attribute_pictures(sampler, trained.dataset, len(generated))
     return html.render(
-        "report.html",
+        "report/report.html",
         name=name,
         run=run,
         step=trained.step,

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
-from efdm_jax.data.attributes import Column
 from efdm_jax.report.figures import GENERATED, REAL, TRAINING, Window
+from efdm_jax.tables.attributes import Column
 
 CELLS = 24
 _SIDES = ("Real (training)", TRAINING), ("Real (test)", REAL), ("Generated", GENERATED)

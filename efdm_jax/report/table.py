@@ -5,8 +5,8 @@ import io
 import re
 from typing import Any, NamedTuple
 
-from efdm_jax.data.tables import as_text
-from efdm_jax.metrics.statistics import STATISTICS
+from efdm_jax.evaluation.statistics import STATISTICS
+from efdm_jax.tables.table import as_text
 
 HEADINGS = ("Mean", "Var", "Skew", "Kurt.", "NN1")
 COLUMNS = ("size_w1", *(f"{kind}_{name}" for kind in ("conditional", "unconditional") for name in STATISTICS))

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from efdm_jax.data.dataset import kept_size, thin
-from efdm_jax.data.marks import Marks
-from efdm_jax.data.space import Space
+from efdm_jax.fitting.marks import Marks
+from efdm_jax.fitting.space import Space
 from efdm_jax.sets import PointSets, SetList
 
 

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from efdm_jax.errors import EfdmError
-from efdm_jax.files import discard, remove_scratch, replacing
+from efdm_jax.tables.files import discard, remove_scratch, replacing
 
 log = logging.getLogger(__name__)
 

@@ -5,7 +5,7 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from efdm_jax.files import write_text
+from efdm_jax.tables.files import write_text
 
 Record = dict[str, Any]
 

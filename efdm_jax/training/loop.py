@@ -13,11 +13,11 @@ import numpy as np
 
 from efdm_jax.errors import EfdmError
 from efdm_jax.methods.protocol import Params
-from efdm_jax.progress import progress_bar
 from efdm_jax.training.batches import Batches
 from efdm_jax.training.checkpoints import Checkpoints
 from efdm_jax.training.history import Record, read_history, write_history
 from efdm_jax.training.hosts import from_first, is_first
+from efdm_jax.training.progress import progress_bar
 from efdm_jax.training.step import Outcome, Stepper
 
 log = logging.getLogger(__name__)

@@ -1,0 +1,1 @@
+"""What is estimated from the training sets once, before training."""

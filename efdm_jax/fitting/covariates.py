@@ -1,0 +1,79 @@
+"""The covariates of the training sets: their features for the model, and those that go with given values."""
+
+import dataclasses
+import functools
+import logging
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from efdm_jax.errors import EfdmError, unknown
+from efdm_jax.tables.attributes import Column
+
+log = logging.getLogger(__name__)
+
+_KNOTS = 5
+_NEAREST_SHARE, _FEWEST_NEAREST = 0.1, 5
+
+
+@dataclasses.dataclass(frozen=True)
+class Covariates:
+    columns: tuple[Column, ...] = ()
+    table: np.ndarray = dataclasses.field(default_factory=lambda: np.empty((1, 0)))  # (training sets, columns)
+
+    @functools.cached_property
+    def _seen(self) -> list[np.ndarray]:
+        seen = [np.unique(values[~np.isnan(values)]) for values in self.table.T]
+        for column, values in zip(self.columns, seen, strict=True):
+            if not len(values):
+                raise EfdmError(f"No training set has a value of {column.name!r}. Leave that covariate out.")
+        return seen
+
+    @functools.cached_property
+    def _knots(self) -> list[np.ndarray]:
+        return [np.unique(np.quantile(values, np.linspace(0, 1, _KNOTS))) for values in self._seen]
+
+    def features(self, rows: np.ndarray) -> np.ndarray:
+        """A category is one-hot. A number gives its rank and hat functions of that. A missing value gives zeros."""
+        parts = [np.empty((len(rows), 0))]
+        for column, values, knots in zip(self.columns, rows.T, self._knots, strict=True):
+            if column.levels:
+                parts.append(values[:, None] == np.arange(len(column.levels)))
+            else:
+                ranks = np.arange(len(knots))
+                rank = np.interp(values, knots, ranks)[:, None]
+                parts += [rank - ranks.mean(), np.maximum(1 - np.abs(rank - ranks), 0)]
+        return np.nan_to_num(np.concatenate(parts, axis=1)).astype(np.float32)
+
+    def matching(self, given: Mapping[str, Any]) -> np.ndarray:
+        """The rows of the training sets that are most like `given`, with the given values put in."""
+        values = {self._position(name): value for name, value in given.items()}
+        if len(values) < len(given):
+            raise EfdmError(f"A covariate is given twice among {', '.join(given)}. Give each one value.")
+        rows, misses, distance = self.table.copy(), np.zeros(len(self.table)), np.zeros(len(self.table))
+        for at, value in values.items():
+            column, seen = self.columns[at], self._seen[at]
+            known = [column.levels[int(index)] for index in seen] if column.levels else None
+            rows[:, at] = number = column.value_of(value, known)
+            if column.levels:
+                misses += self.table[:, at] != number
+                continue
+            if not seen[0] <= number <= seen[-1]:
+                message = "%s ran from %g to %g in training, so %g counts as the nearer end."
+                log.warning(message, column.name, seen[0], seen[-1], number)
+            distance += np.nan_to_num(np.abs(self.table[:, at] - number) / (np.ptp(seen) or 1), nan=np.inf)
+        if misses.min():
+            log.warning("No training set has all of the given values together, so the model has to extrapolate.")
+        rows, distance = rows[misses == misses.min()], distance[misses == misses.min()]
+        nearest = min(max(int(_NEAREST_SHARE * len(rows)), _FEWEST_NEAREST), len(rows))
+        return rows[distance <= np.sort(distance)[nearest - 1]]
+
+    def _position(self, name: str) -> int:
+        names = [column.name for column in self.columns]
+        if not names:
+            raise EfdmError(f"This model has no covariates. To give {name}, train one with --covariates={name}.")
+        matches = [other for other in names if other.casefold() == name.strip().casefold()]
+        if name not in names and len(matches) != 1:
+            raise unknown("covariate", name, names)
+        return names.index(name if name in names else matches[0])

@@ -1,0 +1,83 @@
+"""Between marks as the user has them and as the model does: numbers as normal scores, and categories as indices.
+
+Normal scores are standard normal over all training points, so an untrained model already has each mark's own law.
+"""
+
+import dataclasses
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from efdm_jax.errors import EfdmError
+from efdm_jax.tables.attributes import Column
+
+_LEVELS = np.concatenate([[0], ndtr(np.linspace(-4.5, 4.5, 1023)), [1]])
+_MOST_VALUES, _NEW_VALUE_RATE = 4096, 0.01  # for numbers to count as discrete
+_EDGE = 1e-6
+
+
+@dataclasses.dataclass(frozen=True)
+class Marks:
+    columns: tuple[Column, ...] = ()
+    laws: tuple[np.ndarray, ...] = ()  # per channel (2, knots): values, and the shares of the points up to them
+
+    @classmethod
+    def fit(cls, columns: tuple[Column, ...], values: np.ndarray) -> "Marks":
+        for column, cells in zip(columns, values.T, strict=True):
+            if np.isnan(cells).all():
+                raise EfdmError(f"No point of the training sets has a value of {column.name!r}. Leave that mark out.")
+        marks = cls(columns)
+        channels = zip(marks._channels(values).T, marks.classes, strict=True)
+        return cls(columns, tuple(_law(cells[~np.isnan(cells)], classes) for cells, classes in channels))
+
+    @property
+    def classes(self) -> list[int]:
+        """How many each channel has; 0 for a number. A time within several days is two channels: day and hour."""
+        return [len(column.levels) for column in self.columns for _ in range(1 + (column.days > 1))]
+
+    @property
+    def class_laws(self) -> list[np.ndarray]:
+        """The shares of each channel's classes; none for a number."""
+        laws = zip(self.laws, self.classes, strict=True)
+        return [np.diff(law[1])[::2].astype(np.float32) if classes else np.empty(0) for law, classes in laws]
+
+    def present(self, values: np.ndarray) -> np.ndarray:
+        return ~np.isnan(self._channels(values))
+
+    def encode(self, rng: np.random.Generator, values: np.ndarray) -> np.ndarray:
+        """(points, channels). Ties are spread over their share of the law, and a missing value over all of it."""
+        channels = self._channels(values)
+        for cells, (knots, shares), classes in zip(channels.T, self.laws, self.classes, strict=True):
+            low, high = (np.interp(at, knots, shares) for at in (np.nextafter(cells, -np.inf), cells))
+            share = rng.uniform(np.nan_to_num(low, nan=0), np.nan_to_num(np.maximum(high, low), nan=1))
+            drawn = np.where(np.isnan(cells), np.interp(share, shares, knots), cells)
+            cells[:] = drawn if classes else ndtri(share.clip(_EDGE, 1 - _EDGE))
+        return channels
+
+    def decode(self, channels: np.ndarray) -> np.ndarray:
+        parts = (
+            cells if classes else np.interp(ndtr(cells), shares, knots)
+            for cells, (knots, shares), classes in zip(channels.T.astype(float), self.laws, self.classes, strict=True)
+        )
+        columns = []
+        for column in self.columns:
+            values = 24 * np.rint(next(parts)) + next(parts) if column.days > 1 else next(parts)
+            columns.append(np.rint(3600 * values) / 3600 if column.days else values)
+        return np.column_stack(columns)
+
+    def _channels(self, values: np.ndarray) -> np.ndarray:
+        parts: list[np.ndarray] = []
+        for column, cells in zip(self.columns, values.T, strict=True):
+            parts += [cells // 24, np.rint(cells % 24 * 3600) / 3600] if column.days > 1 else [cells]
+        return np.column_stack(parts)
+
+
+def _law(values: np.ndarray, classes: int) -> np.ndarray:
+    """A distribution function through these knots. If few values keep coming back, it gives only those."""
+    counts: np.ndarray
+    distinct, counts = np.unique(values, return_counts=True)
+    if classes:
+        distinct, counts = np.arange(classes), np.bincount(values.astype(int), minlength=classes) + 1e-3
+    elif len(distinct) > _MOST_VALUES or np.sum(counts == 1) > _NEW_VALUE_RATE * len(values):
+        return np.stack([np.quantile(values, _LEVELS), _LEVELS])
+    return np.stack([np.repeat(distinct, 2), np.repeat(np.append(0, np.cumsum(counts) / counts.sum()), 2)[1:-1]])

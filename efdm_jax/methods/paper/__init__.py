@@ -1,0 +1,1 @@
+"""The methods as the paper writes them."""

@@ -1,0 +1,80 @@
+"""The paper's recipe for sets with types: typed existence for EFDM, and one-hot channels for the baselines."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from efdm_jax.diffusion.existence import copied_padding
+from efdm_jax.diffusion.typed import classes_of, from_classes, logit_codes
+from efdm_jax.methods.paper.efdm import PaperEfdm
+from efdm_jax.methods.protocol import Method, Network, Params, Path, Problem, Sample
+from efdm_jax.sets import PointSets
+
+
+@dataclasses.dataclass(frozen=True)
+class PaperTypedEfdm(PaperEfdm):
+    """u holds the logits of one categorical over absence and the types. One draw from it decodes both."""
+
+    @property
+    def _codes(self) -> Array:
+        return logit_codes(len(self.problem.required_typing.traits), self.epsilon)
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        return self.problem.slots, self.problem.dim + len(self._codes)
+
+    def _clean_state(self, key: Array, clean: PointSets) -> Array:
+        points = jnp.where(clean.mask[:, None], clean.points, copied_padding(key, clean.points, clean.mask))
+        return jnp.concatenate([points, self._codes[classes_of(clean)]], axis=-1)
+
+    def _decode(self, key: Array, state: Array) -> PointSets:
+        return from_classes(state[:, : self.problem.dim], jax.random.categorical(key, state[:, self.problem.dim :]))
+
+    def _existence(self, states: Array) -> Array:
+        return 1 - jax.nn.softmax(states[..., self.problem.dim :])[..., 0]
+
+
+@dataclasses.dataclass(frozen=True)
+class OneHot:
+    """A method for plain points learns typed ones: a type is more coordinates, and is read back as their largest."""
+
+    plain: Method
+    dim: int
+    types: int
+    scale: float
+
+    @property
+    def fewest_steps(self) -> int:
+        return getattr(self.plain, "fewest_steps", 1)
+
+    def _widened(self, clean: PointSets) -> PointSets:
+        marks = self.scale * jax.nn.one_hot(clean.types, self.types)
+        return PointSets(jnp.concatenate([clean.points, marks], axis=-1), clean.mask)
+
+    def _narrowed(self, path: Path) -> Path:
+        return path._replace(points=path.points[..., : self.dim])
+
+    def init(self, key: Array) -> Params:
+        return self.plain.init(key)
+
+    def loss(self, params: Params, key: Array, clean: PointSets, time: Array) -> Array:
+        return self.plain.loss(params, key, self._widened(clean), time)
+
+    def sample(self, params: Params, key: Array, steps: int, trajectory: bool = False) -> Sample:
+        wide, path = self.plain.sample(params, key, steps, trajectory)
+        typed = PointSets(wide.points[:, : self.dim], wide.mask, wide.points[:, self.dim :].argmax(axis=-1))
+        return Sample(typed, None if path is None else self._narrowed(path))
+
+    def forward(self, key: Array, clean: PointSets, log_snrs: Array) -> Path:
+        return self._narrowed(self.plain.forward(key, self._widened(clean), log_snrs))
+
+
+def one_hot(
+    make: Callable[..., Method], network: Network, problem: Problem, type_scale: float, **options: Any
+) -> OneHot:
+    types = len(problem.required_typing.traits)
+    return OneHot(make(network, problem._replace(dim=problem.dim + types), **options), problem.dim, types, type_scale)

@@ -1,0 +1,1 @@
+"""All chemistry: files, QM9, hydrogens, scores and the page."""

@@ -1,0 +1,121 @@
+"""Molecules in the default recipe: typed existence makes the skeleton, and a second diffusion places its hydrogens.
+
+How many hydrogens an atom has is part of its type, so the first diffusion settles the whole formula.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from efdm_jax.diffusion.forward import diffuse, scales
+from efdm_jax.diffusion.samplers import multistep
+from efdm_jax.errors import EfdmError
+from efdm_jax.methods.protocol import Network, Params, Path, Problem, Sample
+from efdm_jax.methods.typed import TypedEfdm
+from efdm_jax.molecules import hydrogens
+from efdm_jax.molecules.network import Riders
+from efdm_jax.sets import PointSets
+
+_LOG_SNRS = -5.0, 8.0  # for the offsets of hydrogens
+_OFFSET_SCALE = 0.43  # of the skeleton's spacing: the deviation of a bond to hydrogen along one axis
+_JITTER = 0.01  # of that spacing: generated skeletons are less exact than real ones
+_CARRIERS = 2  # per molecule and step, whose hydrogens are trained on
+
+
+@dataclasses.dataclass(frozen=True)
+class Molecular:
+    skeleton: TypedEfdm
+    riders: Network
+    rider_steps: int
+    reach: float
+
+    @property
+    def _traits(self) -> Any:
+        return self.skeleton.typing.traits
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        return hydrogens.most_riders(self._traits), 3
+
+    @property
+    def slot_cost(self) -> int:
+        return 2 * self.skeleton.slots**2
+
+    def _fold(self, clean: PointSets) -> hydrogens.Carried:
+        return hydrogens.fold(clean, self.reach, self._traits, self.skeleton.slots)
+
+    def _rider_inputs(self, skeleton: PointSets, carrier: Array, state: Array, log_snr: Array) -> tuple[Array, ...]:
+        alpha, sigma = scales(log_snr)
+        types = jax.nn.one_hot(skeleton.types, len(self._traits)) * skeleton.mask[:, None]
+        others = (skeleton.points - skeleton.points[carrier]) / self.skeleton.typing.spacing
+        mask, guess = hydrogens.rider_mask(skeleton, self._traits)[carrier], _OFFSET_SCALE * alpha * state
+        return guess, mask, types[carrier], others, types.at[carrier].set(0), log_snr, _OFFSET_SCALE * sigma
+
+    def _denoise_riders(
+        self, params: Params, skeleton: PointSets, carrier: Array, state: Float[Array, "riders 3"], log_snr: Array
+    ) -> Array:
+        inputs = self._rider_inputs(skeleton, carrier, state, log_snr)
+        with jax.default_matmul_precision("highest"):
+            return jnp.where(inputs[1][:, None], self.riders.apply(params["riders"], *inputs), 0.0) / _OFFSET_SCALE
+
+    def init(self, key: Array) -> Params:
+        skeleton_key, rider_key = jax.random.split(key)
+        slots = jnp.zeros(self.skeleton.slots, int)
+        skeleton = PointSets(jnp.zeros((len(slots), 3)), slots == 0, slots)
+        inputs = self._rider_inputs(skeleton, slots[0], jnp.zeros(self._shape), jnp.zeros(()))
+        return {"skeleton": self.skeleton.init(skeleton_key), "riders": self.riders.init(rider_key, *inputs)}
+
+    def loss(self, params: Params, key: Array, clean: PointSets, time: Array) -> Array:
+        skeleton_key, jitter_key, pick_key, noise_key = jax.random.split(key, 4)
+        skeleton, offsets = self._fold(clean)
+        spacing, riders = self.skeleton.typing.spacing, hydrogens.rider_mask(skeleton, self._traits)
+        jitter = _JITTER * spacing * jax.random.normal(jitter_key, skeleton.points.shape)
+        rough = dataclasses.replace(skeleton, points=skeleton.points + jitter)
+
+        def rider_loss(key: Array, carrier: Array, time: Array) -> Array:
+            log_snr = _LOG_SNRS[0] + time * (_LOG_SNRS[1] - _LOG_SNRS[0])
+            target = offsets[carrier] / (_OFFSET_SCALE * spacing)
+            estimate = self._denoise_riders(params, rough, carrier, diffuse(key, target, log_snr).state, log_snr)
+            return jnp.sum(((estimate - target) / scales(log_snr)[1]) ** 2) / 6
+
+        carriers = jax.random.choice(pick_key, len(riders), (_CARRIERS,), p=riders.any(axis=1) + 1e-9)
+        times = (jnp.arange(_CARRIERS) + time) / _CARRIERS
+        rider_losses = jax.vmap(rider_loss)(jax.random.split(noise_key, _CARRIERS), carriers, times)
+        return self.skeleton.loss(params["skeleton"], skeleton_key, skeleton, time) + rider_losses.mean() / 4
+
+    def sample(self, params: Params, key: Array, steps: int, trajectory: bool = False) -> Sample:
+        """The path is the skeleton's."""
+        skeleton_key, rider_key = jax.random.split(key)
+        skeleton, path = self.skeleton.sample(params["skeleton"], skeleton_key, steps, trajectory)
+
+        def place(carrier: Array, start: Array) -> Array:
+            def denoise(state: Array, log_snr: Array) -> Array:
+                return self._denoise_riders(params, skeleton, carrier, state, log_snr)
+
+            return multistep(rider_key, denoise, start, jnp.linspace(*_LOG_SNRS, self.rider_steps)).state
+
+        starts = jax.random.normal(rider_key, (self.skeleton.slots, *self._shape))
+        offsets = _OFFSET_SCALE * self.skeleton.typing.spacing * jax.vmap(place)(jnp.arange(len(starts)), starts)
+        return Sample(hydrogens.unfold(hydrogens.Carried(skeleton, offsets), self._traits), path)
+
+    def forward(self, key: Array, clean: PointSets, log_snrs: Array) -> Path:
+        return self.skeleton.forward(key, self._fold(clean).skeleton, log_snrs)
+
+
+def molecular(
+    network: Network,
+    problem: Problem,
+    element_gap: float,
+    hydrogen_gap: float,
+    rider_width: int,
+    rider_depth: int,
+    rider_steps: int,
+    **options: Any,
+) -> Molecular:
+    if not problem.reach:
+        raise EfdmError("This method is for molecules. Use it through --config=molecules or --config=qm9.")
+    skeleton = TypedEfdm(network, problem.required_typing, 3, gaps=(element_gap, hydrogen_gap), centred=True, **options)
+    return Molecular(skeleton, Riders(rider_width, rider_depth), rider_steps, problem.reach)

@@ -1,0 +1,137 @@
+"""Planning a run: what is fitted to the training sets, and decided from them, before the first step."""
+
+import dataclasses
+import logging
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from efdm_jax.tables import limits
+from efdm_jax.fitting import reference as summary
+from efdm_jax.data.cleaning import far_outliers
+from efdm_jax.data.collection import Collection
+from efdm_jax.fitting.covariates import Covariates
+from efdm_jax.data.dataset import Dataset, describe, kept_size
+from efdm_jax.fitting.interaction import interaction_of, spacing_of
+from efdm_jax.fitting.marks import Marks
+from efdm_jax.fitting.tilts import fit_size_tilts
+from efdm_jax.fitting.space import Space, fit_space, isotropic_space
+from efdm_jax.diffusion.reference import Reference
+from efdm_jax.errors import EfdmError
+from efdm_jax.methods.protocol import Problem
+from efdm_jax.runs.run import Run, has_full_attention, is_molecular, standard_reach
+from efdm_jax.sets import SetList, sizes_of
+from efdm_jax.fitting.types import fit_typing
+
+log = logging.getLogger(__name__)
+
+_FEW_SETS = 50
+_MOST_SLOTS_FOR_NEIGHBOURS = 512  # unless they are asked for
+_NOISES_PER_SPACING = 20
+
+
+def plan_run(config: ConfigDict, found: Collection, dataset: Dataset) -> Run:
+    """Fit the scaling and the reference process to the training sets, and to nothing else."""
+    rng = np.random.default_rng(config.data.seed)
+    dim = len(found.coords)
+    limits.check_dimensions(dim)
+    if not is_molecular(config):
+        largest = kept_size(int(sizes_of(dataset.train).max()), dataset.keep)
+        limits.check_slots(config.data.slots or largest, dataset.keep, has_full_attention(config))
+    sets = [points[:, :dim] for points in dataset.thinned("train")]
+    pooled = np.concatenate(dataset.train)[:, :dim]
+    sizes = sizes_of(sets)
+    if is_molecular(config):
+        space, slots = isotropic_space(pooled), _atom_slots(config, dataset)
+    else:
+        space, slots = fit_space(pooled, ~far_outliers(pooled), config.data.snap), config.data.slots or int(sizes.max())
+
+    fitting = np.minimum(sizes, slots)
+    rates = summary.fit_fill_rates(fitting, slots)
+    factors = summary.size_factors(fitting, slots, *rates)
+    sites = space.standardise(space.sites)
+    mixture = summary.fit_mixture(rng, space.encode(rng, pooled), config.reference.components, sites)
+    reference = Reference(*(np.asarray(array, np.float32) for array in (*rates, factors, *mixture)))  # type: ignore[arg-type]
+    finest = summary.finest_scale((space.encode(rng, points) for points in sets), mixture[2])
+
+    account = describe(found, dataset.keep)
+    notes = _decisions(dataset, space, found.coords, 0 if is_molecular(config) else slots)
+    spacing = _spacing_to_learn(config, sets[:300], space, slots, notes)
+    finest = min(finest, max(spacing / _NOISES_PER_SPACING, finest / 4)) if spacing else finest
+    account["notes"] += notes
+    for note in notes:
+        log.info("%s", note)
+    if too_large := np.sum(sizes > slots):
+        account["notes"].append(
+            f"{too_large:,} training set(s) are larger than the {slots:,} slots and are thinned to fit."
+        )
+        log.warning("%s", account["notes"][-1])
+    knots, law = summary.size_knots(fitting), np.bincount(fitting, minlength=slots + 1) / len(fitting)
+    problem = Problem(dim, slots, finest, reference, knots.astype(np.float32), law.astype(np.float32), spacing=spacing)
+    if found.types:
+        reach = standard_reach(config, space)
+        shift, scale = np.append(space.mean, 0), np.append(np.where(space.scale > 0, space.scale, 1), 1)
+        train, validation = ([(rows - shift) / scale for rows in part] for part in (dataset.train, dataset.validation))
+        problem = problem._replace(typing=fit_typing(train, validation, len(found.types), slots, reach), reach=reach)
+    crs = found.crs or ("EPSG:4326" if found.degrees else "")
+    run = Run(config, found.coords, space, problem, account, dataset.fingerprint(), (), found.types, found.seam, crs)
+    return _with_attributes(dataclasses.replace(run, window=found.window), found, dataset, fitting)
+
+
+def _with_attributes(run: Run, found: Collection, dataset: Dataset, sizes: np.ndarray) -> Run:
+    if found.marks:
+        run.check_steerable("Learning marks or times")
+        run.marks = Marks.fit(found.marks, np.concatenate(dataset.train)[:, len(run.coords) :])
+    if found.covariates:
+        run.check_steerable("Learning from covariates")
+        run.covariates = Covariates(found.covariates, dataset.covariates["train"])
+        features, reference = run.covariates.features(run.covariates.table), run.problem.reference
+        rates, weights = (np.asarray(array, float) for array in (reference.fill_rates, reference.fill_weights))
+        run.tilts = fit_size_tilts(features, sizes, run.problem.slots, rates, weights)
+    return run
+
+
+def _spacing_to_learn(config: ConfigDict, sets: SetList, space: Space, slots: int, notes: list[str]) -> float:
+    """That between neighbours, or 0 if the network is to do without them."""
+    learn = config.interaction.learn if "interaction" in config and config.network.name == "latent" else "no"
+    rng = np.random.default_rng(0)
+    sets = [space.encode(rng, points) for points in sets] if learn != "no" else []
+    if learn == "auto" and not len(space.sites) and (habit := interaction_of(rng, sets)):
+        if slots <= _MOST_SLOTS_FOR_NEIGHBOURS:
+            learn, then = "yes", "so the network looks at neighbours (--config.interaction.learn=no is faster)"
+        else:
+            then = "but in sets so large it is slow to look at neighbours (--config.interaction.learn=yes does)"
+        notes.append(f"The points of a set {habit}, {then}.")
+    if learn != "yes":
+        return 0.0
+    limits.check_slots(slots, config.data.keep, full_attention=True)
+    return spacing_of(sets)
+
+
+def _atom_slots(config: ConfigDict, dataset: Dataset) -> int:
+    largest = int(sizes_of(dataset.train + dataset.validation).max())
+    if largest > limits.MOST_ATOMS:
+        raise EfdmError(
+            f"A molecule has {largest:,} atoms, and the limit is {limits.MOST_ATOMS}. Leave the large ones out."
+        )
+    if 0 < config.data.slots < largest:
+        raise EfdmError(f"A molecule of {largest} atoms does not fit into {config.data.slots} slots. Raise data.slots.")
+    return config.data.slots or largest
+
+
+def _decisions(dataset: Dataset, space: Space, coords: tuple[str, ...], slots: int) -> list[str]:
+    notes = [
+        f"{len(dataset.train):,} sets are for training, {len(dataset.validation):,} for validation and "
+        f"{len(dataset.test):,} for testing."
+    ]
+    if slots:  # those of a molecule's skeleton do not bound its atoms
+        notes[0] += f" A generated set has at most {slots:,} points."
+    if len(dataset.train) < _FEW_SETS:
+        notes.append("So few training sets say little of how sets vary, and the scores will be rough.")
+    undo = "(--config.data.snap=False turns this off)"
+    if len(space.sites):
+        notes.append(f"The points sit on {len(space.sites):,} fixed sites, and so will the samples {undo}.")
+    if space.step.any():
+        steps = ", ".join(f"{name} to {step:g}" for name, step in zip(coords, space.step, strict=True) if step)
+        notes.append(f"The data is rounded ({steps}), and so will the samples be {undo}.")
+    return notes

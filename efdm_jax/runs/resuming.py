@@ -1,0 +1,100 @@
+"""What a call to train means for a directory: a new run, more of the one that is there, or a refusal."""
+
+import dataclasses
+import logging
+from typing import Any, NamedTuple
+
+from ml_collections import ConfigDict
+
+from efdm_jax.configs.settings import flatten
+from efdm_jax.data.collection import Collection
+from efdm_jax.data.dataset import Dataset, describe
+from efdm_jax.errors import EfdmError
+from efdm_jax.runs.planning import plan_run
+from efdm_jax.runs.run import Run
+from efdm_jax.runs.storage import RunDirectory, Trained
+
+log = logging.getLogger(__name__)
+
+# These change neither the data nor the weights, or else the data's fingerprint shows it.
+_FREE_SETTINGS = ("data.files", "data.encoding", "data.decimal", "data.window", "train.checkpoint_seconds")
+# These change only the rounding, so a run can move to a machine that needs other values.
+_MACHINE_SETTINGS = ("train.steps_per_dispatch", "train.sets_at_once", "network.remat")
+_DURATION = ("train.minutes", "train.steps")
+
+
+class Plan(NamedTuple):
+    run: Run
+    minutes: float  # for this call; 0 sets no limit
+    fresh: bool  # there are no weights yet
+    new_stage: bool  # the step at which to end is still to be added to the run
+
+
+def plan_training(
+    config: ConfigDict, found: Collection, dataset: Dataset, directory: RunDirectory | None, extend: bool
+) -> Plan | Trained:
+    """The work that is left or, if there is none, the finished run."""
+    minutes = config.train.minutes
+    if directory is None or not directory.holds_run():
+        return Plan(plan_run(config, found, dataset), minutes, fresh=True, new_stage=True)
+    record = directory.read_record()
+    changes = _changes(record, config, found, dataset)
+    if not directory.checkpoints.steps():  # a run that never saved any weights may be replaced
+        run = plan_run(config, found, dataset)
+        run.stages = () if changes else (record["steps"],)
+        return Plan(run, minutes, fresh=True, new_stage=bool(changes))
+
+    only_longer = all(key in _DURATION for key in changes)
+    if changes and not (only_longer and extend):
+        remedy = "Add --extend to train it further" if only_longer else "Repeat its command to resume it"
+        told = [text for key, text in changes.items() if not (extend and key in _DURATION)]
+        raise EfdmError(
+            f"{directory.path} holds another run: {'; '.join(told)}. {remedy}, or choose another directory."
+        )
+    if not changes and directory.checkpoints.steps()[0] < record["steps"]:
+        return Plan(_on_this_machine(directory.read_run(), config), minutes, fresh=False, new_stage=False)
+    trained = directory.read_trained()
+    trained = dataclasses.replace(trained, run=_on_this_machine(trained.run, config))
+    if changes:
+        return _extension(config, trained)
+    if trained.step < trained.run.steps:  # the last checkpoint is damaged
+        return Plan(trained.run, minutes, fresh=False, new_stage=False)
+    log.info("This run has already finished its %d steps. For more, add --extend and a larger total.", trained.step)
+    return trained
+
+
+def _on_this_machine(run: Run, config: ConfigDict) -> Run:
+    saved, now = ConfigDict(run.config.to_dict()), flatten(config)
+    saved.update_from_flattened_dict({key: now[key] for key in _MACHINE_SETTINGS if key in now})
+    return dataclasses.replace(run, config=saved)
+
+
+def _extension(config: ConfigDict, trained: Trained) -> Plan:
+    run, spent = trained.run, trained.history[-1]["seconds"] / 60 if trained.history else 0.0
+    if trained.step < run.steps:
+        raise EfdmError("This run has not finished. Repeat its last command first, and then extend it.")
+    if config.train.steps <= run.steps and config.train.minutes <= spent:
+        raise EfdmError(
+            f"With --extend, minutes and steps are the new total. This run has had {run.steps} steps in "
+            f"{spent:.1f} minutes, so give more than that."
+        )
+    run.config.train.update({"minutes": config.train.minutes, "steps": config.train.steps})
+    return Plan(run, max(config.train.minutes - spent, 0.0), fresh=False, new_stage=True)
+
+
+def _changes(record: dict[str, Any], config: ConfigDict, found: Collection, dataset: Dataset) -> dict[str, str]:
+    saved = flatten(ConfigDict(record["config"]))
+    changes = {
+        key: f"{key} was {saved[key]!r} and is now {value!r}"
+        for key, value in flatten(config).items()
+        if key in saved and key not in _FREE_SETTINGS + _MACHINE_SETTINGS and saved[key] != value
+    }
+    if record.get("window") != (found.window and found.window.text):
+        changes["data.window"] = "the window is not the same"
+    if record["data_fingerprint"] != dataset.fingerprint() and not any(key.startswith("data.") for key in changes):
+        then, now = record["data"], describe(found, dataset.keep)
+        counts = [f"{then[key]:,} {key} then, {now[key]:,} now" for key in ("sets", "points") if then[key] != now[key]]
+        changes["data"] = (
+            f"the data is not the same ({', '.join(counts) or 'as many points, but other values or order'})"
+        )
+    return changes

@@ -1,0 +1,223 @@
+"""The run directory. docs/runs.md describes the format. Nothing in it is code or a pickle."""
+
+import contextlib
+import dataclasses
+import json
+import logging
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+from ml_collections import ConfigDict
+
+from efdm_jax.tables.attributes import Column
+from efdm_jax.fitting.covariates import Covariates
+from efdm_jax.data.dataset import Dataset
+from efdm_jax.data.geography import Seam
+from efdm_jax.fitting.marks import Marks
+from efdm_jax.fitting.space import Space
+from efdm_jax.data.window import Window
+from efdm_jax.diffusion.reference import Reference
+from efdm_jax.diffusion.typed import Typing
+from efdm_jax.errors import EfdmError, unknown
+from efdm_jax.tables.files import remove_scratch, replacing, write_json
+from efdm_jax.methods.protocol import Params, Problem
+from efdm_jax.runs.run import Run, standard_reach
+from efdm_jax.training.checkpoints import Checkpoints
+from efdm_jax.training.history import Record, read_history, write_history
+from efdm_jax.training.step import param_shapes
+
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 2  # version 1 is the same, less the keys for windows, marks, covariates and neighbours
+_PRETRAINED = Path(__file__).parents[1] / "pretrained"
+
+
+@dataclasses.dataclass(frozen=True)
+class Trained:
+    run: Run
+    params: Params
+    step: int
+    history: list[Record]
+    dataset: Dataset | None
+
+
+class RunDirectory:
+    def __init__(self, path: Path) -> None:
+        self.path = path.expanduser()
+        self.checkpoints = Checkpoints(self.path / "checkpoints")
+        self.log = self.path / "log.jsonl"
+        self._record = self.path / "run.json"
+        self._constants = self.path / "constants.npz"
+        self._data = self.path / "data.npz"
+
+    def holds_run(self) -> bool:
+        return self._record.is_file()
+
+    def check_free(self) -> None:
+        """Other files may lie here, but none that a run would overwrite."""
+        if self.path.exists() and not self.path.is_dir():
+            raise EfdmError(f"{self.path} is a file. A run needs a directory.")
+        for name in (
+            "run.json",
+            "constants.npz",
+            "data.npz",
+            "log.jsonl",
+            "checkpoints",
+            "metrics.json",
+            "report.html",
+        ):
+            if (self.path / name).exists():
+                raise EfdmError(f"{self.path} already holds {name}. Choose another directory, or delete this one.")
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """One writer at a time. The system lets go of the lock when its holder dies, so none is ever stale."""
+        if not self.holds_run():
+            self.check_free()
+        self.path.mkdir(parents=True, exist_ok=True)
+        lock = filelock.FileLock(self.path / "trainer.lock")
+        try:
+            lock.acquire(timeout=0)
+        except filelock.Timeout as error:
+            raise EfdmError(
+                f"Another process is training in {self.path}. Wait for it or stop it, or choose another directory."
+            ) from error
+        try:
+            for path in (self._record, self._constants, self._data, self.log):
+                remove_scratch(self.path, path.name)
+            yield
+        finally:
+            lock.release()
+
+    def write_record(self, run: Run) -> None:
+        record = {
+            "format_version": FORMAT_VERSION,
+            "steps": run.steps,
+            "stages": run.stages,
+            "seam": run.seam and run.seam._asdict(),
+            "crs": run.crs,
+            "coords": run.coords,
+            "types": run.types,
+            "window": run.window and run.window.text,
+            "marks": [column._asdict() for column in run.marks.columns],
+            "covariates": [column._asdict() for column in run.covariates.columns],
+            "slots": run.problem.slots,
+            "finest_scale": run.problem.finest_scale,
+            "spacing": run.problem.spacing,
+            "data_fingerprint": run.fingerprint,
+            "data": run.account,
+            "config": run.config.to_dict(),
+        }
+        write_json(self._record, record)
+
+    def write_run(self, run: Run, dataset: Dataset | None) -> None:
+        """The record goes first: it marks the directory as a run's, and the rest can be made again from the data."""
+        self.write_record(run)
+        sizes = {"size_knots": run.problem.size_knots, "size_law": run.problem.size_law}
+        fitted = run.problem.reference._asdict() | sizes
+        if run.problem.typing is not None:
+            fitted |= {f"typing_{name}": array for name, array in run.problem.typing._asdict().items()}
+        fitted |= {f"mark_law_{index}": law for index, law in enumerate(run.marks.laws)}
+        if run.covariates.columns:
+            fitted |= {"covariates": run.covariates.table, "size_tilts": run.tilts}
+        _write_arrays(self._constants, dataclasses.asdict(run.space) | fitted)
+        if dataset is not None:
+            _write_arrays(self._data, dataset.to_arrays())
+
+    def read_record(self) -> dict[str, Any]:
+        if not self.holds_run():
+            raise EfdmError(f"{self.path} holds no run. Give the --workdir of an earlier `efdm train`.")
+        try:
+            record = json.loads(self._record.read_text(encoding="utf-8"))
+            version = record["format_version"]
+        except (ValueError, KeyError, TypeError) as error:
+            raise EfdmError(f"{self._record} is damaged, or not from efdm_jax: {error}.") from error
+        if version not in range(1, FORMAT_VERSION + 1):
+            raise EfdmError(
+                f"{self.path} has format version {version}, and this efdm_jax reads up to {FORMAT_VERSION}. "
+                "Upgrade efdm_jax."
+            )
+        return record
+
+    def read_run(self) -> Run:
+        try:
+            return self._run(self.read_record(), _read_arrays(self._constants))
+        except (KeyError, TypeError) as error:
+            raise EfdmError(
+                f"{self._record} or constants.npz is damaged: {error!r}. Restore it from a copy."
+            ) from error
+
+    @staticmethod
+    def _run(record: dict[str, Any], arrays: dict[str, np.ndarray]) -> Run:
+        space = Space(**{field.name: arrays[field.name] for field in dataclasses.fields(Space)})
+        reference = Reference(*(arrays[name] for name in Reference._fields))  # type: ignore[arg-type]
+        coords = tuple(record["coords"])
+        sizes = arrays["size_knots"], arrays.get("size_law", np.empty(0))
+        problem = Problem(len(coords), record["slots"], record["finest_scale"], reference, *sizes)
+        problem = problem._replace(spacing=record.get("spacing", 0.0))
+        config = ConfigDict(record["config"])
+        if types := tuple(record.get("types", ())):
+            typing = Typing(*(arrays[f"typing_{name}"] for name in Typing._fields))
+            problem = problem._replace(typing=typing, reach=standard_reach(config, space))
+        stages = tuple(record.get("stages", [record["steps"]]))
+        seam, crs = Seam(**record["seam"]) if record.get("seam") else None, record.get("crs", "")
+        run = Run(config, coords, space, problem, record["data"], record["data_fingerprint"], stages, types, seam, crs)
+        if record.get("window"):
+            run.window = Window.from_text(record["window"], coords)
+        if marks := _columns(record, "marks"):
+            run.marks = Marks(marks, tuple(arrays[f"mark_law_{index}"] for index in range(len(Marks(marks).classes))))
+        if covariates := _columns(record, "covariates"):
+            run.covariates, run.tilts = Covariates(covariates, arrays["covariates"]), arrays["size_tilts"]
+        return run
+
+    def read_trained(self, with_data: bool = True) -> Trained:
+        """The newest weights. The copy of the data may have been removed; only evaluation needs it."""
+        if self.read_record() and not self.checkpoints.steps():
+            raise EfdmError(f"{self.path} has no checkpoint yet. Repeat its `efdm train` command.")
+        run = self.read_run()
+        step, items = self.checkpoints.newest(weights=param_shapes(run.learner))
+        if step < run.steps:
+            log.warning("%s has trained for only %d of its %d steps.", self.path, step, run.steps)
+        dataset = Dataset.from_arrays(_read_arrays(self._data)) if with_data and self._data.exists() else None
+        return Trained(run, items["weights"], step, read_history(self.log, step), dataset)
+
+    def write_trained(self, trained: Trained) -> None:
+        self.check_free()
+        if not self.path.exists():  # a new directory can appear in one move
+            with replacing(self.path) as scratch:
+                RunDirectory(scratch)._fill(trained)
+        else:
+            self._fill(trained)
+
+    def _fill(self, trained: Trained) -> None:
+        self.write_run(trained.run, trained.dataset)
+        write_history(self.log, trained.history)
+        self.checkpoints.save(trained.step, weights=trained.params)
+
+
+def pretrained_directory(name: str) -> RunDirectory:
+    names = sorted(path.parent.name for path in _PRETRAINED.glob("*/run.json"))
+    if name not in names:
+        raise unknown("pretrained model", name, names)
+    return RunDirectory(_PRETRAINED / name)
+
+
+def _columns(record: dict[str, Any], key: str) -> tuple[Column, ...]:
+    return tuple(Column(one["name"], tuple(one["levels"]), one["days"]) for one in record.get(key, ()))
+
+
+def _write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    with replacing(path) as scratch:
+        np.savez(scratch, **arrays)
+
+
+def _read_arrays(path: Path) -> dict[str, np.ndarray]:
+    try:
+        with np.load(path, allow_pickle=False) as arrays:
+            return dict(arrays)
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile, NotImplementedError) as error:
+        raise EfdmError(f"{path} cannot be read: {error}. Restore it from a copy, or train again.") from error

@@ -1,0 +1,127 @@
+"""The columns that hold marks of points and covariates of sets: numbers, categories, and those the calendar gives."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from efdm_jax.errors import EfdmError, unknown
+from efdm_jax.tables.numbers import NumberReader
+from efdm_jax.tables.table import cells_as_text, folded, from_text
+
+HOUR = "hour"  # the column of --with_time
+MOST_LEVELS = 100
+CALENDAR = {
+    "weekday": ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"),
+    "month": ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"),
+}
+_AS_CATEGORY = ":category"
+
+Cells = Sequence[tuple[NumberReader, pl.Series]]  # of one column, from each table with its way of writing numbers
+
+
+class Column(NamedTuple):
+    """Values are floats, and NaN where there is none. Those of a category are indices into its levels."""
+
+    name: str
+    levels: tuple[str, ...] = ()
+    days: int = 0  # if the values are hours since the start of a period: its most days
+
+    def written(self, values: np.ndarray) -> pl.Series:
+        """A blank is written for NaN and for the blank level."""
+        series = pl.Series(self.name, values, dtype=pl.Float64, nan_to_null=True)
+        if not self.levels:
+            return series
+        labels = pl.Series(self.name, [level or None for level in self.levels], dtype=pl.String)
+        return labels.gather(series.cast(pl.Int64))
+
+    def look_alikes(self) -> list[str]:
+        """Two levels that differ only in case, spacing or a full stop, if there are any."""
+        seen: dict[str, str] = {}
+        for level in self.levels:
+            if (first := seen.setdefault(folded(level).rstrip("."), level)) != level:
+                return [first, level]
+        return []
+
+    def value_of(self, given: object, known: Sequence[str] | None = None) -> float:
+        """A user's number or label. A label's case counts only where two levels differ in nothing else."""
+        text = (str(given).removesuffix(".0") if isinstance(given, float) else str(given)).strip()
+        if self.levels:
+            text = unicodedata.normalize("NFC", text)
+            known = self.levels if known is None else known
+            matches = [text] if text in known else [level for level in known if level.casefold() == text.casefold()]
+            if len(matches) != 1:
+                raise unknown(self.name, text, known)
+            return self.levels.index(matches[0])
+        try:
+            if np.isfinite(number := float(text)):
+                return number
+        except ValueError:
+            pass
+        raise EfdmError(f"{self.name} is a number, so it cannot be {text!r}.")
+
+
+def bare(request: str) -> str:
+    """The name of the column in a request such as zone:category."""
+    return request.removesuffix(_AS_CATEGORY).strip()
+
+
+def parse_column(request: str, name: str, cells: Cells) -> tuple[Column, np.ndarray]:
+    """Numbers if all cells are, and else categories. Blank is then a category of its own."""
+    text = pl.concat([cells_as_text(series) for _, series in cells])
+    if not text.count():
+        raise EfdmError(f"Column {name!r} is empty, so there is nothing to learn from it. Leave it out.")
+    if not request.endswith(_AS_CATEGORY) and not text.str.contains(r"^0\d+$").any():
+        parts = [reader.read({name: cells_as_text(one) if one.dtype == pl.Boolean else one}) for reader, one in cells]
+        values, blank = (np.concatenate(part)[:, 0] for part in zip(*parts, strict=True))
+        words, numbers = np.isnan(values) & ~blank, np.isfinite(values)
+        if numbers.any() and not words.any():
+            return Column(name), np.where(numbers, values, np.nan)
+        if words.sum() < numbers.sum():
+            raise EfdmError(
+                f"Column {name!r} holds numbers and also text such as {text[int(words.argmax())]!r}. "
+                f"Mend those cells, or name the column as {name}{_AS_CATEGORY}."
+            )
+    text = text.fill_null("").str.normalize("NFC")
+    if text.n_unique() > MOST_LEVELS:
+        raise EfdmError(
+            f"Column {name!r} has {text.n_unique():,} categories, and the limit is {MOST_LEVELS}. Merge the rare ones."
+        )
+    labels = {cell: from_text(cell) for cell in text.unique()}
+    levels = tuple(sorted(set(labels.values()), key=_natural))
+    indices = {cell: levels.index(label) for cell, label in labels.items()}
+    return Column(name, levels), text.replace_strict(indices, return_dtype=pl.Float64).to_numpy()
+
+
+def _natural(label: str) -> list[str]:
+    return [re.sub(r"\d+", lambda digits: digits[0].zfill(20), label), label]
+
+
+def of_each_set(
+    column: Column, values: np.ndarray, index: np.ndarray, sets: int, title: Callable[[int], str]
+) -> tuple[Column, np.ndarray]:
+    """A covariate, from rows that belong to the sets `index`. Blank rows go by the others of their set."""
+    if "" in column.levels:  # it sorts first
+        column, values = column._replace(levels=column.levels[1:]), np.where(values > 0, values - 1, np.nan)
+    filled, result = ~np.isnan(values), np.full(sets, np.nan)
+    result[index[filled]] = values[filled]
+    if len(clashes := np.flatnonzero(filled & (values != result[index]))):
+        row = clashes[0]
+        one, other = column.written(np.array([values[row], result[index[row]]]))
+        raise EfdmError(
+            f"The covariate {column.name!r} is both {one!r} and {other!r} in the set of {title(int(index[row]))}. "
+            "Give all rows of a set one value, or name the column in --marks."
+        )
+    return column, result
+
+
+def from_calendar(name: str, first_days: np.ndarray, every: str) -> tuple[Column, np.ndarray]:
+    """A week belongs to the month of its Thursday."""
+    if name == "weekday" and every != "day":
+        raise EfdmError(f"A {every} has no one weekday. Use --every=day, or leave that covariate out.")
+    middle = first_days + np.timedelta64(3 * (every == "week"), "D")
+    values = (middle.astype(int) + 3) % 7 if name == "weekday" else middle.astype("datetime64[M]").astype(int) % 12
+    return Column(name, CALENDAR[name]), values.astype(float)

@@ -1,0 +1,39 @@
+"""Telling the coordinate columns from a header."""
+
+import re
+from collections.abc import Sequence
+
+from efdm_jax.errors import EfdmError
+
+_LONGITUDE = re.compile(r"longitude|(?<![a-z])(lon|lng|long)$", re.IGNORECASE)
+_LATITUDE = re.compile(r"latitude|(?<![a-z])lat$", re.IGNORECASE)
+
+
+def geographic_axes(coords: Sequence[str]) -> tuple[int, int] | None:
+    """Which coordinate is the longitude and which the latitude, by their names."""
+    longitudes, latitudes = (
+        [axis for axis, name in enumerate(coords) if pattern.search(name)] for pattern in (_LONGITUDE, _LATITUDE)
+    )
+    return (longitudes[0], latitudes[0]) if len(longitudes) == len(latitudes) == 1 else None
+
+
+def guess_coords(columns: Sequence[str]) -> tuple[str, ...]:
+    """One longitude and one latitude; or x, y and perhaps z; or else all of `columns`."""
+    longitudes, latitudes = list(filter(_LONGITUDE.search, columns)), list(filter(_LATITUDE.search, columns))
+    if len(longitudes) == len(latitudes) == 1:
+        return longitudes[0], latitudes[0]
+    if longitudes and latitudes:
+        raise EfdmError(
+            f"Several columns could be the coordinates: {', '.join(longitudes + latitudes)}. "
+            f"Name them, as in --coords={longitudes[0]},{latitudes[0]}."
+        )
+    by_lower = {column.lower(): column for column in columns}
+    if "x" in by_lower and "y" in by_lower:
+        return tuple(by_lower[axis] for axis in "xyz" if axis in by_lower)
+    if not columns:
+        raise EfdmError("The table has no column left for the coordinates.")
+    return tuple(columns)
+
+
+def axis_names(dim: int) -> tuple[str, ...]:
+    return tuple("xyz"[:dim]) if dim <= 3 else tuple(f"x{axis + 1}" for axis in range(dim))

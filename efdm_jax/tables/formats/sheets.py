@@ -1,0 +1,33 @@
+"""Excel and OpenDocument workbooks: one table per sheet."""
+
+import functools
+import io
+from collections.abc import Sequence
+from typing import Any
+
+from efdm_jax.errors import EfdmError
+from efdm_jax.tables.formats.archives import Member
+from efdm_jax.tables.formats.rows import TOP_ROWS, column_names, find_header, row_pieces, title_note
+from efdm_jax.tables.table import Table
+
+
+def sheet_tables(member: Member, wanted: Sequence[str]) -> list[Table]:
+    import python_calamine
+
+    try:
+        book = python_calamine.load_workbook(io.BytesIO(member.whole()))
+        sheets = {name: book.get_sheet_by_name(name).to_python() for name in book.sheet_names}
+    except python_calamine.CalamineError as error:
+        raise EfdmError(f"{member.name} cannot be read as a workbook: {error}. Save it as .xlsx or CSV.") from error
+    tables = []
+    for name, cells in sheets.items():
+        rows = [row for row in (list(map(_text, row)) for row in cells) if "".join(row).strip()]
+        if rows:
+            source, index = f"{member.name} (sheet {name})", find_header(rows[:TOP_ROWS], wanted)[1]
+            read, notes = functools.partial(row_pieces, rows[index + 1 :]), title_note(source, rows[:index])
+            tables.append(Table(source, column_names(rows[index]), len(rows), read, notes=notes))
+    return tables
+
+
+def _text(cell: Any) -> str:
+    return str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)

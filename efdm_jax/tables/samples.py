@@ -1,0 +1,92 @@
+"""Sets as a table: a column `set`, the coordinates, any marks and covariates.
+
+An empty set is one row with empty coordinates.
+"""
+
+import logging
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from efdm_jax.errors import EfdmError
+from efdm_jax.tables.attributes import Column
+from efdm_jax.tables.columns import geographic_axes
+from efdm_jax.tables.files import replacing
+from efdm_jax.tables.formats.arrays import write_npz, write_npz_columns
+from efdm_jax.tables.formats.geojson import geometry_columns, write_geojson
+from efdm_jax.tables.formats.parquet import write_parquet
+from efdm_jax.tables.table import PIECE_ROWS, as_text
+
+log = logging.getLogger(__name__)
+
+
+class Described(NamedTuple):
+    rows: np.ndarray  # the coordinates of one set's points, and then their marks
+    covariates: np.ndarray
+
+
+def check_output(path: Path, coords: Sequence[str] = ("x", "y")) -> None:
+    if path.suffix.lower() not in (".csv", ".parquet", ".geojson", ".npz") or path.is_dir():
+        raise EfdmError(
+            f"Samples cannot be written to {path}. Name a file that ends in .geojson, .npz, .csv or .parquet."
+        )
+    if path.suffix.lower() == ".geojson":
+        geometry_columns(coords)
+
+
+def as_table(
+    sets: Sequence[Described], coords: Sequence[str], extras: Sequence[Column], first: int = 0
+) -> pl.DataFrame:
+    """`extras` are the marks and then the covariates."""
+    rows = [one.rows if len(one.rows) else np.full((1, one.rows.shape[1]), np.nan) for one in sets]
+    index = np.repeat(np.arange(len(rows)), [len(points) for points in rows])
+    cells = [*np.concatenate(rows).T, *np.stack([one.covariates for one in sets])[index].T]
+    columns = [column.written(values) for column, values in zip((*map(Column, coords), *extras), cells, strict=True)]
+    return pl.DataFrame([pl.Series("set", first + index), *columns])
+
+
+def write_samples(path: Path, sets: Iterable[np.ndarray], coords: Sequence[str], crs: str = "") -> None:
+    write_described(path, (Described(points, np.empty(0)) for points in sets), coords, (), crs)
+
+
+def write_described(
+    path: Path, sets: Iterable[Described], coords: Sequence[str], extras: Sequence[Column], crs: str
+) -> None:
+    """The sets are taken as they come, so their number does not bear on the memory, save for `extras` in .npz."""
+    check_output(path, coords)
+    suffix = path.suffix.lower()
+    tables = (as_table(piece, coords, extras, first) for first, piece in _pieces(sets))
+    with replacing(path) as scratch:
+        if suffix == ".npz" and extras:
+            write_npz_columns(scratch, pl.concat(tables), coords)
+        elif suffix == ".npz":
+            write_npz(scratch, (one.rows for one in sets), coords)
+        elif suffix == ".geojson":
+            if not crs and not geographic_axes(coords):
+                log.warning("Other programs will take %s and %s for longitude and latitude.", *coords[:2])
+            write_geojson(scratch, tables, coords, crs)
+        elif suffix == ".parquet":
+            write_parquet(scratch, tables)
+        else:
+            with scratch.open("wb") as file:
+                for index, table in enumerate(tables):
+                    guards = [{level: as_text(level) for level in column.levels} for column in extras]
+                    guarded = [
+                        table[one.name].replace(guard) for one, guard in zip(extras, guards, strict=True) if guard
+                    ]
+                    table.with_columns(guarded).rename(as_text).write_csv(file, include_header=index == 0)
+
+
+def _pieces(sets: Iterable[Described]) -> Iterator[tuple[int, list[Described]]]:
+    """Runs of sets, each with the number of its first."""
+    first, rows, piece = 0, 0, []
+    for one in sets:
+        piece.append(one)
+        if (rows := rows + len(one.rows) + 1) >= PIECE_ROWS:
+            yield first, piece
+            first, rows, piece = first + len(piece), 0, []
+    if piece:
+        yield first, piece

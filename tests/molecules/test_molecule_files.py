@@ -1,0 +1,115 @@
+"""Reading and writing .xyz and .sdf."""
+
+import gzip
+import sys
+
+import numpy as np
+import pytest
+from rdkit import Chem
+from rdkit.Chem import AllChem
+from scipy.spatial.distance import pdist
+
+from efdm_jax import EfdmError
+from efdm_jax.molecules.files import read_molecule_samples, read_molecules
+from efdm_jax.molecules.output import write_molecules
+from tests.molecules.examples import SMILES, as_rows, embedded, write_sdf
+
+ELEMENTS = ("H", "C", "N", "O", "F", "S", "Cl")
+WATER = "3\nwater\nO 0 0 0\nH 0.96 0 0\nH -0.24 0.93 0\n"
+
+
+def test_files_from_rdkit_give_the_same_centred_molecules(tmp_path):
+    (tmp_path / "all.xyz").write_text("".join(Chem.MolToXYZBlock(embedded(one)) for one in SMILES))
+    (tmp_path / "v3.sdf").write_text("".join(Chem.MolToV3KMolBlock(embedded(one)) + "$$$$\n" for one in SMILES))
+    for path in (tmp_path / "all.xyz", tmp_path / "v3.sdf", write_sdf(tmp_path / "all.sdf")):
+        found = read_molecules([str(path)])
+        assert found.types == ELEMENTS
+        for ours, smiles in zip(found.sets, SMILES, strict=True):
+            theirs = as_rows(smiles, ELEMENTS)
+            np.testing.assert_allclose(ours, theirs - theirs.mean(axis=0) * [1, 1, 1, 0], atol=2e-4)
+
+
+@pytest.mark.parametrize(
+    "raw",
+    [
+        WATER.replace("\n", "\r\n").encode("utf-8-sig"),
+        WATER.replace("\n", "\r").encode(),
+        WATER.encode("utf-16"),
+        WATER.replace("water", "Å \x85 \x0c").encode("latin-1"),
+        WATER.replace("water", "").rstrip().encode(),
+        b"\n 3\n\n8\t0 0 0 -0.6\n1 9.6e-1 0 0 0.3\nh -.24 .93 0. 0.3\n\n\n",
+        b"3 atoms\nFortran\nO1 0.0D0 0 0\nH2 9.6D-01 0 0\nH3 -2.4d-1 0.93 0\n>\n",
+        b'3\nProperties=id:I:1:pos:R:3:species:S:1 pbc="F F F"\n1 0 0 0 O\n2 .96 0 0 H\n3 -.24 .93 0 H\n',
+        b"3 Tinker\n 1 O 0.0 0.0 0.0 1 2 3\n 2 H 0.96 0.0 0.0 2 1\n 3 H -0.24 0.93 0.0 2 1\n",
+    ],
+)
+@pytest.mark.parametrize("name", ["water.XYZ", "water.xyz.gz"])
+def test_forms_of_xyz(tmp_path, raw, name):
+    (tmp_path / name).write_bytes(gzip.compress(raw) if name.endswith("gz") else raw)
+    found = read_molecules([str(tmp_path / name)])
+    assert (found.types, found.sets[0][:, 3].tolist()) == (("H", "O"), [1, 0, 0])
+    np.testing.assert_allclose(pdist(found.sets[0][:, :3]), [0.96, 0.9605, 1.5182], atol=1e-4)
+
+
+def test_positions_in_bohr_get_a_warning(tmp_path):
+    (tmp_path / "a.xyz").write_text("2\n\nH 0 0 0\nF 1.73 0 0\n")
+    assert "ångström" in read_molecules([str(tmp_path / "a.xyz")]).warnings[0]
+
+
+def flat_drawing():
+    mol = Chem.MolFromSmiles("CCCCO")
+    AllChem.Compute2DCoords(mol)
+    return Chem.MolToMolBlock(mol)
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("a.xyz", "", "holds no molecule"),
+        ("a.xyz", "0\n\n", "None of these molecules has an atom"),
+        ("a.xyz", WATER + "3\n\nO 0 0 0\n", "ends within the frame of 3 atoms that starts on line 6"),
+        ("a.xyz", WATER + "H 0 0 1\n", "line 6: a frame must start with its number of atoms"),
+        ("a.xyz", WATER.replace("O ", "Q "), "line 3: 'Q' is not an element"),
+        ("a.xyz", WATER.replace("0.96", "0,96"), "line 4: an atom needs an element and three numbers"),
+        ("a.xyz", WATER.replace("0.96", "nan"), "NaN or infinite"),
+        ("a.xyz.bz2", "BZh" + WATER, "cannot be unpacked"),
+        ("a.sdf", Chem.MolToMolBlock(embedded("C")) + "$$$$\nbroken\n", "molecule 2 is not a whole record"),
+        ("a.sdf", flat_drawing(), "flat drawing"),
+        ("a.csv", "x,y\n", "not a file of molecules"),
+    ],
+)
+def test_a_bad_file_is_named_with_its_fault(tmp_path, name, text, message):
+    (tmp_path / name).write_text(text)
+    with pytest.raises(EfdmError, match=message):
+        read_molecules([str(tmp_path / name)])
+
+
+@pytest.fixture
+def generated(rng):
+    methane = as_rows("C", ELEMENTS)
+    heap = np.column_stack([rng.normal(0, 0.5, (12, 3)), np.ones(12)])
+    return [as_rows("CC#C", ELEMENTS), methane[:-1], heap, methane[:0]]
+
+
+@pytest.mark.parametrize("suffix", ["xyz", "sdf"])
+def test_what_is_written_is_read_back(tmp_path, generated, suffix):
+    write_molecules(tmp_path / f"out.{suffix}", generated, ELEMENTS)
+    for ours, theirs in zip(read_molecule_samples(tmp_path / f"out.{suffix}", ELEMENTS), generated, strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-4)
+    with pytest.raises(EfdmError, match="atoms of C, but this run knows only H, O"):
+        read_molecule_samples(tmp_path / f"out.{suffix}", ("H", "O"))
+
+
+def test_rdkit_reads_every_record_and_adds_no_hydrogen(tmp_path, generated):
+    write_molecules(tmp_path / "out.sdf", generated, ELEMENTS)
+    mols = list(Chem.SDMolSupplier(str(tmp_path / "out.sdf")))
+    assert [Chem.MolToSmiles(mol) for mol in mols] == ["C#CC", "[CH3]", ".".join(["[C]"] * 12), ""]
+    assert [mol.GetProp("valid") + mol.GetProp("stable") for mol in mols] == ["11", "10", "00", "00"]
+
+
+def test_without_rdkit_xyz_is_written_and_sdf_says_what_to_install(tmp_path, generated, monkeypatch):
+    monkeypatch.setitem(sys.modules, "rdkit.Chem", None)
+    write_molecules(tmp_path / "out.xyz", generated, ELEMENTS)
+    assert (tmp_path / "out.xyz").read_text().startswith("7\nmolecule 0\nC ")
+    with pytest.raises(EfdmError, match=r"pip install '\.\[molecules\]'"):
+        write_molecules(tmp_path / "out.sdf", generated, ELEMENTS)

@@ -1,0 +1,138 @@
+"""The methods for molecules, and their commands."""
+
+import json
+
+import jax
+import numpy as np
+import pytest
+from rdkit import Chem
+
+import efdm_jax
+from efdm_jax.configs import find_config, settings
+from efdm_jax.data.dataset import split_collection
+from efdm_jax.fitting.types import fit_typing
+from efdm_jax.molecules import hydrogens
+from efdm_jax.molecules.chemistry import chemistry
+from efdm_jax.molecules.files import read_molecules
+from efdm_jax.runs.planning import plan_run
+from efdm_jax.sets import typed_sets
+from efdm_jax.training.step import param_shapes
+from tests.molecules.examples import SMILES, as_rows, write_sdf
+
+KEY = jax.random.key(0)
+ELEMENTS = ("H", "C", "N", "O", "F", "S", "Cl")
+TINY = {"network.width": 16, "network.hidden": 16, "network.pair_width": 8, "network.depth": 1}
+TINY |= {"method.rider_depth": 1, "train.batch_size": 8, "train.validation_sets": 8, "sample.steps": 8}
+
+
+@pytest.fixture(scope="module")
+def sdf(tmp_path_factory):
+    return write_sdf(tmp_path_factory.mktemp("molecules") / "mine.sdf", SMILES * 4)
+
+
+def planned(spec, sdf, overrides=()):
+    config, found = find_config(spec), read_molecules([str(sdf)])
+    settings.override(config, dict(overrides))
+    return plan_run(config, found, split_collection(found, config.data))
+
+
+def test_folding_hydrogens_loses_no_atom(rng):
+    molecules = [rng.permutation(as_rows(smiles, ELEMENTS)) for smiles in (*SMILES, "[H][H]", "ClCl")]
+    molecules.append(np.vstack([molecules[0], [5, 0, 0, 0]]))  # a hydrogen far from its molecule
+    typing = fit_typing(molecules, [], len(ELEMENTS), 9, reach=1.7)
+    assert {(0, 0), (1, 4), (1, 0), (3, 2)} <= set(map(tuple, typing.traits.tolist()))
+    slots = len(typing.size_law) - 1
+    assert slots == 4
+
+    there_and_back = jax.vmap(
+        lambda atoms: hydrogens.unfold(hydrogens.fold(atoms, 1.7, typing.traits, slots), typing.traits)
+    )
+    back = jax.device_get(jax.jit(there_and_back)(typed_sets(molecules, 9)))
+    for molecule, points, mask, types in zip(molecules, back.points, back.mask, back.types, strict=True):
+        rows = np.column_stack([points, types])[mask]
+        assert len(rows) == len(molecule)
+        assert np.abs(rows[:, None] - molecule).max(axis=-1).min(axis=0).max() < 1e-5
+
+
+def test_the_papers_network_has_the_papers_size(tmp_path):
+    sdf = write_sdf(tmp_path / "a.sdf", ["CCCCCCCCC", "NO", "CF"] * 5)
+    for spec, published in (("qm9:paper", 12_804_360), ("qm9:fddm,paper", 5_490_440)):
+        run = planned(spec, sdf)
+        assert run.problem.slots == 29
+        assert sum(leaf.size for leaf in jax.tree.leaves(param_shapes(run.method))) == pytest.approx(
+            published, rel=0.02
+        )
+
+
+def test_tddm_keeps_a_molecule_centred_and_ignores_where_it_lies(sdf):
+    method = planned("molecules:tddm", sdf, {"network.width": 8, "network.hidden": 8, "network.depth": 1}).method
+    params = jax.jit(method.init)(KEY)
+    sets = jax.jit(jax.vmap(lambda key: method.sample(params, key, 50).set))(jax.random.split(KEY, 4))
+    assert sets.sizes.max() > 1
+    for points in sets.to_list():
+        np.testing.assert_allclose(points.mean(axis=0), 0, atol=1e-4 * np.abs(points).max())
+
+    ethanol = as_rows("CCO", ELEMENTS)
+    both = typed_sets([ethanol, ethanol + np.array([3, 0, -1, 0])])
+    here, there = jax.jit(jax.vmap(method.loss, (None, None, 0, None)))(params, KEY, both, 0.15)
+    np.testing.assert_allclose(here, there, rtol=1e-4)
+
+
+def test_from_an_sdf_file_to_samples_a_report_and_more_training(efdm, sdf, tmp_path):
+    run, flags = tmp_path / "<run>", [f"--config.{key}={value}" for key, value in TINY.items()]
+    flags += ["--config=molecules", f"--data={sdf}"]
+    assert json.loads(efdm("inspect", *flags)[1])["types"]["Cl"] == 4
+    assert efdm("train", f"--workdir={run}", "--steps=200", *flags)[0] == 0
+    losses = [json.loads(line).get("validation_loss") for line in (run / "log.jsonl").read_text().splitlines()]
+    first, *_, last = filter(None, losses)
+    assert last < first
+
+    assert efdm("sample", f"--workdir={run}", "--num=20", f"--out={tmp_path}/new.sdf")[0] == 0
+    mols = list(Chem.SDMolSupplier(str(tmp_path / "new.sdf"), removeHs=False))
+    assert [mol.GetNumAtoms() for mol in mols] == efdm_jax.load(run).sample(KEY, 20).sizes.tolist()
+    assert "ends in .sdf or .xyz" in efdm("sample", f"--workdir={run}", f"--out={tmp_path}/new.csv")[2]
+
+    assert efdm("evaluate", f"--workdir={run}", f"--samples={sdf}")[0] == 0
+    scores = json.loads((run / "metrics.json").read_text())["rows"][0]["mean"]
+    assert (scores["molecule_stability"], scores["uniqueness"]) == (1, 0.25)
+    assert "Molecules of &lt;run&gt;" in (run / "report.html").read_text()
+    assert efdm("compare", run, f"--out={tmp_path}/both", "--num=20")[0] == 0
+    assert (tmp_path / "both/comparison.csv").read_text().startswith("method,atom_stability,")
+
+    further = [f"--config.train.start_from={run}", f"--workdir={tmp_path}/further", "--steps=1"]
+    assert "other data" in efdm("train", *further, *flags, "--config.data.seed=1")[2]
+    assert "another network" in efdm("train", *further, *flags, "--config.network.depth=2")[2]
+    assert efdm("train", *further, *flags)[0] == 0
+    assert json.loads((tmp_path / "further/log.jsonl").read_text())["validation_loss"] < (first + last) / 2
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("train --workdir={tmp} --config=molecules", "No molecules were given"),
+        ("train --workdir={tmp} --config=molecules --data={sdf} --keep=0.5", "take atoms out"),
+        ("train --workdir={tmp} --config=molecules --data={sdf} --set=a", "--set is for tables"),
+        ("train --workdir={tmp} --config=molecules --data={sdf} --config.data.slots=5", "9 atoms does not fit"),
+        ("train --workdir={tmp} --data={sdf}", "--config=molecules"),
+        ("sample --out={tmp}/a.sdf", "either --workdir"),
+        ("sample --out={tmp}/a.sdf --pretrained=qm8", "Did you mean 'qm9'"),
+    ],
+)
+def test_mistakes_are_named(efdm, sdf, tmp_path, arguments, message):
+    code, _, error = efdm(*arguments.format(tmp=tmp_path, sdf=sdf).split())
+    assert code == 1
+    assert message in error
+
+
+def test_fit_does_not_drop_types():
+    with pytest.raises(efdm_jax.EfdmError, match="without types"):
+        efdm_jax.fit(typed_sets([as_rows("C", ELEMENTS)] * 9))
+
+
+def test_the_pretrained_model_makes_stable_molecules():
+    model = efdm_jax.load(pretrained="qm9")
+    atoms = model.sample(KEY, 24, steps=40)
+    molecules = [
+        np.column_stack(columns)[mask] for *columns, mask in zip(atoms.points, atoms.types, atoms.mask, strict=True)
+    ]
+    assert chemistry(molecules, model.types, set())["molecule_stability"] > 0.5

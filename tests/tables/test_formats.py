@@ -1,0 +1,246 @@
+"""The same events give the same sets, whatever file holds them."""
+
+import bz2
+import datetime
+import gzip
+import io
+import json
+import lzma
+import zipfile
+
+import geopandas
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import xlsxwriter
+from hypothesis import given
+from hypothesis import strategies as st
+
+from efdm_jax import EfdmError
+from efdm_jax.data.events import Reading, gather, read_events, read_samples
+from efdm_jax.tables import limits
+from efdm_jax.tables.formats import delimited
+from efdm_jax.tables.formats.frames import frame_table
+from efdm_jax.tables.samples import write_samples
+
+TEXT = "Zone,Länge,Breite,note\né,-3.25,55.5,a\nè,-3.5,55.75,b\né,1,56,c\n"
+SETS = [[[-3.5, 55.75]], [[-3.25, 55.5], [1, 56]]]
+BY_ZONE = Reading(("Länge", "Breite"), "Zone")
+SEMICOLONS = TEXT.replace(",", ";").replace(".", ",")
+
+
+def sets_of(found):
+    return [points.tolist() for points in found.sets]
+
+
+def zipped(**files):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in files.items():
+            archive.writestr(name, content)
+    return buffer.getvalue()
+
+
+def workbook(**sheets):
+    with xlsxwriter.Workbook(buffer := io.BytesIO(), {"default_date_format": "dd/mm/yy hh:mm"}) as book:
+        for name, rows in sheets.items():
+            sheet = book.add_worksheet(name)
+            for index, row in enumerate(rows):
+                sheet.write_row(index, 0, row)
+    return buffer.getvalue()
+
+
+CELLS = [["Zone", "Länge", "Breite"], ["é", -3.25, 55.5], [], ["è", "-3,5", 55.75], ["é", 1, "56"]]
+FORMS = {
+    **{name: TEXT.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")},
+    "semicolons": SEMICOLONS,
+    "semicolons and points": TEXT.replace(",", ";"),
+    "tabs": SEMICOLONS.replace(";", "\t"),
+    "bars": TEXT.replace(",", "|"),
+    "quoted decimal commas": '"' + SEMICOLONS.strip().replace(";", '","').replace("\n", '"\n"') + '"',
+    "crlf": TEXT.replace("\n", "\r\n"),
+    "cr": TEXT.replace("\n", "\r"),
+    "crcrlf": TEXT.replace("\n", "\r\r\n"),
+    "title": "Trips by Zone, 2020\nZone,all,,\n\n" + TEXT,
+    "excel's hint": "sep=;\n" + SEMICOLONS,
+    "empty rows": "\n" + TEXT.replace("\n", "\n\n,,,\n  \n"),
+    "case and spaces": TEXT.replace("Zone,Länge,Breite", " ZONE , länge,BREITE "),
+    "padded cells": TEXT.replace(",", " , "),
+    "trailing separators": TEXT.replace("\n", ",\n").replace("note,", "note"),
+    "short rows": TEXT.replace(",b", ""),
+    "line break in a cell": TEXT.replace(",a", ',"a\nè,9,9,"'),
+    "stray quotes": TEXT.replace(",a", ',5" a').replace(",b", ',6" b'),
+    "typographic minus": TEXT.replace("-", "\u2212"),
+    "gzip": gzip.compress(TEXT.encode("utf-16")),
+    "bzip2": bz2.compress(TEXT.encode()),
+    "xz": lzma.compress(TEXT.encode()),
+    "zip": zipped(**{"a/b.csv": TEXT, "__MACOSX/a/._b.csv": b"\0\5", "README.txt": "See b."}),
+    "xlsx": workbook(about=[["Made in 2020"]], trips=[["Trips"], [], *CELLS]),
+    "zipped xlsx": zipped(a=workbook(trips=CELLS)),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_forms_of_one_table(table, form):
+    found = read_events([table(FORMS[form])], BY_ZONE)
+    assert (sets_of(found), found.rows, found.dropped) == (SETS, 3, {})
+
+
+@pytest.mark.parametrize("form", ["crlf", "cp1252", "semicolons", "line break in a cell", "stray quotes", "empty rows"])
+@pytest.mark.parametrize("block", [1, 30])
+def test_blocks_may_end_anywhere(table, monkeypatch, form, block):
+    monkeypatch.setattr(delimited, "_BLOCK", block)
+    assert sets_of(read_events([table(FORMS[form])], BY_ZONE)) == SETS
+
+
+def test_what_was_guessed_or_passed_over_is_said(table):
+    assert "Windows-1252" in str(read_events([table(FORMS["cp1252"])], BY_ZONE).notes)
+    assert "2 line(s) above the header" in str(read_events([table(FORMS["title"])], BY_ZONE).notes)
+    assert "(sheet about)" in read_events([table(FORMS["xlsx"])], BY_ZONE).warnings[0]
+
+
+def test_another_code_page_can_be_named(table, inspect, efdm):
+    data = "--data=" + table("set;широта\n1;2\n".encode("cp1251"))
+    assert "--encoding" in efdm("inspect", data, "--coords=широта")[2]
+    assert list(inspect(data, "--encoding=cp1251")["coords"]) == ["широта"]
+    assert "no encoding" in efdm("inspect", data, "--encoding=klingon")[2]
+
+
+@pytest.mark.parametrize(
+    ("text", "decimal", "values"),
+    [
+        ("set;x\na;1.234\na;2,5\na;1.000,5", "auto", [1234, 2.5, 1000.5]),
+        ('set,x\na,"1,234"\na,2.5\na,"1,000.5"', "auto", [1234, 2.5, 1000.5]),
+        ("set;x\na;38,255\na;1 234,125", "auto", [38.255, 1234.125]),
+        ("set;x\na;38,255", "auto", [38.255]),
+        ("set;x\na;38.255", "auto", [38.255]),
+        ('set,x\na,"1,234"', "point", [1234]),
+        ('set,x\na,"1,234"', "comma", [1.234]),
+        ('set,lon,lat\na,"-85,757","38,255"', "auto", [-85.757]),
+    ],
+)
+def test_decimal_and_thousands_marks(table, text, decimal, values):
+    assert read_events([table(text)], Reading(decimal=decimal)).sets[0][:, 0].tolist() == values
+
+
+def test_excel_dates_and_labels(table):
+    rows = [["t", "id", "x"], [datetime.datetime(2020, 1, 2, 23, 59), 7, 0.1234567890123], [43833, "007", 2]]
+    path = table(workbook(a=[*rows, [datetime.date(2020, 1, 3), "7", 3]]))
+    assert sets_of(read_events([path], Reading(["x"], time="t", every="day"))) == [[[0.1234567890123]], [[2], [3]]]
+    assert sets_of(read_events([path], Reading(["x"], "id"))) == [[[2]], [[0.1234567890123], [3]]]
+
+
+def events_frame():
+    times = pd.to_datetime(["2020-01-02 23:30", "2020-01-01 00:10", "2020-01-02 00:00", None]).tz_localize("Asia/Tokyo")
+    return pd.DataFrame({"t": times, "lon": [-3.25, -3.5, 1, 2], "lat": pd.array([55.5, 55.75, 56, None], "Float64")})
+
+
+def events_geoframe():
+    frame = events_frame()
+    points = geopandas.points_from_xy(frame["lon"], frame["lat"].astype(float))
+    return geopandas.GeoDataFrame(frame[["t"]], geometry=points, crs=4326)
+
+
+@pytest.mark.parametrize(
+    "frame", [events_frame(), events_frame().set_index("t"), events_geoframe(), pl.from_pandas(events_frame())]
+)
+def test_frames(frame):
+    found = gather([frame_table(frame)], Reading(time="t", every="day"))
+    assert (sets_of(found), found.dropped) == (SETS, {"no readable date": 1})
+
+
+@pytest.mark.parametrize("suffix", ["geojson", "parquet"])
+def test_files_from_geopandas(tmp_path, suffix):
+    frame, path = events_geoframe()[:3], tmp_path / f"a.{suffix}"
+    write = geopandas.GeoDataFrame.to_file if suffix == "geojson" else geopandas.GeoDataFrame.to_parquet
+    write(frame, path)
+    found = read_events([str(path)], Reading(time="t", every="day"))
+    assert (sets_of(found), found.coords) == (SETS, ("longitude", "latitude"))
+    write(frame.to_crs(27700), path)
+    found = read_events([str(path)], Reading(time="t", every="day"))
+    assert (found.coords, found.crs[-5:]) == (("x", "y"), "27700")
+
+
+def test_geopandas_reads_our_geojson_with_longitude_first(tmp_path):
+    write_samples(tmp_path / "a.geojson", [np.array([[55.5, 9, -3.25]]), np.empty((0, 3))], ("lat", "depth", "lon"))
+    frame = geopandas.read_file(tmp_path / "a.geojson")
+    assert (frame.geometry[0].wkt, frame.geometry[1], frame["depth"][0]) == ("POINT (-3.25 55.5)", None, 9)
+
+
+ROWS = np.array([[-3.5, 55.75], [-3.25, 55.5], [1, 56]])
+
+
+@pytest.mark.parametrize(
+    "arrays",
+    [
+        {"points": ROWS, "sizes": [1, 2]},
+        {"points": ROWS, "set": ["a", "b", "b"]},
+        {"set": [0, 1, 1], "x": ROWS[:, 0], "y": ROWS[:, 1]},
+        {"points": ROWS[[[0, 0], [1, 2]]], "mask": [[False, True], [True, True]]},
+        {"monday": ROWS[:1], "tuesday": ROWS[1:]},
+    ],
+)
+def test_layouts_of_npz(tmp_path, arrays):
+    np.savez(tmp_path / "a.npz", **arrays)
+    assert sets_of(read_events([str(tmp_path / "a.npz")], Reading())) == SETS
+
+
+POINT = st.tuples(*[st.floats(allow_nan=False, allow_infinity=False)] * 2)
+NAME = st.sampled_from(["x", "=cmd()", "'@a", 'a "b", c', "a;b", "007", "<é>", "^a$", "two\nlines"])
+
+
+@pytest.mark.parametrize("suffix", ["csv", "parquet", "geojson", "npz"])
+@given(
+    st.lists(st.lists(POINT, max_size=3), min_size=1, max_size=9), st.lists(NAME, min_size=2, max_size=2, unique=True)
+)
+def test_what_is_written_is_read_back_exactly(tmp_path_factory, suffix, sets, coords):
+    path = tmp_path_factory.getbasetemp() / f"samples.{suffix}"
+    write_samples(path, [np.reshape(points, (-1, 2)) for points in sets], coords)
+    assert [list(map(tuple, points)) for points in read_samples(path, coords)] == sets
+
+
+def test_a_spreadsheet_takes_names_for_text(tmp_path):
+    write_samples(tmp_path / "a.csv", [np.empty((0, 2))], ("=cmd()", 'a "b", c'))
+    assert (tmp_path / "a.csv").read_text().splitlines() == ['set,\'=cmd(),"a ""b"", c"', "0,,"]
+
+
+def pickled():
+    np.savez(buffer := io.BytesIO(), sets=np.array([{}], dtype=object))
+    return buffer.getvalue()
+
+
+LINE = {"type": "Feature", "properties": {"set": 1}, "geometry": {"type": "LineString", "coordinates": []}}
+BAD_FILES = {
+    "--decimal=point or --decimal=comma": 'set,x\na,"1,234"\n',
+    "line 4 has 3 cells and the header has 2": "Title\nset,x\na,1\na,1,5\n",
+    "from line 3 on": 'set,x,note\na,1,\na,2,"open\nb,3,\n',
+    "cannot be unpacked": gzip.compress(TEXT.encode())[:-9],
+    "Is the file whole": FORMS["zip"][:-30],
+    "is not text": b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR",
+    "as Parquet": b"PAR1 cut short",
+    "as a workbook": b"\xd0\xcf\x11\xe0 cut short",
+    "feature 1 is a LineString": json.dumps({"type": "FeatureCollection", "features": [LINE]}),
+    "not a whole GeoJSON": '{"features": [',
+    "allow_pickle": pickled(),
+    "65 coordinates, and the limit is 64": "set," + ",".join(f"c{axis}" for axis in range(65)) + "\n",
+}
+
+
+@pytest.mark.parametrize("message", BAD_FILES)
+def test_a_bad_file_gets_its_cause(table, message):
+    with pytest.raises(EfdmError, match=message):
+        read_events([table(BAD_FILES[message])], Reading())
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_too_many_rows_are_refused_before_they_are_read(table, monkeypatch, pack):
+    monkeypatch.setattr(limits, "MOST_VALUES", 100)
+    monkeypatch.setattr(delimited, "_plain_piece", None)
+    with pytest.raises(EfdmError, match=r"rows, and with 1 coordinate.* the limit is 50"):
+        read_events([table(pack(b"set,x\n" + b"a,1\n" * 100))], Reading())
+
+
+def test_a_workbook_is_measured_unpacked(table, monkeypatch):
+    monkeypatch.setattr(limits, "MOST_BYTES_AT_ONCE", len(FORMS["xlsx"]))
+    with pytest.raises(EfdmError, match="CSV or Parquet"):
+        read_events([table(FORMS["xlsx"])], BY_ZONE)
