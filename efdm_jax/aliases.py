@@ -50,9 +50,16 @@ _MODULES = {
 # By today's module: its former names, each with its present one or, after a colon, that in another module.
 _NAMES = {
     "data": _each("{}", "tables:{}", "DATE_FORMS ORDERS UNITS"),
+    "data.events": {"Reading": "ReadOptions"},
     "evaluation": _each("{}", "evaluation.scores:{}", "deviation evaluate noise_floor over_draws"),
-    "sampling": {"Sampler": "sampling.batches:Sampler"},
-    "tables.samples": {"read_samples": "data.events:read_samples"},
+    "methods.efdm": {"Estimate": "SlotEstimate"},
+    "methods.inputs": {"view_of": "existence_input", "weighted_view": "weighted_input"},
+    "methods.protocol": {"Path": "Frames", "Problem": "DataSummary"},
+    "networks.jump": {"JumpReading": "JumpOutput"},
+    "networks.latent": {"Reading": "NetworkOutput", "View": "NetworkInput"},
+    "sampling": {"Sampler": "sampling.batches:BatchSampler"},
+    "sampling.conditional": {"Oracle": "ConditionalSampler", "Question": "Conditioning"},
+    "tables.samples": {"Described": "GeneratedSet", "read_samples": "data.events:read_samples"},
 }
 
 

@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 
 from efdm_jax.configs import find_config, settings
 from efdm_jax.data.cleaning import clean
-from efdm_jax.data.events import Reading, gather
+from efdm_jax.data.events import ReadOptions, gather
 from efdm_jax.data.in_memory import from_arrays
 from efdm_jax.errors import EfdmError
 from efdm_jax.runs import session
 from efdm_jax.runs.run import is_molecular
 from efdm_jax.runs.storage import RunDirectory, Trained, pretrained_directory
-from efdm_jax.sampling.batches import Sampler
-from efdm_jax.sampling.conditional import Oracle, Question
+from efdm_jax.sampling.batches import BatchSampler
+from efdm_jax.sampling.conditional import ConditionalSampler, Conditioning
 from efdm_jax.sets import PointSets, typed_sets
 from efdm_jax.tables.attributes import Column
 from efdm_jax.tables.formats.arrays import column_array
@@ -39,8 +39,8 @@ class Model:
 
     def __init__(self, trained: Trained) -> None:
         self._trained = trained
-        self._sampler = Sampler(trained.run, trained.params)
-        self._oracle = Oracle(self._sampler)
+        self._sampler = BatchSampler(trained.run, trained.params)
+        self._conditional = ConditionalSampler(self._sampler)
 
     @property
     def coords(self) -> tuple[str, ...]:
@@ -72,7 +72,7 @@ class Model:
             observed: All of one set's points in `region`: an (n, d) array, a frame or a file. They start each set.
             region: All minima and then all maxima of a box, in which no other point is generated.
         """
-        sets = list(self._oracle.answers(_checked(key), num, steps, Question(size, given, observed, region)))
+        sets = list(self._conditional.generate(_checked(key), num, steps, Conditioning(size, given, observed, region)))
         run, dim = self._trained.run, len(self.coords)
         if self.types:
             return typed_sets([one.rows for one in sets])
@@ -96,7 +96,7 @@ class Model:
         """The same sets as a pandas frame with the columns of `efdm sample` or, with `geometry`, a GeoPandas one."""
         if self.types:
             raise EfdmError("A frame holds points without types. For molecules, use `sample`.")
-        sets = list(self._oracle.answers(_checked(key), num, steps, Question(size, given, observed, region)))
+        sets = list(self._conditional.generate(_checked(key), num, steps, Conditioning(size, given, observed, region)))
         run = self._trained.run
         table = as_table(sets, self.coords, run.marks.columns + run.covariates.columns)
         return as_frame(table, self.coords, run.crs, geometry)
@@ -172,7 +172,7 @@ def fit(
     if is_molecular(resolved) or (isinstance(sets, PointSets) and sets.types is not None):
         raise EfdmError("`fit` takes points without types. For molecules, use `efdm train --config=molecules`.")
     if is_frame(sets):
-        found = gather([frame_table(sets)], Reading.of(resolved.data))
+        found = gather([frame_table(sets)], ReadOptions.of(resolved.data))
     else:
         found = from_arrays(sets, dict(marks), dict(covariates))  # type: ignore[arg-type]
     clean(

@@ -10,7 +10,7 @@ from absl import app, flags
 
 from efdm_jax.report import figures
 from efdm_jax.runs.storage import RunDirectory
-from efdm_jax.sampling.batches import Sampler
+from efdm_jax.sampling.batches import BatchSampler
 
 WORKDIR = flags.DEFINE_string("workdir", None, "The run directory.", required=True)
 OUT = flags.DEFINE_string("out", None, "The PNG file to write.", required=True)
@@ -18,9 +18,9 @@ OUT = flags.DEFINE_string("out", None, "The PNG file to write.", required=True)
 
 def main(_: list[str]) -> None:
     trained = RunDirectory(Path(WORKDIR.value)).read_trained()
-    generated = Sampler(trained.run, trained.params).sets(jax.random.key(0), 120)
-    window = figures.Window.around(trained.dataset.train, trained.run.coords)
-    figures.examples(generated, trained.dataset.thinned("test"), window).savefig(OUT.value, dpi=130)
+    generated = BatchSampler(trained.run, trained.params).sets(jax.random.key(0), 120)
+    extent = figures.Extent.around(trained.dataset.train, trained.run.coords)
+    figures.examples(generated, trained.dataset.thinned("test"), extent).savefig(OUT.value, dpi=130)
 
 
 if __name__ == "__main__":

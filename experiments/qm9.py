@@ -62,7 +62,7 @@ def pretrained(folder: Path) -> None:
 
     from efdm_jax.molecules.chemistry import chemistry
     from efdm_jax.runs.storage import RunDirectory
-    from efdm_jax.sampling.batches import Sampler
+    from efdm_jax.sampling.batches import BatchSampler
 
     workdir, curve = folder / "pretrained", []
     with ThreadPoolExecutor() as pool:
@@ -80,7 +80,7 @@ def pretrained(folder: Path) -> None:
     for path in sorted((folder / "curve").glob("*")):
         trained = RunDirectory(path).read_trained()
         kept = next((one for one in reversed(trained.history) if one.get("kept")), trained.history[-1])
-        molecules = Sampler(trained.run, trained.params).sets(jax.random.key(0), CURVE_MOLECULES)
+        molecules = BatchSampler(trained.run, trained.params).sets(jax.random.key(0), CURVE_MOLECULES)
         shares = chemistry(molecules, trained.run.types, set())
         del shares["novelty"]  # it needs the training molecules
         curve.append({"step": kept["step"], "seconds": kept["seconds"], "molecules": CURVE_MOLECULES, **shares})

@@ -38,10 +38,10 @@ def solver_steps(workdir: Path, peer_lap: Callable[[], float]) -> list[dict[str,
 
     from efdm_jax.evaluation.scores import evaluate
     from efdm_jax.runs.storage import RunDirectory
-    from efdm_jax.sampling.batches import Sampler
+    from efdm_jax.sampling.batches import BatchSampler
 
     trained = RunDirectory(workdir).read_trained()
-    sampler, dataset, rows = Sampler(trained.run, trained.params), trained.dataset, []
+    sampler, dataset, rows = BatchSampler(trained.run, trained.params), trained.dataset, []
     for steps in SOLVER_STEPS:
         draws = [sampler.sets(jax.random.key(seed), 2000, steps) for seed in range(2)]
         work = Work(partial(sampler.sets, jax.random.key(0), 480, steps), 480, {})

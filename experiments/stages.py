@@ -20,7 +20,7 @@ from efdm_jax.diffusion.forward import scales
 from efdm_jax.diffusion.reference import presence_log_odds
 from efdm_jax.errors import unknown
 from efdm_jax.methods import METHODS
-from efdm_jax.methods.efdm import Efdm, Estimate
+from efdm_jax.methods.efdm import Efdm, SlotEstimate
 from efdm_jax.methods.protocol import Params
 
 _DEFAULT = synthetic.get_config()
@@ -84,17 +84,17 @@ class PlainEfdm(Efdm):
     reference_sizes: bool
 
     def init(self, key: Array) -> Params:
-        return self.network.init(key, jnp.zeros((self.problem.slots, self.problem.dim + 1)), jnp.zeros(()))
+        return self.network.init(key, jnp.zeros((self.summary.slots, self.summary.dim + 1)), jnp.zeros(()))
 
-    def estimate(self, params: Params, state: Array, log_snr: Array) -> Estimate:
+    def estimate(self, params: Params, state: Array, log_snr: Array) -> SlotEstimate:
         alpha, sigma = scales(log_snr)
         features = state.at[:, -1].divide(jnp.hypot(alpha * self.logit, sigma))
         output = self.network.apply(params, features, 10 * log_snr)
         log_odds, score = presence_evidence(state[:, -1], alpha, sigma, self.logit), output[:, -1]
         if self.reference_sizes:
-            log_odds += presence_log_odds(self.problem.reference, log_odds)
+            log_odds += presence_log_odds(self.summary.reference, log_odds)
             score *= self.score_scale / jnp.sqrt(1 + jnp.sum(jax.nn.sigmoid(log_odds) * jax.nn.sigmoid(-log_odds)))
-        return Estimate(alpha * state[:, :-1] - sigma * output[:, :-1], log_odds + score, jnp.ones_like(score))
+        return SlotEstimate(alpha * state[:, :-1] - sigma * output[:, :-1], log_odds + score, jnp.ones_like(score))
 
 
 if __name__ == "__main__":

@@ -97,9 +97,9 @@ def our_sampling(run: Any, params: Any, steps: int, batches: int, share: float =
     """Through the code of `efdm sample`. The steps are that `share` of a whole sample's."""
     import jax
 
-    from efdm_jax.sampling.batches import Sampler
+    from efdm_jax.sampling.batches import BatchSampler
 
-    sampler = Sampler(run, params)
+    sampler = BatchSampler(run, params)
     num, each = batches * sampler.batch_size, sampler.batch_size / jax.device_count()
     about = {"batch": sampler.batch_size, "bytes_per_set": sampler.bytes_needed(sampler.batch_size, steps) / each}
     return Work(lambda: sampler.sets(jax.random.key(0), num, steps), num * share, about)
@@ -113,7 +113,7 @@ def our_training(run: Any, sets: list[np.ndarray]) -> Work:
     from efdm_jax.training.step import Stepper
 
     stepper, size = Stepper(run.method, run.config.train, run.slot_cost), run.config.train.batch_size
-    batches, states = Batches(sets, run.space, 1.0, run.problem.slots, size, 0), [stepper.place(stepper.init(0))]
+    batches, states = Batches(sets, run.space, 1.0, run.summary.slots, size, 0), [stepper.place(stepper.init(0))]
 
     def two_groups() -> None:
         for index in range(2):

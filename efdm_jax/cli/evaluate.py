@@ -54,10 +54,10 @@ def _point_sets(
     from efdm_jax.evaluation.spacing_scores import spacing_scores
     from efdm_jax.evaluation.verdict import judge
     from efdm_jax.report.page import render_report
-    from efdm_jax.sampling.batches import Sampler
+    from efdm_jax.sampling.batches import BatchSampler
     from efdm_jax.tables.files import write_json, write_text
 
-    run, sampler = trained.run, Sampler(trained.run, trained.params)
+    run, sampler = trained.run, BatchSampler(trained.run, trained.params)
     draws = (
         [list(map(run.joined, read_samples(samples, run.coords)))]
         if samples

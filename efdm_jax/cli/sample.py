@@ -63,9 +63,9 @@ def main(values: flags.FlagValues, settings: list[str]) -> None:
 
     from efdm_jax.molecules.output import check_molecule_output, write_molecules
     from efdm_jax.runs.storage import RunDirectory, pretrained_directory
-    from efdm_jax.sampling.batches import Sampler
-    from efdm_jax.sampling.conditional import Oracle, Question
-    from efdm_jax.tables.samples import check_output, write_described
+    from efdm_jax.sampling.batches import BatchSampler
+    from efdm_jax.sampling.conditional import ConditionalSampler, Conditioning
+    from efdm_jax.tables.samples import check_output, write_generated
     from efdm_jax.training.hosts import from_first, is_first
 
     out = Path(values.out).expanduser()
@@ -76,8 +76,10 @@ def main(values: flags.FlagValues, settings: list[str]) -> None:
     run = trained.run
     from_first(lambda: check_molecule_output(out) if run.types else check_output(out, run.coords))
     region = None if values.region is None else box(values.region, "region")
-    question = Question(values.size, _given(values.given or []), values.observed, region)
-    sets = Oracle(Sampler(run, trained.params)).answers(jax.random.key(values.seed), values.num, values.steps, question)
+    conditioning = Conditioning(values.size, _given(values.given or []), values.observed, region)
+    sets = ConditionalSampler(BatchSampler(run, trained.params)).generate(
+        jax.random.key(values.seed), values.num, values.steps, conditioning
+    )
     if not is_first():
         collections.deque(sets, maxlen=0)
         return
@@ -85,7 +87,7 @@ def main(values: flags.FlagValues, settings: list[str]) -> None:
         if run.types:
             write_molecules(out, (one.rows for one in sets), run.types)
         else:
-            write_described(out, sets, run.coords, run.marks.columns + run.covariates.columns, run.crs)
+            write_generated(out, sets, run.coords, run.marks.columns + run.covariates.columns, run.crs)
     print(f"Wrote {values.num:,} {'molecules' if run.types else 'sets'} to {out}")
 
 

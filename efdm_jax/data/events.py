@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
+from efdm_jax.aliases import former_names
 from efdm_jax.data.collection import Collection, split_rows
 from efdm_jax.data.placeholders import screen
 from efdm_jax.errors import EfdmError
@@ -27,7 +28,7 @@ _MOST_DAYS = {"day": 1, "week": 7, "month": 31}
 
 
 @dataclasses.dataclass(frozen=True)
-class Reading:
+class ReadOptions:
     """How to read events. The fields are the keys of a config's `data`."""
 
     coords: Sequence[str] = ()
@@ -56,8 +57,8 @@ class Reading:
             raise EfdmError("--with_time learns when in its period an event falls. Add --time=COLUMN and --every.")
 
     @classmethod
-    def of(cls, options: Any) -> "Reading":
-        return cls(**{field.name: options[field.name] for field in dataclasses.fields(cls) if field.name in options})
+    def of(cls, section: Any) -> "ReadOptions":
+        return cls(**{field.name: section[field.name] for field in dataclasses.fields(cls) if field.name in section})
 
     def keys(self, table: Table) -> list[str]:
         """The columns by which rows form sets."""
@@ -83,46 +84,46 @@ class _Rows(NamedTuple):
     extras: dict[str, tuple[Column, np.ndarray]]  # by the user's request
 
 
-def read_events(patterns: Sequence[str], reading: Reading) -> Collection:
-    wanted = [*reading.coords, *{reading.time, *reading.time.split(","), reading.set or "set"} - {""}]
+def read_events(patterns: Sequence[str], options: ReadOptions) -> Collection:
+    wanted = [*options.coords, *{options.time, *options.time.split(","), options.set or "set"} - {""}]
     tables, warnings = [], []
     for path in find_files(patterns):
-        inside, unread = open_tables(path, wanted, reading.encoding)
-        # Of several sheets or packed files, those with the key columns hold events.
-        chosen = [table for table in inside if all(map(table.matches, reading.keys(table)))] or inside[:1]
+        inside, unread = open_tables(path, wanted, options.encoding)
+        # Of several sheets or compressed files, those with the key columns hold events.
+        chosen = [table for table in inside if all(map(table.matches, options.keys(table)))] or inside[:1]
         if unread := unread + [table.source for table in inside if table not in chosen]:
             warnings.append(f"Not read, for lack of the columns: {', '.join(unread)}.")
         if len(chosen) > 1:
             chosen[0].notes.append(f"{len(chosen)} tables in {path} were read as one.")
         tables += chosen
-    found = gather(tables, reading)
+    found = gather(tables, options)
     found.warnings += warnings
     return found
 
 
-def gather(tables: Sequence[Table], reading: Reading) -> Collection:
+def gather(tables: Sequence[Table], options: ReadOptions) -> Collection:
     """Group the rows by their label, or by the day, week or month of their time."""
-    found = Collection([], _coords(tables[0], reading), rows=0, crs=tables[0].crs)
-    if not reading.coords:
+    found = Collection([], _coords(tables[0], options), rows=0, crs=tables[0].crs)
+    if not options.coords:
         found.notes.append(f"The coordinates are taken to be {', '.join(found.coords)} (--coords sets this).")
-    rows = _read(tables, reading, found)
-    group, points, blanks = np.floor(rows.keys / DAY) if reading.time else rows.keys, rows.points, rows.blanks
+    rows = _read(tables, options, found)
+    group, points, blanks = np.floor(rows.keys / DAY) if options.time else rows.keys, rows.points, rows.blanks
 
     grouped, readable = ~np.isnan(group), np.isfinite(points).all(axis=1)
     group = np.nan_to_num(group).astype(np.int64)
     marker = np.zeros_like(grouped)
-    if not reading.time:  # a set whose only row has no coordinates is how an empty set is written
+    if not options.time:  # a set whose only row has no coordinates is how an empty set is written
         marker = grouped & blanks.all(axis=1) & (np.bincount(group)[group] == 1)
     missing, usable = blanks.any(axis=1), grouped & readable
-    found.count_dropped("no readable date" if reading.time else "no set label", np.sum(~grouped))
+    found.count_dropped("no readable date" if options.time else "no set label", np.sum(~grouped))
     found.count_dropped("missing coordinate", np.sum(grouped & missing & ~marker))
     found.count_dropped("coordinate is not a finite number", np.sum(grouped & ~readable & ~missing))
-    if reading.screened:
-        usable = screen(found, points, usable, guess=reading.outliers == "drop")
+    if options.screened:
+        usable = screen(found, points, usable, guess=options.outliers == "drop")
 
-    if reading.time:
-        group = period_of(group, reading.every)
-        groups, notes = recorded_periods(group[usable], reading.every, reading.empty)
+    if options.time:
+        group = period_of(group, options.every)
+        groups, notes = recorded_periods(group[usable], options.every, options.empty)
         found.notes += notes
     else:
         groups = np.unique(group[usable | marker])
@@ -130,26 +131,26 @@ def gather(tables: Sequence[Table], reading: Reading) -> Collection:
         raise _no_rows(tables, found)
     index = np.searchsorted(groups, group[usable])
     order = np.flatnonzero(usable)[np.argsort(index, kind="stable")]
-    marks = [(column, values[order]) for column, values in map(rows.extras.__getitem__, reading.marks)]
-    if reading.with_time:
-        start = first_day(group[order], reading.every).astype(np.int64) * DAY
-        marks.append((Column(HOUR, days=_MOST_DAYS[reading.every]), (rows.keys[order] - start) / 3600))
+    marks = [(column, values[order]) for column, values in map(rows.extras.__getitem__, options.marks)]
+    if options.with_time:
+        start = first_day(group[order], options.every).astype(np.int64) * DAY
+        marks.append((Column(HOUR, days=_MOST_DAYS[options.every]), (rows.keys[order] - start) / 3600))
     table = np.column_stack([points[order], *(values for _, values in marks)]) if marks else points[order]
     found.sets = split_rows(table, np.bincount(index, minlength=len(groups)))
-    covariates = [_covariate(name, reading, rows, group, groups, usable | marker) for name in reading.covariates]
+    covariates = [_covariate(name, options, rows, group, groups, usable | marker) for name in options.covariates]
     found.set_attributes([column for column, _ in marks], covariates)
     return found
 
 
 def _covariate(
-    request: str, reading: Reading, rows: _Rows, group: np.ndarray, groups: np.ndarray, counted: np.ndarray
+    request: str, options: ReadOptions, rows: _Rows, group: np.ndarray, groups: np.ndarray, counted: np.ndarray
 ) -> tuple[Column, np.ndarray]:
     if request not in rows.extras:
-        return from_calendar(request, first_day(groups, reading.every), reading.every)
+        return from_calendar(request, first_day(groups, options.every), options.every)
 
     def title(index: int) -> str:
         return (
-            str(first_day(groups[index], reading.every)) if reading.time else repr(rows.labels[int(groups[index]) - 1])
+            str(first_day(groups[index], options.every)) if options.time else repr(rows.labels[int(groups[index]) - 1])
         )
 
     column, values = rows.extras[request]
@@ -162,16 +163,16 @@ def _no_rows(tables: Sequence[Table], found: Collection) -> EfdmError:
     return EfdmError(f"No usable row in {tables[0].source}{more} ({found.rows:,} rows{reasons}). Check the columns.")
 
 
-def _coords(table: Table, reading: Reading) -> tuple[str, ...]:
+def _coords(table: Table, options: ReadOptions) -> tuple[str, ...]:
     """Their names, as this table spells them."""
-    if not (reading.set or reading.time or table.matches("set")):
+    if not (options.set or options.time or table.matches("set")):
         raise EfdmError(
             "Say how the rows form sets: --set=COLUMN, or --time=COLUMN --every=day|week|month. "
             f"The columns are: {', '.join(table.titled)}."
         )
-    keys = [table.names[table.position(name)] for name in reading.keys(table)]
-    taken = keys + [table.names[table.position(bare(name))] for name in reading.extras(table)]
-    names = reading.coords or table.coords or guess_coords([name for name in table.titled if name not in taken])
+    keys = [table.names[table.position(name)] for name in options.keys(table)]
+    taken = keys + [table.names[table.position(bare(name))] for name in options.extras(table)]
+    names = options.coords or table.coords or guess_coords([name for name in table.titled if name not in taken])
     limits.check_dimensions(len(names))
     coords = tuple(table.names[table.position(name)] for name in names)
     if len({*keys, *coords}) < len(keys) + len(coords):
@@ -181,10 +182,10 @@ def _coords(table: Table, reading: Reading) -> tuple[str, ...]:
     return coords
 
 
-def _read(tables: Sequence[Table], reading: Reading, found: Collection) -> _Rows:
-    coords, extras = found.coords, reading.extras(tables[0])
+def _read(tables: Sequence[Table], options: ReadOptions, found: Collection) -> _Rows:
+    coords, extras = found.coords, options.extras(tables[0])
     positions = [
-        [table.position(name) for name in (*map(bare, extras), *reading.keys(table), *coords)] for table in tables
+        [table.position(name) for name in (*map(bare, extras), *options.keys(table), *coords)] for table in tables
     ]
     for at, position in enumerate(positions[0][: len(extras)]):
         if position in positions[0][at + 1 :]:
@@ -192,11 +193,11 @@ def _read(tables: Sequence[Table], reading: Reading, found: Collection) -> _Rows
     limits.check_rows(sum(table.rows for table in tables), len(coords) + len(extras))
     if len(systems := {table.crs for table in tables} - {""}) > 1:
         raise EfdmError(f"The files differ in their coordinate systems: {', '.join(sorted(systems))}. Convert them.")
-    times = TimeReader(reading.time, reading.dates, reading.timezone)
+    times = TimeReader(options.time, options.dates, options.timezone)
     labels, points, blanks = [], [], []
     cells: dict[str, list[tuple[NumberReader, pl.Series]]] = {request: [] for request in extras}
     for table, chosen in zip(tables, positions, strict=True):
-        numbers = NumberReader(table.source, reading.decimal, table.separator, geographic_axes(coords) is not None)
+        numbers = NumberReader(table.source, options.decimal, table.separator, geographic_axes(coords) is not None)
         others = []
         for piece in _one_ahead(table.read(chosen)):
             keys = piece[len(extras) : -len(coords)]
@@ -204,7 +205,7 @@ def _read(tables: Sequence[Table], reading: Reading, found: Collection) -> _Rows
                 raise EfdmError(f"{table.source} has lists where labels or times belong. Name another column.")
             if not len(keys[0]):
                 continue
-            if reading.time:
+            if options.time:
                 times.add(keys)
             else:
                 labels.append(cells_as_text(keys[0]).alias("label"))
@@ -214,7 +215,7 @@ def _read(tables: Sequence[Table], reading: Reading, found: Collection) -> _Rows
             others.append(piece[: len(extras)])
             found.rows += len(values)
             limits.check_rows(found.rows, len(coords))
-        numbers.check(guessed=not reading.coords)
+        numbers.check(guessed=not options.coords)
         found.notes += table.notes + numbers.notes
         for at, request in enumerate(extras if others else ()):
             cells[request].append((numbers.for_other_columns(), pl.concat([piece[at] for piece in others])))
@@ -223,7 +224,7 @@ def _read(tables: Sequence[Table], reading: Reading, found: Collection) -> _Rows
     names = {request: tables[0].names[position] for request, position in zip(extras, positions[0], strict=False)}
     columns = {request: parse_column(request, name, cells[request]) for request, name in names.items()}
     ranks, distinct = (
-        (times.seconds(found, reading.with_time), pl.Series()) if reading.time else _ranks(pl.concat(labels))
+        (times.seconds(found, options.with_time), pl.Series()) if options.time else _ranks(pl.concat(labels))
     )
     return _Rows(ranks, distinct, np.concatenate(points), np.vstack(blanks), columns)
 
@@ -244,8 +245,11 @@ def _ranks(labels: pl.Series) -> tuple[np.ndarray, pl.Series]:
 
 
 def read_samples(path: Path, coords: Sequence[str]) -> SetList:
-    found = read_events([str(path)], Reading(coords, "set", screened=False))
+    found = read_events([str(path)], ReadOptions(coords, "set", screened=False))
     if found.dropped:
         reasons = ", ".join(f"{reason}: {count:,}" for reason, count in found.dropped.items())
         raise EfdmError(f"{path} has rows that cannot be scored ({reasons}). Mend or remove them.")
     return found.sets
+
+
+__getattr__ = former_names(__name__)

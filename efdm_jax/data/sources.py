@@ -7,7 +7,7 @@ import numpy as np
 
 from efdm_jax.data.cleaning import clean
 from efdm_jax.data.collection import Collection, from_sets
-from efdm_jax.data.events import Reading, read_events
+from efdm_jax.data.events import ReadOptions, read_events
 from efdm_jax.data.synthetic import synthetic_sets
 from efdm_jax.errors import EfdmError, unknown
 from efdm_jax.molecules.files import holds_molecules, read_molecules
@@ -27,7 +27,7 @@ def _events(options: Any) -> Collection:
         raise EfdmError("No data was given. Add --data=FILE, or use --config=synthetic for the built-in data.")
     if molecular := [path for path in find_files(options.files) if holds_molecules(path)]:
         raise EfdmError(f"{molecular[0]} seems to hold molecules. Add --config=molecules.")
-    return read_events(options.files, Reading.of(options))
+    return read_events(options.files, ReadOptions.of(options))
 
 
 def _trips(options: Any) -> Collection:

@@ -12,7 +12,7 @@ import numpy as np
 
 from efdm_jax.data.collection import split_rows
 from efdm_jax.runs.storage import Trained
-from efdm_jax.sampling.batches import Sampler
+from efdm_jax.sampling.batches import BatchSampler
 from efdm_jax.sets import SetList, sizes_of
 from efdm_jax.tables.files import replacing
 
@@ -25,7 +25,7 @@ class Draw(NamedTuple):
 
 def timed_draws(trained: Trained, num: int, seeds: int, folder: Path) -> list[Draw]:
     """One draw of `num` sets per sampling seed. Runs with different training seeds share no noise."""
-    sampler, compiled, draws = Sampler(trained.run, trained.params), False, []
+    sampler, compiled, draws = BatchSampler(trained.run, trained.params), False, []
     for seed in range(seeds):
         path = folder / f"{_digest(trained)}-{num}-{seed}.npz"
         draw = _read(path)

@@ -14,7 +14,7 @@ from efdm_jax.methods.tddm import Tddm
 from efdm_jax.methods.typed import typed_efdm
 from efdm_jax.molecules.method import molecular
 
-# Called with the network, the problem, and the other keys of `config.method`.
+# Called with the network, the summary, and the other keys of `config.method`.
 METHODS: dict[str, Callable[..., Method]] = {
     "efdm": Efdm,
     "efdm_paper": PaperEfdm,

@@ -25,21 +25,21 @@ class Attributed:
 
     def given(self, features: Float[Array, " features"]) -> Efdm | Fddm:
         """The covariates move the law of sizes, and the network sees them."""
-        problem = self.places.problem
-        weights = tilted_weights(problem.reference, self.tilts, features)
-        law = problem.size_law * (
-            rates_given_size(problem.reference, problem.slots) @ (weights / problem.reference.fill_weights)
+        summary = self.places.summary
+        weights = tilted_weights(summary.reference, self.tilts, features)
+        law = summary.size_law * (
+            rates_given_size(summary.reference, summary.slots) @ (weights / summary.reference.fill_weights)
         )
-        reference = problem.reference._replace(fill_weights=weights)
-        problem = problem._replace(reference=reference, size_law=law / law.sum(), context=features)
-        return dataclasses.replace(self.places, problem=problem)
+        reference = summary.reference._replace(fill_weights=weights)
+        summary = summary._replace(reference=reference, size_law=law / law.sum(), context=features)
+        return dataclasses.replace(self.places, summary=summary)
 
     def init(self, key: Array) -> Params:
-        (places_key, marks_key), problem = jax.random.split(key), self.places.problem
+        (places_key, marks_key), summary = jax.random.split(key), self.places.summary
         features = jnp.zeros(len(self.tilts) - 1)
         params = {"places": self.given(features).init(places_key)}
         if self.marker:
-            points = jnp.zeros((problem.slots, problem.dim))
+            points = jnp.zeros((summary.slots, summary.dim))
             params["marks"] = self.marker.init(marks_key, PointSets(points, points[:, 0] > 0, covariates=features))
         return params
 
@@ -47,6 +47,6 @@ class Attributed:
         (places_key, marks_key), method = jax.random.split(key), self.given(clean.covariates)
         loss = method.loss(params["places"], places_key, clean, time)
         if self.marker:
-            typical = method.problem.slots * method.problem.reference.mean_fill
+            typical = method.summary.slots * method.summary.reference.mean_fill
             loss += self.marker.loss(params["marks"], marks_key, clean, time) * 2 / (clean.mask.sum() + typical)
         return loss

@@ -9,18 +9,19 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float
 
+from efdm_jax.aliases import former_names
 from efdm_jax.diffusion.existence import copied_padding, noise_padding, to_slots
 from efdm_jax.diffusion.forward import diffuse, scales
 from efdm_jax.diffusion.samplers import SAMPLERS
 from efdm_jax.diffusion.schedules import tapered_log_snr
 from efdm_jax.methods.fddm import Fddm
-from efdm_jax.methods.inputs import view_of
-from efdm_jax.methods.protocol import Network, Params, Path, Problem, Sample
+from efdm_jax.methods.inputs import existence_input
+from efdm_jax.methods.protocol import DataSummary, Frames, Network, Params, Sample
 from efdm_jax.methods.slots import decode, forward_path
 from efdm_jax.sets import PointSets
 
 
-class Estimate(NamedTuple):
+class SlotEstimate(NamedTuple):
     points: Float[Array, "slots dim"]  # E[x_0 | y_t], were the slot present
     log_odds: Float[Array, " slots"]  # that the slot is present
     weight: Float[Array, " slots"]  # how far the reference process believes that its coordinates matter
@@ -28,10 +29,10 @@ class Estimate(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Efdm:
-    """The network maps a `View` to a `Reading`. docs/configuration.md explains the other fields."""
+    """The network maps a `NetworkInput` to a `NetworkOutput`. docs/configuration.md explains the other fields."""
 
     network: Network
-    problem: Problem
+    summary: DataSummary
     logit: float
     padding: str
     low_margin: float
@@ -49,22 +50,22 @@ class Efdm:
     @property
     def _log_snr_range(self) -> tuple[float, float]:
         """From noise that hides even the mean of u over all slots to noise below the data's finest scale."""
-        low = -math.log(self.problem.slots * self.logit**2) - self.low_margin
-        return low, -2 * math.log(self.problem.finest_scale)
+        low = -math.log(self.summary.slots * self.logit**2) - self.low_margin
+        return low, -2 * math.log(self.summary.finest_scale)
 
     def _clean_state(self, key: Array, clean: PointSets) -> Array:
         padding = (copied_padding if self._copies else noise_padding)(key, clean.points, clean.mask)
         return to_slots(clean.points, clean.mask, padding, self.logit)
 
-    def estimate(self, params: Params, state: Array, log_snr: Array) -> Estimate:
+    def estimate(self, params: Params, state: Array, log_snr: Array) -> SlotEstimate:
         # A GPU's default matrix products keep three digits, which is coarser than the lowest noise.
         with jax.default_matmul_precision("highest"):
-            view, log_odds = view_of(self.problem, state, log_snr, self.logit, self._copies)
-            points, score = self.network.apply(params, view)
+            inputs, log_odds = existence_input(self.summary, state, log_snr, self.logit, self._copies)
+            points, score = self.network.apply(params, inputs)
         # A score moves the expected size by `doubt` times as much, and the size is known to within sqrt(doubt).
         # Unscaled, the mere noise of training visibly shifts the sizes of large sets.
         doubt = jnp.sum(jax.nn.sigmoid(log_odds) * jax.nn.sigmoid(-log_odds))
-        return Estimate(points.T, log_odds + self.score_scale * score / jnp.sqrt(1 + doubt), view.weight)
+        return SlotEstimate(points.T, log_odds + self.score_scale * score / jnp.sqrt(1 + doubt), inputs.weight)
 
     def denoise(self, params: Params, state: Array, log_snr: Array) -> Array:
         """E[y_0 | y_t]."""
@@ -75,9 +76,9 @@ class Efdm:
         return jnp.concatenate([points, self.logit * jnp.tanh(log_odds / 2)[:, None]], axis=-1)
 
     def init(self, key: Array) -> Params:
-        state = jnp.zeros((self.problem.slots, self.problem.dim + 1))
-        view, _ = view_of(self.problem, state, jnp.zeros(()), self.logit, self._copies)
-        return self.network.init(key, view)
+        state = jnp.zeros((self.summary.slots, self.summary.dim + 1))
+        inputs, _ = existence_input(self.summary, state, jnp.zeros(()), self.logit, self._copies)
+        return self.network.init(key, inputs)
 
     def loss(self, params: Params, key: Array, clean: PointSets, time: Array) -> Array:
         """Squared error of v = (alpha x_t - x_0) / sigma on the points, plus cross-entropy of presence."""
@@ -89,11 +90,11 @@ class Efdm:
         counted = jnp.logical_or(clean.mask, self._copies)[:, None]
         error = jnp.where(counted, points - target[:, :-1], 0.0) / scales(log_snr)[1]
         # Dividing by the true size would bias the estimate towards small sets; a function of y_t cannot.
-        typical = self.problem.slots * (1.0 if self._copies else self.problem.reference.mean_fill)
+        typical = self.summary.slots * (1.0 if self._copies else self.summary.reference.mean_fill)
         norm = (weight.sum() + typical) / 2
         # While the noise hides even the set's centre, errors are large but move no sample, and would drown the rest.
         signal = jnp.exp(log_snr) * (weight.sum() + 1)
-        coordinates = signal / (signal + self.hidden_signal) * jnp.sum(error**2) / self.problem.dim
+        coordinates = signal / (signal + self.hidden_signal) * jnp.sum(error**2) / self.summary.dim
         existence = optax.sigmoid_binary_cross_entropy(log_odds, clean.mask).sum()
         return (coordinates + self.existence_weight * existence) / norm
 
@@ -101,8 +102,8 @@ class Efdm:
         start_key, solve_key, decode_key = jax.random.split(key, 3)
         log_snrs = jnp.linspace(*self._log_snr_range, steps)
         # The mean of u is far from zero, and summed over the slots it shows even through the highest noise.
-        mean = jnp.zeros((self.problem.slots, self.problem.dim + 1))
-        mean = mean.at[:, -1].set(self.logit * (2 * self.problem.reference.mean_fill - 1))
+        mean = jnp.zeros((self.summary.slots, self.summary.dim + 1))
+        mean = mean.at[:, -1].set(self.logit * (2 * self.summary.reference.mean_fill - 1))
         solution = SAMPLERS[self.sampler](
             solve_key,
             lambda state, log_snr: self.denoise(params, state, log_snr),
@@ -115,8 +116,11 @@ class Efdm:
     def with_known_size(self) -> Fddm:
         """The same network once existence is settled, when the noise need only hide the set's centre."""
         options = self.knee, self.taper, self.hidden_signal, 0.0, self.sampler
-        return Fddm(self.network, self.problem, self.low_margin, *options)
+        return Fddm(self.network, self.summary, self.low_margin, *options)
 
-    def forward(self, key: Array, clean: PointSets, log_snrs: Array) -> Path:
+    def forward(self, key: Array, clean: PointSets, log_snrs: Array) -> Frames:
         padding_key, noise_key = jax.random.split(key)
         return forward_path(noise_key, self._clean_state(padding_key, clean), log_snrs)
+
+
+__getattr__ = former_names(__name__)

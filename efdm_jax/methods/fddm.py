@@ -11,18 +11,18 @@ from efdm_jax.diffusion.forward import diffuse
 from efdm_jax.diffusion.samplers import SAMPLERS
 from efdm_jax.diffusion.schedules import tapered_log_snr
 from efdm_jax.methods import masked
-from efdm_jax.methods.inputs import weighted_view
-from efdm_jax.methods.protocol import Network, Params, Path, Problem, Sample
-from efdm_jax.networks.latent import View
+from efdm_jax.methods.inputs import weighted_input
+from efdm_jax.methods.protocol import DataSummary, Frames, Network, Params, Sample
+from efdm_jax.networks.latent import NetworkInput
 from efdm_jax.sets import PointSets
 
 
 @dataclasses.dataclass(frozen=True)
 class Fddm:
-    """The network maps a `View` to a `Reading`. docs/configuration.md explains the other fields."""
+    """The network maps a `NetworkInput` to a `NetworkOutput`. docs/configuration.md explains the other fields."""
 
     network: Network
-    problem: Problem
+    summary: DataSummary
     low_margin: float
     knee: float
     taper: float
@@ -33,28 +33,28 @@ class Fddm:
     @property
     def _log_snr_range(self) -> tuple[float, float]:
         """From noise that hides even the centre of the largest set to noise below the data's finest scale."""
-        return -math.log(self.problem.slots) - self.low_margin, -2 * math.log(self.problem.finest_scale)
+        return -math.log(self.summary.slots) - self.low_margin, -2 * math.log(self.summary.finest_scale)
 
-    def _view(self, state: Array, mask: Array, log_snr: Array) -> View:
+    def _input(self, state: Array, mask: Array, log_snr: Array) -> NetworkInput:
         weight = mask.astype(float)
-        return weighted_view(self.problem, state.T, log_snr, weight, weight.sum(), jnp.zeros(()))
+        return weighted_input(self.summary, state.T, log_snr, weight, weight.sum(), jnp.zeros(()))
 
     def denoise(
         self, params: Params, state: Float[Array, "slots dim"], mask: Bool[Array, " slots"], log_snr: Array
     ) -> Array:
         """E[x_0 | x_t, n]."""
         with jax.default_matmul_precision("highest"):
-            return self.network.apply(params, self._view(state, mask, log_snr)).points.T
+            return self.network.apply(params, self._input(state, mask, log_snr)).points.T
 
     def init(self, key: Array) -> Params:
-        state = jnp.zeros((self.problem.slots, self.problem.dim))
-        return self.network.init(key, self._view(state, jnp.ones(len(state), bool), jnp.zeros(())))
+        state = jnp.zeros((self.summary.slots, self.summary.dim))
+        return self.network.init(key, self._input(state, jnp.ones(len(state), bool), jnp.zeros(())))
 
     def loss(self, params: Params, key: Array, clean: PointSets, time: Array) -> Array:
         log_snr = tapered_log_snr(time, *self._log_snr_range, self.knee, self.taper)
         points = masked.without_padding(clean)
         estimate = self.denoise(params, diffuse(key, points, log_snr).state, clean.mask, log_snr)
-        typical = self.problem.slots * self.problem.reference.mean_fill
+        typical = self.summary.slots * self.summary.reference.mean_fill
         norm = self.balance * clean.mask.sum() + (1 - self.balance) * typical
         return masked.velocity_error(estimate, points, clean.mask, log_snr, self.hidden_signal) / norm
 
@@ -62,12 +62,12 @@ class Fddm:
         self, params: Params, key: Array, steps: int, trajectory: bool = False, size: Array | None = None
     ) -> Sample:
         size_key, start_key, solve_key = jax.random.split(key, 3)
-        mask = masked.drawn_mask(size_key, self.problem) if size is None else jnp.arange(self.problem.slots) < size
+        mask = masked.drawn_mask(size_key, self.summary) if size is None else jnp.arange(self.summary.slots) < size
         log_snrs = jnp.linspace(*self._log_snr_range, steps)
         solution = SAMPLERS[self.sampler](
             solve_key,
             lambda state, log_snr: self.denoise(params, state, mask, log_snr),
-            jax.random.normal(start_key, (self.problem.slots, self.problem.dim)),
+            jax.random.normal(start_key, (self.summary.slots, self.summary.dim)),
             log_snrs,
             trajectory=trajectory,
         )
@@ -87,10 +87,10 @@ class Fddm:
         log_snrs = jnp.linspace(log_snr, self._log_snr_range[1], steps)
         return PointSets(SAMPLERS[self.sampler](solve_key, denoise, start, log_snrs).state, old.mask)
 
-    def forward(self, key: Array, clean: PointSets, log_snrs: Array) -> Path:
+    def forward(self, key: Array, clean: PointSets, log_snrs: Array) -> Frames:
         return masked.fixed_size_forward(key, clean, log_snrs)
 
 
-def idm(network: Network, problem: Problem, low_margin: float, knee: float, taper: float, sampler: str) -> Fddm:
+def idm(network: Network, summary: DataSummary, low_margin: float, knee: float, taper: float, sampler: str) -> Fddm:
     """IDM is FDDM with a point-wise network. To learn the pooled density it weighs all points alike."""
-    return Fddm(network, problem, low_margin, knee, taper, hidden_signal=0.0, balance=0.0, sampler=sampler)
+    return Fddm(network, summary, low_margin, knee, taper, hidden_signal=0.0, balance=0.0, sampler=sampler)

@@ -8,48 +8,48 @@ from jaxtyping import Array, Float
 from efdm_jax.diffusion.existence import presence_evidence
 from efdm_jax.diffusion.forward import scales
 from efdm_jax.diffusion.reference import Reference, component_lines, presence_log_odds, responsibilities
-from efdm_jax.methods.protocol import Problem
-from efdm_jax.networks.latent import Anchors, View
+from efdm_jax.methods.protocol import DataSummary
+from efdm_jax.networks.latent import Anchors, NetworkInput
 
 
-def view_of(
-    problem: Problem, state: Float[Array, "slots dim+1"], log_snr: Array, logit: float, copies: bool
-) -> tuple[View, Float[Array, " slots"]]:
-    """The view, and the reference's log-odds of presence. If absent slots hold `copies`, all slots are looked at."""
+def existence_input(
+    summary: DataSummary, state: Float[Array, "slots dim+1"], log_snr: Array, logit: float, copies: bool
+) -> tuple[NetworkInput, Float[Array, " slots"]]:
+    """The input, and the reference's log-odds of presence. If absent slots hold `copies`, all slots are looked at."""
     alpha, sigma = scales(log_snr)
     evidence = presence_evidence(state[:, -1], alpha, sigma, logit)
-    log_odds = evidence + presence_log_odds(problem.reference, evidence)
+    log_odds = evidence + presence_log_odds(summary.reference, evidence)
     presence = jax.nn.sigmoid(log_odds)
     weight = jnp.ones_like(presence) if copies else presence
     size, doubt = presence.sum(), jnp.sum(presence * (1 - presence))
-    return weighted_view(problem, state[:, :-1].T, log_snr, weight, size, doubt), log_odds
+    return weighted_input(summary, state[:, :-1].T, log_snr, weight, size, doubt), log_odds
 
 
-def weighted_view(
-    problem: Problem, x: Float[Array, "dim slots"], log_snr: Array, weight: Array, size: Array, doubt: Array
-) -> View:
-    """The view of slots that count by `weight`, in a set that is expected to end with `size` points, give or take."""
+def weighted_input(
+    summary: DataSummary, x: Float[Array, "dim slots"], log_snr: Array, weight: Array, size: Array, doubt: Array
+) -> NetworkInput:
+    """The input for slots that count by `weight`, in a set that is expected to end with `size` points, give or take."""
     alpha, sigma = scales(log_snr)
     # Many slots together show a set's centre long before any one of them shows its own place.
     power = jnp.sum(weight**2) + 1e-3
     centre = alpha * (x @ weight) / (1 + alpha**2 * power)
     clarity = alpha**2 * power / (1 + alpha**2 * power)
 
-    mean_size = problem.reference.mean_fill * problem.slots
-    sizes = jnp.stack([4 * size / problem.slots - 2, jnp.log((size + 1) / (mean_size + 1))])
+    mean_size = summary.reference.mean_fill * summary.slots
+    sizes = jnp.stack([4 * size / summary.slots - 2, jnp.log((size + 1) / (mean_size + 1))])
     angles = jnp.concatenate([log_snr * jnp.array([0.25, 0.5]), 2 * sizes, 4 * sizes])
     context = [
         jnp.stack([log_snr / 8, alpha, clarity, doubt / (size + 1)]),
         sizes,
-        size_hats(size, problem.size_knots),
+        size_hats(size, summary.size_knots),
         jnp.sin(angles),
         jnp.cos(angles),
         centre,
         _spread(x, weight, alpha, sigma),
-        problem.context,
+        summary.context,
     ]
-    anchors = _anchors(problem.reference, x, weight, alpha, sigma)
-    return View(x, alpha, sigma, weight, centre, jnp.concatenate(context), anchors)
+    anchors = _anchors(summary.reference, x, weight, alpha, sigma)
+    return NetworkInput(x, alpha, sigma, weight, centre, jnp.concatenate(context), anchors)
 
 
 def size_hats(size: Array, knots: np.ndarray) -> Float[Array, " knots"]:

@@ -7,13 +7,13 @@ from jaxtyping import Array, Bool, Float
 from efdm_jax.diffusion.forward import diffuse, scales
 from efdm_jax.diffusion.jumps import Deletion, time_at
 from efdm_jax.diffusion.samplers import Solution
-from efdm_jax.methods.protocol import Path, Problem, Sample
+from efdm_jax.methods.protocol import DataSummary, Frames, Sample
 from efdm_jax.sets import PointSets
 
 
-def drawn_mask(key: Array, problem: Problem) -> Bool[Array, " slots"]:
+def drawn_mask(key: Array, summary: DataSummary) -> Bool[Array, " slots"]:
     """The first n slots, with n from the sizes of the training sets."""
-    return jnp.arange(problem.slots) < jax.random.choice(key, problem.slots + 1, p=problem.size_law)
+    return jnp.arange(summary.slots) < jax.random.choice(key, summary.slots + 1, p=summary.size_law)
 
 
 def without_padding(clean: PointSets) -> Float[Array, "slots dim"]:
@@ -34,12 +34,12 @@ def fixed_size_sample(mask: Array, solution: Solution, log_snrs: Array) -> Sampl
     return Sample(PointSets(solution.state, mask), path)
 
 
-def fixed_size_forward(key: Array, clean: PointSets, log_snrs: Array) -> Path:
+def fixed_size_forward(key: Array, clean: PointSets, log_snrs: Array) -> Frames:
     return _fixed_size_path(clean.mask, log_snrs, _diffused(key, clean.points, log_snrs))
 
 
-def _fixed_size_path(mask: Array, log_snrs: Array, states: Array) -> Path:
-    return Path(log_snrs, states, jnp.broadcast_to(mask, states.shape[:-1]).astype(float))
+def _fixed_size_path(mask: Array, log_snrs: Array, states: Array) -> Frames:
+    return Frames(log_snrs, states, jnp.broadcast_to(mask, states.shape[:-1]).astype(float))
 
 
 def _diffused(key: Array, points: Array, log_snrs: Array) -> Array:
@@ -51,32 +51,34 @@ def shuffled(key: Array, clean: PointSets) -> Float[Array, "slots dim"]:
     return without_padding(clean)[jnp.argsort(jnp.where(clean.mask, jax.random.uniform(key, clean.mask.shape), 2))]
 
 
-def size_at_noise(key: Array, problem: Problem, deletion: Deletion) -> Array:
+def size_at_noise(key: Array, summary: DataSummary, deletion: Deletion) -> Array:
     """Draw the size at t = 1 of a training set that is not empty."""
     size_key, deletion_key = jax.random.split(key)
-    return deletion.survivors(deletion_key, 1.0, jax.random.choice(size_key, deletion.sizes, p=problem.size_law[1:]))
+    return deletion.survivors(deletion_key, 1.0, jax.random.choice(size_key, deletion.sizes, p=summary.size_law[1:]))
 
 
-def grown_sample(key: Array, problem: Problem, end: tuple[Array, Array], frames: tuple[Array, ...] | None) -> Sample:
+def grown_sample(
+    key: Array, summary: DataSummary, end: tuple[Array, Array], frames: tuple[Array, ...] | None
+) -> Sample:
     """From the last (points, size) of a jump process and, for a path, the (log-SNRs, points, sizes) before it.
 
     A jump process cannot reach the empty set, so a sample is emptied as often as training sets are empty.
     """
-    (points, size), slots = end, jnp.arange(problem.slots)
-    filled = ~jax.random.bernoulli(key, problem.size_law[0])
+    (points, size), slots = end, jnp.arange(summary.slots)
+    filled = ~jax.random.bernoulli(key, summary.size_law[0])
     path = None
     if frames is not None:
         log_snrs, states, sizes = frames
         existence = filled & (slots < jnp.append(sizes, size)[:, None])
-        path = Path(jnp.append(log_snrs, jnp.inf), jnp.concatenate([states, points[None]]), existence.astype(float))
+        path = Frames(jnp.append(log_snrs, jnp.inf), jnp.concatenate([states, points[None]]), existence.astype(float))
     return Sample(PointSets(points, filled & (slots < size)), path)
 
 
-def jump_forward(key: Array, clean: PointSets, log_snrs: Array, deletion: Deletion) -> Path:
+def jump_forward(key: Array, clean: PointSets, log_snrs: Array, deletion: Deletion) -> Frames:
     """All frames share the noise and the times of the deletions."""
     order_key, noise_key, wait_key = jax.random.split(key, 3)
     size = clean.mask.sum()
     arrivals = jnp.cumsum(jax.random.exponential(wait_key, clean.mask.shape))
     deleted = jnp.searchsorted(arrivals, deletion.expected(time_at(log_snrs), jnp.maximum(size, 1)))
     existence = jnp.arange(len(clean.mask)) < jnp.maximum(size - deleted, jnp.minimum(size, 1))[:, None]
-    return Path(log_snrs, _diffused(noise_key, shuffled(order_key, clean), log_snrs), existence.astype(float))
+    return Frames(log_snrs, _diffused(noise_key, shuffled(order_key, clean), log_snrs), existence.astype(float))

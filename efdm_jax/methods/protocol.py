@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Array
 
+from efdm_jax.aliases import former_names
 from efdm_jax.diffusion.reference import Reference
 from efdm_jax.diffusion.typed import Typing
 from efdm_jax.errors import EfdmError
@@ -13,7 +14,7 @@ from efdm_jax.sets import PointSets
 Params = Any
 
 
-class Problem(NamedTuple):
+class DataSummary(NamedTuple):
     """What is known of the standardised training sets before training starts."""
 
     dim: int
@@ -42,7 +43,7 @@ class Network(Protocol):
     def apply(self, params: Params, /, *inputs: Any) -> Any: ...
 
 
-class Path(NamedTuple):
+class Frames(NamedTuple):
     """One set on its way between data and noise."""
 
     log_snrs: Array  # (frames,)
@@ -52,7 +53,7 @@ class Path(NamedTuple):
 
 class Sample(NamedTuple):
     set: PointSets  # one set: no batch axis
-    path: Path | None
+    path: Frames | None
 
 
 class Learner(Protocol):
@@ -73,5 +74,8 @@ class Method(Learner, Protocol):
 
     def sample(self, params: Params, key: Array, steps: int, trajectory: bool = False) -> Sample: ...
 
-    def forward(self, key: Array, clean: PointSets, log_snrs: Array) -> Path:
+    def forward(self, key: Array, clean: PointSets, log_snrs: Array) -> Frames:
         """The forward process at the given noise levels, for pictures."""
+
+
+__getattr__ = former_names(__name__)

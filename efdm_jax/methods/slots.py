@@ -7,7 +7,7 @@ from jaxtyping import Array
 from efdm_jax.diffusion.existence import from_slots
 from efdm_jax.diffusion.forward import diffuse
 from efdm_jax.diffusion.samplers import Solution
-from efdm_jax.methods.protocol import Path, Sample
+from efdm_jax.methods.protocol import Frames, Sample
 
 
 def decode(key: Array, solution: Solution, log_snrs: Array) -> Sample:
@@ -15,10 +15,10 @@ def decode(key: Array, solution: Solution, log_snrs: Array) -> Sample:
     return Sample(from_slots(key, solution.state), path)
 
 
-def forward_path(key: Array, clean: Array, log_snrs: Array) -> Path:
+def forward_path(key: Array, clean: Array, log_snrs: Array) -> Frames:
     """All frames share one draw of the noise, so that the eye can follow a point."""
     return _path(log_snrs, jax.vmap(lambda log_snr: diffuse(key, clean, log_snr).state)(log_snrs))
 
 
-def _path(log_snrs: Array, states: Array) -> Path:
-    return Path(log_snrs, states[..., :-1], jax.nn.sigmoid(states[..., -1]))
+def _path(log_snrs: Array, states: Array) -> Frames:
+    return Frames(log_snrs, states[..., :-1], jax.nn.sigmoid(states[..., -1]))

@@ -18,10 +18,10 @@ from efdm_jax.diffusion.forward import diffuse, scales
 from efdm_jax.diffusion.reference import size_law
 from efdm_jax.diffusion.samplers import ancestral_step
 from efdm_jax.methods import masked
-from efdm_jax.methods.inputs import size_hats, weighted_view
-from efdm_jax.methods.protocol import Network, Params, Path, Problem, Sample
-from efdm_jax.networks.jump import JumpReading
-from efdm_jax.networks.latent import View
+from efdm_jax.methods.inputs import size_hats, weighted_input
+from efdm_jax.methods.protocol import DataSummary, Frames, Network, Params, Sample
+from efdm_jax.networks.jump import JumpOutput
+from efdm_jax.networks.latent import NetworkInput
 from efdm_jax.sets import PointSets
 
 _MOST_BIRTHS = 10.0  # in units of the fast rate
@@ -37,10 +37,10 @@ class _Carry(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Tddm:
-    """The network maps (`View`, size basis) to a `JumpReading` of clean points. A set fills the first n slots."""
+    """The network maps (`NetworkInput`, size basis) to a `JumpOutput` of clean points. A set fills the first slots."""
 
     network: Network
-    problem: Problem
+    summary: DataSummary
     margin: float
     jump_share: float
     bend: float
@@ -52,34 +52,34 @@ class Tddm:
 
     @property
     def deletion(self) -> jumps.Deletion:
-        return jumps.Deletion(self.problem.slots, self.margin, self.per_size)
+        return jumps.Deletion(self.summary.slots, self.margin, self.per_size)
 
     def _time(self, fraction: Array) -> Array:
         """From t = 1 at 0 to the data's finest scale at 1: dense just after the onset, then even in log-SNR."""
         early = jumps.ONSET + (1 - jumps.ONSET) * jnp.maximum(1 - fraction / self.jump_share, 0) ** self.bend
-        ends = jnp.stack([jumps.log_snr_at(jumps.ONSET), -2 * math.log(self.problem.finest_scale)])
+        ends = jnp.stack([jumps.log_snr_at(jumps.ONSET), -2 * math.log(self.summary.finest_scale)])
         late = jumps.time_at(jnp.interp(fraction, jnp.array([self.jump_share, 1.0]), ends))
         return jnp.where(fraction < self.jump_share, early, late)
 
-    def _inputs(self, state: Array, size: Array, time: Array) -> tuple[View, Array, Array]:
+    def _inputs(self, state: Array, size: Array, time: Array) -> tuple[NetworkInput, Array, Array]:
         """The network's two inputs, and the log-posterior of the clean size given n alone."""
         sizes = self.deletion.sizes
-        prior = np.log(size_law(self.problem.reference, self.problem.slots)[1:]).astype(np.float32)
+        prior = np.log(size_law(self.summary.reference, self.summary.slots)[1:]).astype(np.float32)
         logits = jax.nn.log_softmax(prior + self.deletion.log_likelihood(size, time))
         mean = jnp.exp(logits) @ sizes
         weight = (sizes <= size).astype(float)
         deviation = jnp.sqrt(jnp.exp(logits) @ (sizes - mean) ** 2)
-        view = weighted_view(self.problem, state.T, jumps.log_snr_at(time), weight, mean, deviation)
-        return view, jax.vmap(size_hats, (0, None))(sizes, self.problem.size_knots), logits
+        inputs = weighted_input(self.summary, state.T, jumps.log_snr_at(time), weight, mean, deviation)
+        return inputs, jax.vmap(size_hats, (0, None))(sizes, self.summary.size_knots), logits
 
-    def read(self, params: Params, state: Array, size: Array, time: Array) -> JumpReading:
+    def read(self, params: Params, state: Array, size: Array, time: Array) -> JumpOutput:
         with jax.default_matmul_precision("highest"):
-            view, basis, logits = self._inputs(state, size, time)
-            reading = self.network.apply(params, view, basis)
-        return reading._replace(size_logits=logits + reading.size_logits)
+            inputs, basis, logits = self._inputs(state, size, time)
+            output = self.network.apply(params, inputs, basis)
+        return output._replace(size_logits=logits + output.size_logits)
 
     def init(self, key: Array) -> Params:
-        state = jnp.zeros((self.problem.slots, self.problem.dim))
+        state = jnp.zeros((self.summary.slots, self.summary.dim))
         return self.network.init(key, *self._inputs(state, jnp.asarray(1), jnp.ones(()))[:2])
 
     def loss(self, params: Params, key: Array, clean: PointSets, time: Array) -> Array:
@@ -89,22 +89,22 @@ class Tddm:
         size, log_snr = self.deletion.survivors(size_key, time, clean_size), jumps.log_snr_at(time)
         points = masked.shuffled(order_key, clean)
         state = diffuse(noise_key, points, log_snr).state
-        reading = self.read(params, state, size, time)
+        output = self.read(params, state, size, time)
 
-        error = masked.velocity_error(reading.points, points, self.deletion.sizes <= size, log_snr, self.hidden_signal)
-        typical = self.problem.slots * self.problem.reference.mean_fill
+        error = masked.velocity_error(output.points, points, self.deletion.sizes <= size, log_snr, self.hidden_signal)
+        typical = self.summary.slots * self.summary.reference.mean_fill
         coordinates = error / (self.balance * size + (1 - self.balance) * typical)
 
         picks = jax.random.randint(target_key, (self.birth_targets,), size, clean_size)
-        means, deviations = _blurred(reading, log_snr)
+        means, deviations = _blurred(output, log_snr)
         densities = sum(
             norm.logpdf(target[:, None], mean, deviation)
             for target, mean, deviation in zip(state[picks].T, means.T, deviations.T, strict=True)
         )
-        birth = -jax.nn.logsumexp(jax.nn.log_softmax(reading.anchor_logits) + densities, axis=-1).mean()
+        birth = -jax.nn.logsumexp(jax.nn.log_softmax(output.anchor_logits) + densities, axis=-1).mean()
         # Sets count as often as they give birth. The cap tames rare draws from times when deletion has hardly begun.
-        births = self.deletion.rate_back(size, time, clean_size) / self.deletion.rate(1.0, self.problem.slots)
-        size_term = -jax.nn.log_softmax(reading.size_logits)[clean_size - 1]
+        births = self.deletion.rate_back(size, time, clean_size) / self.deletion.rate(1.0, self.summary.slots)
+        size_term = -jax.nn.log_softmax(output.size_logits)[clean_size - 1]
         return clean.mask.any() * (
             coordinates + self.head_weight * (jnp.minimum(births, _MOST_BIRTHS) * birth + size_term)
         )
@@ -116,36 +116,36 @@ class Tddm:
         def step(carry: _Carry, inputs: tuple[Array, Array, Array]) -> tuple[_Carry, tuple[Array, ...] | None]:
             (state, size, *_), (step_key, time, earlier) = carry, inputs
             noise_key, clean_size_key, size_key, anchor_key = jax.random.split(step_key, 4)
-            reading = self.read(params, state, size, time)
+            output = self.read(params, state, size, time)
             now, then = jumps.log_snr_at(time), jumps.log_snr_at(earlier)
             noise = jax.random.normal(noise_key, state.shape)
 
             # The estimate is carried on to the middle of the step, which makes it of second order.
             length = jnp.where(earlier > 0, then - now, 0.0)
             reach = (sizes <= carry.last_size)[:, None] * jnp.minimum(length / (2 * carry.last_length + 1e-9), 1)
-            estimate = reading.points + reach * (reading.points - carry.last_estimate)
+            estimate = output.points + reach * (output.points - carry.last_estimate)
             moved = ancestral_step(state, estimate, noise, now, then)
 
             # Given the clean size, the law of the size after a step of any length is known.
-            clean_size = jax.random.choice(clean_size_key, sizes, p=jax.nn.softmax(reading.size_logits))
+            clean_size = jax.random.choice(clean_size_key, sizes, p=jax.nn.softmax(output.size_logits))
             grown = jax.random.choice(size_key, sizes, p=self.deletion.bridge(size, time, earlier, clean_size))
-            anchors = jax.random.choice(anchor_key, len(sizes), sizes.shape, p=jax.nn.softmax(reading.anchor_logits))
-            means, deviations = _blurred(reading, then)
+            anchors = jax.random.choice(anchor_key, len(sizes), sizes.shape, p=jax.nn.softmax(output.anchor_logits))
+            means, deviations = _blurred(output, then)
             moved = jnp.where((sizes <= size)[:, None], moved, means[anchors] + deviations[anchors] * noise)
-            return _Carry(moved, grown, reading.points, size, length), (now, state, size) if trajectory else None
+            return _Carry(moved, grown, output.points, size, length), (now, state, size) if trajectory else None
 
         times = self._time(jnp.linspace(0, 1, steps))
-        state = jax.random.normal(start_key, (self.problem.slots, self.problem.dim))
-        size = masked.size_at_noise(size_key, self.problem, self.deletion)
+        state = jax.random.normal(start_key, (self.summary.slots, self.summary.dim))
+        size = masked.size_at_noise(size_key, self.summary, self.deletion)
         inputs = jax.random.split(solve_key, steps), times, jnp.append(times[1:], 0.0)
         end, frames = jax.lax.scan(step, _Carry(state, size, state, jnp.zeros_like(size), jnp.ones(())), inputs)
-        return masked.grown_sample(empty_key, self.problem, (end.state, end.size), frames)
+        return masked.grown_sample(empty_key, self.summary, (end.state, end.size), frames)
 
-    def forward(self, key: Array, clean: PointSets, log_snrs: Array) -> Path:
+    def forward(self, key: Array, clean: PointSets, log_snrs: Array) -> Frames:
         return masked.jump_forward(key, clean, log_snrs, self.deletion)
 
 
-def _blurred(reading: JumpReading, log_snr: Array) -> tuple[Array, Array]:
+def _blurred(output: JumpOutput, log_snr: Array) -> tuple[Array, Array]:
     """Each anchor's Gaussian for a clean point, as it is at a noise level."""
     alpha, sigma = scales(log_snr)
-    return alpha * reading.means, jnp.sqrt((alpha * reading.deviations) ** 2 + sigma**2)
+    return alpha * output.means, jnp.sqrt((alpha * output.deviations) ** 2 + sigma**2)

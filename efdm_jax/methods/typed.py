@@ -12,14 +12,14 @@ from efdm_jax.diffusion.forward import diffuse, scales
 from efdm_jax.diffusion.samplers import ancestral_step
 from efdm_jax.diffusion.schedules import logistic_log_snr
 from efdm_jax.diffusion.typed import Typing, class_evidence, classes_of, from_classes, trait_codes
-from efdm_jax.methods.protocol import Network, Params, Path, Problem, Sample
+from efdm_jax.methods.protocol import DataSummary, Frames, Network, Params, Sample
 from efdm_jax.sets import PointSets
 
 _RAREST = 1e-2  # a type that is rarer than this is lifted no further
 _NEVER = -1e9  # the logit of a class that a known size rules out
 
 
-class Estimate(NamedTuple):
+class TypedEstimate(NamedTuple):
     points: Float[Array, "slots dim"]  # E[x_0 | y_t], were the slot present
     logits: Float[Array, "slots classes"]
 
@@ -73,7 +73,7 @@ class TypedEfdm:
         points = self._centre(jnp.where(present, clean.points, 0.0), clean.mask)
         return jnp.concatenate([present * points, self._codes[classes_of(clean)]], axis=-1)
 
-    def estimate(self, params: Params, state: Array, mask: Bool[Array, " slots"], log_snr: Array) -> Estimate:
+    def estimate(self, params: Params, state: Array, mask: Bool[Array, " slots"], log_snr: Array) -> TypedEstimate:
         """Only FDDM looks at the mask."""
         (alpha, sigma), spacing = scales(log_snr), self.typing.spacing
         logits = jnp.log(self.typing.law) + class_evidence(state[:, self.dim :], self._codes, log_snr)
@@ -83,7 +83,7 @@ class TypedEfdm:
         with jax.default_matmul_precision("highest"):
             guess = alpha * state[:, : self.dim] / spacing
             points, correction = self.network.apply(params, guess, beliefs, log_snr, sigma / spacing)
-        return Estimate(self._centre(spacing * points, 1 - beliefs[:, 0]), logits + correction)
+        return TypedEstimate(self._centre(spacing * points, 1 - beliefs[:, 0]), logits + correction)
 
     def init(self, key: Array) -> Params:
         beliefs = jnp.zeros((self.slots, len(self.typing.law)))
@@ -106,14 +106,14 @@ class TypedEfdm:
         log_snrs = self._log_snr(jnp.linspace(0, 1, steps), self.sampling_width)
         ends = jnp.append(log_snrs[1:], jnp.inf)
 
-        def step(carry: tuple[Array, ...], inputs: tuple[Array, ...]) -> tuple[tuple[Array, ...], Path | None]:
+        def step(carry: tuple[Array, ...], inputs: tuple[Array, ...]) -> tuple[tuple[Array, ...], Frames | None]:
             state, (step_key, now, then) = carry[0], inputs
             class_key, noise_key = jax.random.split(step_key)
             points, logits = self.estimate(params, state, mask, now)
             classes = jax.random.categorical(class_key, logits + self._favour)
             target = jnp.concatenate([(classes > 0)[:, None] * points, codes[classes]], -1)
             moved = ancestral_step(state, target, jax.random.normal(noise_key, state.shape), now, then)
-            frame = Path(now, state[:, : self.dim], 1 - jax.nn.softmax(logits)[:, 0])
+            frame = Frames(now, state[:, : self.dim], 1 - jax.nn.softmax(logits)[:, 0])
             return (moved, points, classes), frame if trajectory else None
 
         start = jax.random.normal(start_key, (self.slots, self.dim + codes.shape[1]))
@@ -121,20 +121,20 @@ class TypedEfdm:
         inputs: tuple[Array, ...] = jax.random.split(solve_key, steps), log_snrs, ends
         (_, points, classes), path = jax.lax.scan(step, carry, inputs)
         if path is not None:
-            last = Path(jnp.asarray(jnp.inf), points, classes > 0)
+            last = Frames(jnp.asarray(jnp.inf), points, classes > 0)
             path = jax.tree.map(lambda frames, frame: jnp.concatenate([frames, frame[None]]), path, last)
         return Sample(from_classes(points, classes), path)
 
-    def forward(self, key: Array, clean: PointSets, log_snrs: Array) -> Path:
-        def frame(log_snr: Array) -> Path:
+    def forward(self, key: Array, clean: PointSets, log_snrs: Array) -> Frames:
+        def frame(log_snr: Array) -> Frames:
             state = diffuse(key, self._clean_state(clean), log_snr).state
             beliefs = jax.nn.softmax(
                 class_evidence(state[:, self.dim :], self._codes, log_snr) + jnp.log(self.typing.law)
             )
-            return Path(log_snr, state[:, : self.dim], clean.mask * 1.0 if self.given_size else 1 - beliefs[:, 0])
+            return Frames(log_snr, state[:, : self.dim], clean.mask * 1.0 if self.given_size else 1 - beliefs[:, 0])
 
         return jax.vmap(frame)(log_snrs)
 
 
-def typed_efdm(network: Network, problem: Problem, type_gap: float, **options: Any) -> TypedEfdm:
-    return TypedEfdm(network, problem.required_typing, problem.dim, gaps=(type_gap,), **options)
+def typed_efdm(network: Network, summary: DataSummary, type_gap: float, **options: Any) -> TypedEfdm:
+    return TypedEfdm(network, summary.required_typing, summary.dim, gaps=(type_gap,), **options)

@@ -83,7 +83,9 @@ def read_file(path: Path) -> list[Molecule]:
     molecules: list[Molecule] = []
     for member in members(path):
         if _suffix(member.name) not in _XYZ + _SDF:
-            raise EfdmError(f"{member.name} is not a file of molecules. Give .xyz, .sdf or .mol files, packed or not.")
+            raise EfdmError(
+                f"{member.name} is not a file of molecules. Give .xyz, .sdf or .mol files, compressed or not."
+            )
         molecules += (parse_xyz if _suffix(member.name) in _XYZ else _parse_sdf)(whole_text(member), member.name)
     if not molecules:
         raise EfdmError(f"{path} holds no molecule.")

@@ -13,10 +13,10 @@ from jaxtyping import Array, Float
 from efdm_jax.diffusion.forward import diffuse, scales
 from efdm_jax.diffusion.samplers import multistep
 from efdm_jax.errors import EfdmError
-from efdm_jax.methods.protocol import Network, Params, Path, Problem, Sample
+from efdm_jax.methods.protocol import DataSummary, Frames, Network, Params, Sample
 from efdm_jax.methods.typed import TypedEfdm
 from efdm_jax.molecules import hydrogens
-from efdm_jax.molecules.network import Riders
+from efdm_jax.molecules.network import HydrogenNetwork
 from efdm_jax.sets import PointSets
 
 _LOG_SNRS = -5.0, 8.0  # for the offsets of hydrogens
@@ -101,13 +101,13 @@ class Molecular:
         offsets = _OFFSET_SCALE * self.skeleton.typing.spacing * jax.vmap(place)(jnp.arange(len(starts)), starts)
         return Sample(hydrogens.unfold(hydrogens.Carried(skeleton, offsets), self._traits), path)
 
-    def forward(self, key: Array, clean: PointSets, log_snrs: Array) -> Path:
+    def forward(self, key: Array, clean: PointSets, log_snrs: Array) -> Frames:
         return self.skeleton.forward(key, self._fold(clean).skeleton, log_snrs)
 
 
 def molecular(
     network: Network,
-    problem: Problem,
+    summary: DataSummary,
     element_gap: float,
     hydrogen_gap: float,
     rider_width: int,
@@ -115,7 +115,7 @@ def molecular(
     rider_steps: int,
     **options: Any,
 ) -> Molecular:
-    if not problem.reach:
+    if not summary.reach:
         raise EfdmError("This method is for molecules. Use it through --config=molecules or --config=qm9.")
-    skeleton = TypedEfdm(network, problem.required_typing, 3, gaps=(element_gap, hydrogen_gap), centred=True, **options)
-    return Molecular(skeleton, Riders(rider_width, rider_depth), rider_steps, problem.reach)
+    skeleton = TypedEfdm(network, summary.required_typing, 3, gaps=(element_gap, hydrogen_gap), centred=True, **options)
+    return Molecular(skeleton, HydrogenNetwork(rider_width, rider_depth), rider_steps, summary.reach)

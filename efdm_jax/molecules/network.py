@@ -10,7 +10,7 @@ from efdm_jax.networks.pairwise import bumps, noise_features
 _BUMPS = 12
 
 
-class Riders(nn.Module):
+class HydrogenNetwork(nn.Module):
     width: int
     depth: int
 

@@ -30,7 +30,7 @@ _OFFICIAL = (
 )
 
 
-class Table(NamedTuple):
+class Atoms(NamedTuple):
     """Molecules in the order of their official numbers."""
 
     elements: np.ndarray  # (atoms,)
@@ -43,7 +43,7 @@ def read_qm9(patterns: Sequence[str]) -> Collection:
     cache = _cache_path(files)
     try:
         with np.load(cache, allow_pickle=False) as arrays:
-            table = Table(*(arrays[name] for name in Table._fields))
+            table = Atoms(*(arrays[name] for name in Atoms._fields))
     except (OSError, ValueError, EOFError, KeyError, zipfile.BadZipFile):
         table = read_official(files) if patterns else _read_package(files)
         if len(table.sizes) != MOLECULES:
@@ -70,16 +70,16 @@ def _package_files() -> list[Path]:
     return [Path(spec.origin).parent / "data" / f"qm9_part{part}.csv" for part in (1, 2, 3)]
 
 
-def _read_package(files: Sequence[Path]) -> Table:
+def _read_package(files: Sequence[Path]) -> Atoms:
     rows = pl.concat(pl.read_csv(path, columns=["Index", "Elements", "XYZ_Ang"], glob=False) for path in files)
     rows = rows.sort("Index")
     elements = rows["Elements"].str.extract_all(r"[A-Za-z]+")
     numbers = re.sub(r"[\[\]]", "", ",".join(rows["XYZ_Ang"])).split(",")
     positions = np.array(numbers, dtype=np.float64).reshape(-1, 3)
-    return Table(np.array(elements.explode().to_list()), positions, elements.list.len().to_numpy().astype(np.int64))
+    return Atoms(np.array(elements.explode().to_list()), positions, elements.list.len().to_numpy().astype(np.int64))
 
 
-def read_official(files: Sequence[Path]) -> Table:
+def read_official(files: Sequence[Path]) -> Atoms:
     archives = [path for path in files if tarfile.is_tarfile(path)]
     if len(files) != 2 or len(archives) != 1:
         raise EfdmError(f"{_OFFICIAL} For molecules of your own, use --config=molecules.")
@@ -95,7 +95,7 @@ def read_official(files: Sequence[Path]) -> Table:
     except (tarfile.TarError, EOFError, OSError) as error:
         raise EfdmError(f"{archives[0]} is damaged: {error}. Download it again.") from error
     ordered = [molecules[number] for number in sorted(molecules)]
-    return Table(
+    return Atoms(
         np.array([element for molecule in ordered for element in molecule.elements]),
         np.concatenate([np.empty((0, 3)), *(molecule.positions for molecule in ordered)]),
         np.array([len(molecule.elements) for molecule in ordered]),

@@ -10,14 +10,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from efdm_jax.networks.latent import LatentTransformer, View
+from efdm_jax.aliases import former_names
+from efdm_jax.networks.latent import LatentTransformer, NetworkInput
 from efdm_jax.networks.transformer import Block, encode
 
 _LEAST_DEVIATION = 1e-3
 _NEVER = -1e9  # the logit of an unused slot; -inf would make gradients NaN
 
 
-class JumpReading(NamedTuple):
+class JumpOutput(NamedTuple):
     points: Float[Array, "slots dim"]  # the trunk's estimate for each slot
     size_logits: Float[Array, " slots"]  # for the final sizes 1..N
     anchor_logits: Float[Array, " slots"]
@@ -40,7 +41,7 @@ class JumpTransformer(nn.Module):
     remat: bool = False
 
     @nn.compact
-    def __call__(self, points: Float[Array, "slots dim"], time: Array, mask: Bool[Array, " slots"]) -> JumpReading:
+    def __call__(self, points: Float[Array, "slots dim"], time: Array, mask: Bool[Array, " slots"]) -> JumpOutput:
         count, dim = points.shape
         trunk = encode(self, points, time, mask)
         slots = jax.lax.stop_gradient(trunk) + nn.Dense(self.width, name="head_in")(points)
@@ -50,7 +51,7 @@ class JumpTransformer(nn.Module):
         pooled = _pooled(slots, mask.astype(float))
         hidden = nn.Dense(self.hidden, name="birth_in")(slots) + nn.Dense(self.hidden, name="birth_set")(pooled)
         offset, spread = jnp.split(nn.Dense(2 * dim, name="birth_out")(nn.gelu(hidden)), 2, axis=-1)
-        return JumpReading(
+        return JumpOutput(
             nn.Dense(dim, name="slot_out")(trunk),
             nn.Dense(count, name="size_out")(pooled),
             jnp.where(mask, nn.Dense(1, name="anchor_out")(slots)[:, 0], _NEVER),
@@ -69,19 +70,19 @@ class LatentJumpTransformer(nn.Module):
     anchor_width: int
 
     @nn.compact
-    def __call__(self, view: View, size_basis: Float[Array, "slots functions"]) -> JumpReading:
-        dim, zeros = len(view.x), nn.initializers.zeros
+    def __call__(self, inputs: NetworkInput, size_basis: Float[Array, "slots functions"]) -> JumpOutput:
+        dim, zeros = len(inputs.x), nn.initializers.zeros
         trunk = LatentTransformer(
             self.latents, self.width, self.depth, self.context_width, self.anchor_width, name="trunk"
         )
-        estimate = trunk(view).points.T
+        estimate = trunk(inputs).points.T
         seen = jax.lax.stop_gradient(estimate)
-        centre = _pooled(seen, view.weight)
+        centre = _pooled(seen, inputs.weight)
         offsets = seen - centre
-        slots = nn.silu(nn.Dense(self.width, name="head_in")(jnp.concatenate([view.x.T, offsets], axis=-1)))
+        slots = nn.silu(nn.Dense(self.width, name="head_in")(jnp.concatenate([inputs.x.T, offsets], axis=-1)))
 
-        count = view.weight.sum()
-        facts = [view.context, centre, _pooled(slots, view.weight), jnp.stack([jnp.log(count) / 2, 1 / count])]
+        count = inputs.weight.sum()
+        facts = [inputs.context, centre, _pooled(slots, inputs.weight), jnp.stack([jnp.log(count) / 2, 1 / count])]
         whole = nn.silu(nn.Dense(self.context_width, name="set_in")(jnp.concatenate(facts)))
         whole = whole + nn.silu(nn.Dense(self.context_width, name="set_hidden")(whole))
 
@@ -89,10 +90,13 @@ class LatentJumpTransformer(nn.Module):
         shift, widen, follow = jnp.split(nn.Dense(3 * dim, kernel_init=zeros, name="set_out")(whole), 3)
         hidden = nn.silu(nn.Dense(self.width, name="birth_in")(slots) + nn.Dense(self.width, name="birth_set")(whole))
         own = nn.Dense(2 * dim + 1, kernel_init=zeros, name="birth_out")(hidden)
-        return JumpReading(
+        return JumpOutput(
             estimate,
             size_basis @ nn.Dense(size_basis.shape[1], kernel_init=zeros, name="size_out")(whole),
-            jnp.where(view.weight > 0, own[:, -1], _NEVER),
+            jnp.where(inputs.weight > 0, own[:, -1], _NEVER),
             centre + 0.3 * shift + (0.8 + 0.3 * follow) * offsets + 0.3 * own[:, :dim],
             nn.softplus(widen + own[:, dim:-1] - 0.5) + _LEAST_DEVIATION,
         )
+
+
+__getattr__ = former_names(__name__)

@@ -15,6 +15,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from efdm_jax.aliases import former_names
+
 
 class Anchors(NamedTuple):
     """A fixed mixture, and what it makes of each slot."""
@@ -26,7 +28,7 @@ class Anchors(NamedTuple):
     log_density: Float[Array, " slots"]
 
 
-class View(NamedTuple):
+class NetworkInput(NamedTuple):
     """One set seen through blur: x = gain * point + blur * standard normal noise."""
 
     x: Float[Array, "dim slots"]
@@ -38,7 +40,7 @@ class View(NamedTuple):
     anchors: Anchors
 
 
-class Reading(NamedTuple):
+class NetworkOutput(NamedTuple):
     points: Float[Array, "dim slots"]
     score: Float[Array, " slots"]  # how much each slot looks like one of the set's points; 0 at initialisation
 
@@ -59,12 +61,12 @@ class Attention(NamedTuple):
     log_density: Float[Array, " slots"]
 
 
-def attend(view: View, blobs: Blobs, background: Float[Array, " slots"]) -> Attention:
+def attend(inputs: NetworkInput, blobs: Blobs, background: Float[Array, " slots"]) -> Attention:
     """Softmax attention whose scores are the log-densities of the blurred blobs, less a constant."""
-    width = jnp.sqrt((view.gain * jnp.exp(blobs.log_deviation)) ** 2 + view.blur**2)
-    centre = view.gain * blobs.mean
-    residuals = [(x - at[:, None]) * (1 / by)[:, None] for x, at, by in zip(view.x, centre, width, strict=True)]
-    lean = view.gain * blobs.tilt / width
+    width = jnp.sqrt((inputs.gain * jnp.exp(blobs.log_deviation)) ** 2 + inputs.blur**2)
+    centre = inputs.gain * blobs.mean
+    residuals = [(x - at[:, None]) * (1 / by)[:, None] for x, at, by in zip(inputs.x, centre, width, strict=True)]
+    lean = inputs.gain * blobs.tilt / width
     length = 1 + (lean**2).sum(axis=0)
     parts = zip(lean / length, residuals, strict=True)
     along = jnp.asarray(sum(part[:, None] * residual for part, residual in parts))
@@ -79,9 +81,9 @@ def attend(view: View, blobs: Blobs, background: Float[Array, " slots"]) -> Atte
     return Attention(odds * (1 / total), residuals, width, lean, along, log_density)
 
 
-def blob_estimates(view: View, blobs: Blobs, seen: Attention) -> list[Float[Array, "latents slots"]]:
+def blob_estimates(inputs: NetworkInput, blobs: Blobs, seen: Attention) -> list[Float[Array, "latents slots"]]:
     """The values of that attention, per axis: E[point | x], were the point drawn from each blob."""
-    shrink = view.gain * jnp.exp(2 * blobs.log_deviation) / seen.width
+    shrink = inputs.gain * jnp.exp(2 * blobs.log_deviation) / seen.width
     axes = zip(blobs.mean, shrink, blobs.tilt, seen.residuals, strict=True)
     return [mean[:, None] + by[:, None] * residual + tilt[:, None] * seen.along for mean, by, tilt, residual in axes]
 
@@ -98,28 +100,28 @@ def _zero_dense(width: int, name: str) -> nn.Dense:
     return nn.Dense(width, kernel_init=nn.initializers.zeros, name=name)
 
 
-class Block(nn.Module):
+class LatentBlock(nn.Module):
     """The tokens read the slots that attend to them, attend to each other, and move their blobs."""
 
     @nn.compact
-    def __call__(self, carry: tuple[Array, Blobs], view: View) -> tuple[tuple[Array, Blobs], None]:
+    def __call__(self, carry: tuple[Array, Blobs], inputs: NetworkInput) -> tuple[tuple[Array, Blobs], None]:
         latents, blobs = carry
-        dim, width = len(view.x), latents.shape[-1]
-        seen = attend(view, blobs, view.anchors.log_density)
+        dim, width = len(inputs.x), latents.shape[-1]
+        seen = attend(inputs, blobs, inputs.anchors.log_density)
         # As products, since XLA's sums along a short row are slow on a CPU.
-        count = seen.share @ view.weight
-        first = jnp.stack([(seen.share * residual) @ view.weight for residual in seen.residuals])
-        second = jnp.stack([(seen.share * residual**2) @ view.weight for residual in seen.residuals])
+        count = seen.share @ inputs.weight
+        first = jnp.stack([(seen.share * residual) @ inputs.weight for residual in seen.residuals])
+        second = jnp.stack([(seen.share * residual**2) @ inputs.weight for residual in seen.residuals])
         second -= count * (1 - seen.lean**2 / (1 + (seen.lean**2).sum(axis=0)))
 
         # Newton steps for each blob alone and for all together, damped where the slots say little.
-        sharpness = view.gain / seen.width
+        sharpness = inputs.gain / seen.width
         pull, stiffness = first * sharpness, count * sharpness**2
         own = pull / (stiffness + 4)
         joint = pull.sum(axis=-1, keepdims=True) / (stiffness.sum(axis=-1, keepdims=True) + 16)
         signal = (sharpness * jnp.exp(blobs.log_deviation)) ** 2
         stretch = _squash(second * signal / (2 * count * signal**2 + 8), 1.5)
-        expected = view.weight.sum() * jnp.exp(blobs.logit) / (1 + jnp.exp(blobs.logit).sum())
+        expected = inputs.weight.sum() * jnp.exp(blobs.logit) / (1 + jnp.exp(blobs.logit).sum())
         surplus = jnp.log((count + 2) / (expected + 2))[None]
 
         joint = jnp.broadcast_to(joint, own.shape)
@@ -159,9 +161,9 @@ class LatentTransformer(nn.Module):
     anchor_width: int
 
     @nn.compact
-    def __call__(self, view: View) -> Reading:
-        dim, anchors = len(view.x), view.anchors
-        context = nn.silu(nn.Dense(self.context_width, name="context_in")(view.context))
+    def __call__(self, inputs: NetworkInput) -> NetworkOutput:
+        dim, anchors = len(inputs.x), inputs.anchors
+        context = nn.silu(nn.Dense(self.context_width, name="context_in")(inputs.context))
         context = context + nn.silu(nn.Dense(self.context_width, name="context_hidden")(context))
         latents = self.param("latents", nn.initializers.normal(1.0), (self.latents, self.width))
         latents = latents + nn.Dense(self.width, name="context_out")(context)
@@ -172,7 +174,7 @@ class LatentTransformer(nn.Module):
         # with that weight, so one fast parameter can switch them off.
         favour = 20 * self.param("favour", nn.initializers.zeros, ())
         spots = self.param("spots", nn.initializers.normal(0.5), (dim, self.latents))
-        mean = spots + 0.5 * offset + (0.5 + start[0]) * view.centre[:, None]
+        mean = spots + 0.5 * offset + (0.5 + start[0]) * inputs.centre[:, None]
         tilt = self.param("tilts", nn.initializers.normal(0.2), (dim, self.latents)) + 0.3 * tilt
         blobs = Blobs(
             mean, _squash(0.5 * log_deviation - 0.8, 6), tilt, _squash(logit[0] + favour, 15) - jnp.log(self.latents)
@@ -180,35 +182,42 @@ class LatentTransformer(nn.Module):
 
         # One traced block, whatever the depth: on a CPU, compiling is a large part of a short run.
         blocks = nn.scan(
-            Block, variable_axes={"params": 0}, split_rngs={"params": True}, in_axes=nn.broadcast, length=self.depth
+            LatentBlock,
+            variable_axes={"params": 0},
+            split_rngs={"params": True},
+            in_axes=nn.broadcast,
+            length=self.depth,
         )
-        (latents, blobs), _ = blocks(name="blocks")((latents, blobs), view)
+        (latents, blobs), _ = blocks(name="blocks")((latents, blobs), inputs)
         summary = _norm(latents).mean(axis=0)
 
-        anchored, log_boost = self._read_anchors(view, summary)
-        seen = attend(view, blobs, anchors.log_density + log_boost)
-        read = jnp.stack([(seen.share * values).sum(axis=0) for values in blob_estimates(view, blobs, seen)])
+        anchored, log_boost = self._read_anchors(inputs, summary)
+        seen = attend(inputs, blobs, anchors.log_density + log_boost)
+        read = jnp.stack([(seen.share * values).sum(axis=0) for values in blob_estimates(inputs, blobs, seen)])
         points = read + (1 - seen.share.sum(axis=0)) * anchored
 
         offset, trust = _zero_dense(2, "score")(summary)
-        return Reading(points, offset + trust * _squash(seen.log_density + 0.5 * (view.x**2).sum(axis=0), 5))
+        return NetworkOutput(points, offset + trust * _squash(seen.log_density + 0.5 * (inputs.x**2).sum(axis=0), 5))
 
-    def _read_anchors(self, view: View, summary: Array) -> tuple[Array, Array]:
+    def _read_anchors(self, inputs: NetworkInput, summary: Array) -> tuple[Array, Array]:
         """Where the anchors put each slot, and the log of the factor by which their density there changes.
 
         Anchor k weighs a_k + b_k * (the other slots that it holds), as in a Polya urn. A slot must not count itself,
         or it would be drawn to wherever the noise has put it.
         """
-        dim, anchors = len(view.x), view.anchors
+        dim, anchors = len(inputs.x), inputs.anchors
         shape = (len(anchors.weights), self.anchor_width)
         hidden = self.param("anchors", nn.initializers.normal(0.3), shape)
         hidden = hidden + nn.Dense(self.anchor_width, name="anchor_in")(anchors.features)
         scale, shift = jnp.split(nn.Dense(2 * self.anchor_width, name="anchor_film")(summary), 2)
         base, urn = jnp.exp(_squash(2 * _zero_dense(2, "anchor_out")(nn.silu(hidden * (1 + scale) + shift)), 8)).T
-        urn = 0.02 * urn / (0.3 + view.weight.sum() * anchors.weights)
+        urn = 0.02 * urn / (0.3 + inputs.weight.sum() * anchors.weights)
 
-        counts = anchors.affinity @ view.weight
-        others = anchors.affinity * (counts[:, None] - anchors.affinity * view.weight).clip(0)
+        counts = anchors.affinity @ inputs.weight
+        others = anchors.affinity * (counts[:, None] - anchors.affinity * inputs.weight).clip(0)
         mixed = (anchors.lines * base) @ anchors.affinity + (anchors.lines * urn) @ others
-        points = (mixed[:dim] + mixed[dim:-1] * view.x) / mixed[-1]
+        points = (mixed[:dim] + mixed[dim:-1] * inputs.x) / mixed[-1]
         return points, jnp.log(mixed[-1] / (anchors.weights @ (base + urn * counts)))
+
+
+__getattr__ = former_names(__name__)

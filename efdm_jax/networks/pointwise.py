@@ -4,7 +4,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from efdm_jax.networks.latent import Reading, View
+from efdm_jax.networks.latent import NetworkInput, NetworkOutput
 from efdm_jax.networks.transformer import embed, feed_forward
 
 
@@ -43,12 +43,12 @@ class AnchoredMlp(nn.Module):
     depth: int
 
     @nn.compact
-    def __call__(self, view: View) -> Reading:
-        dim = len(view.x)
-        lines = view.anchors.lines @ view.anchors.affinity
-        anchored = lines[:dim] + lines[dim:-1] * view.x
-        facts = [view.x, jnp.arcsinh((view.gain * view.x - anchored) / view.blur), lines[dim:-1]]
-        level = jnp.stack([view.gain, view.blur, jnp.log(view.blur) / 3])
+    def __call__(self, inputs: NetworkInput) -> NetworkOutput:
+        dim = len(inputs.x)
+        lines = inputs.anchors.lines @ inputs.anchors.affinity
+        anchored = lines[:dim] + lines[dim:-1] * inputs.x
+        facts = [inputs.x, jnp.arcsinh((inputs.gain * inputs.x - anchored) / inputs.blur), lines[dim:-1]]
+        level = jnp.stack([inputs.gain, inputs.blur, jnp.log(inputs.blur) / 3])
         slots = nn.Dense(self.width, name="slot_in")(jnp.concatenate(facts).T) + nn.Dense(self.width, name="level")(
             level
         )
@@ -56,4 +56,4 @@ class AnchoredMlp(nn.Module):
             slots = nn.Dense(self.width, name=f"hidden_{index}")(nn.silu(slots))
         correction = nn.Dense(dim, kernel_init=nn.initializers.zeros, name="slot_out")(nn.silu(slots)).T
         # At high noise the anchors are exact, as they have the mean of the data.
-        return Reading(anchored + view.gain * view.blur * correction, jnp.zeros_like(view.weight))
+        return NetworkOutput(anchored + inputs.gain * inputs.blur * correction, jnp.zeros_like(inputs.weight))

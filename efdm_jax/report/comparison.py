@@ -48,7 +48,7 @@ def _render_page(folder: Path, comparison: Comparison) -> str:
 
 
 def _sets_by_size(comparison: Comparison) -> Figure:
-    window = figures.Window.around(comparison.train, comparison.coords)
+    extent = figures.Extent.around(comparison.train, comparison.coords)
     starts = size_bin_starts(sizes_of(comparison.test))
     rows = 1 + len(comparison.examples)
     figure = Figure(figsize=(11, 0.4 + 1.4 * rows), layout="constrained")
@@ -60,7 +60,7 @@ def _sets_by_size(comparison: Comparison) -> Figure:
             for label, sets in comparison.examples.items()
         ]
         for row, (label, sets, color) in zip(panel.subplots(rows, figures.EXAMPLES), lines, strict=True):
-            figures.draw_examples(row, sets, window, (*to_rgb(color), 0.6))
+            figures.draw_examples(row, sets, extent, (*to_rgb(color), 0.6))
             if index == 0:
                 wrapped = textwrap.fill(label, 14, max_lines=3)
                 row[0].set_ylabel(wrapped, color=color, fontsize=10, weight="bold", parse_math=False)

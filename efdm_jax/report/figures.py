@@ -18,14 +18,14 @@ _FRAMES = 7
 
 
 @dataclasses.dataclass(frozen=True)
-class Window:
+class Extent:
     """The part of space that the pictures show."""
 
     coords: tuple[str, ...]
     limits: np.ndarray  # (1 or 2, 2)
 
     @classmethod
-    def around(cls, sets: SetList, coords: tuple[str, ...]) -> "Window":
+    def around(cls, sets: SetList, coords: tuple[str, ...]) -> "Extent":
         low, high = np.quantile(np.concatenate(sets)[:, :2], [0.001, 0.999], axis=0)
         margin = np.where(high > low, 0.08 * (high - low), 1.0)
         return cls(coords[:2], np.stack([low - margin, high + margin], axis=-1))
@@ -61,15 +61,15 @@ def nearest_in_size(generated: SetList, real: SetList, starts: np.ndarray, index
     return [spare.pop(np.abs(sizes_of(spare) - len(points)).argmin()) for points in real if spare]
 
 
-def draw_examples(row: Sequence[Axes], sets: SetList, window: Window, color: Any) -> None:
+def draw_examples(row: Sequence[Axes], sets: SetList, extent: Extent, color: Any) -> None:
     for column, axes in enumerate(row):
         found = column < len(sets)
-        points = sets[column] if found else np.empty((0, len(window.coords)))
-        _scatter(axes, points, window.limits, color)
+        points = sets[column] if found else np.empty((0, len(extent.coords)))
+        _scatter(axes, points, extent.limits, color)
         axes.set_xlabel(f"{len(points):,}" if found else "no such set", fontsize=9, labelpad=2)
 
 
-def examples(generated: SetList, real: SetList, window: Window) -> Figure:
+def examples(generated: SetList, real: SetList, extent: Extent) -> Figure:
     """The first real sets of each size range, above the generated sets nearest in size: nothing is picked by eye."""
     starts = size_bin_starts(sizes_of(real))
     figure = Figure(figsize=(11, 3.4), layout="constrained")
@@ -78,7 +78,7 @@ def examples(generated: SetList, real: SetList, window: Window) -> Figure:
         shown = first_in_range(real, starts, index)
         lines = [("Real", shown, REAL), ("Generated", nearest_in_size(generated, shown, starts, index), GENERATED)]
         for row, (name, sets, color) in zip(panel.subplots(2, EXAMPLES), lines, strict=True):
-            draw_examples(row, sets, window, (*to_rgb(color), 0.6))
+            draw_examples(row, sets, extent, (*to_rgb(color), 0.6))
             if index == 0:
                 row[0].set_ylabel(name, color=color, fontsize=11, weight="bold")
     return figure
@@ -112,10 +112,10 @@ def size_histogram(generated: SetList, train: SetList, test: SetList) -> Figure:
     return figure
 
 
-def density_maps(generated: SetList, train: SetList, test: SetList, window: Window) -> Figure:
-    dim = len(window.coords)
+def density_maps(generated: SetList, train: SetList, test: SetList, extent: Extent) -> Figure:
+    dim = len(extent.coords)
     figure = Figure(figsize=(11, 3.7), layout="constrained")
-    edges = [np.linspace(low, high, 73) for low, high in window.limits]
+    edges = [np.linspace(low, high, 73) for low, high in extent.limits]
     shares = {}
     for name, sets in (("Real (training)", train), ("Real (test)", test), ("Generated", generated)):
         points = np.concatenate(sets)[:, :dim]
@@ -129,7 +129,7 @@ def density_maps(generated: SetList, train: SetList, test: SetList, window: Wind
         else:
             mesh = axes.pcolormesh(*edges, share.T, cmap="magma_r", norm=LogNorm(top / 1000, top))
         axes.set_title(name, fontsize=11)
-        window.label(axes)
+        extent.label(axes)
         axes.label_outer()
     if dim > 1:
         figure.colorbar(mesh, ax=grid, label="% of points per cell", format="{x:g}")

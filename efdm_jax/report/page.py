@@ -7,19 +7,19 @@ import numpy as np
 
 from efdm_jax.data.dataset import Dataset, thin
 from efdm_jax.evaluation.verdict import judge
-from efdm_jax.methods.protocol import Path
+from efdm_jax.methods.protocol import Frames
 from efdm_jax.report import figures, html, process_figures
 from efdm_jax.runs.run import Run
 from efdm_jax.runs.storage import Trained
-from efdm_jax.sampling.batches import Sampler
-from efdm_jax.sampling.conditional import Oracle, Question
+from efdm_jax.sampling.batches import BatchSampler
+from efdm_jax.sampling.conditional import ConditionalSampler, Conditioning
 from efdm_jax.sets import PointSets, SetList, sizes_of
 
 
 def render_report(
     name: str,
     trained: Trained,
-    sampler: Sampler,
+    sampler: BatchSampler,
     metrics: dict[str, Any],
     generated: SetList,
     train: SetList,
@@ -27,14 +27,14 @@ def render_report(
     with_attributes: bool,
 ) -> str:
     run = trained.run
-    window = figures.Window.around(train, run.coords)
+    extent = figures.Extent.around(train, run.coords)
     pictures = {
-        "examples": figures.examples(generated, test, window),
+        "examples": figures.examples(generated, test, extent),
         "sizes": figures.size_histogram(generated, train, test),
-        "density": figures.density_maps(generated, train, test, window),
+        "density": figures.density_maps(generated, train, test, extent),
         "loss": figures.loss_curve(trained.history),
         "process": figures.process(*_paths(run, sampler, test)),
-        "counts": process_figures.count_maps(generated, train, window),
+        "counts": process_figures.count_maps(generated, train, extent),
     }
     if "skipped" not in metrics["spacing"]:
         pictures["spacing"] = process_figures.spacing_curves(metrics["spacing"])
@@ -52,9 +52,9 @@ def render_report(
     )
 
 
-def _attribute_pictures(sampler: Sampler, dataset: Dataset, num: int) -> dict[str, Any]:
+def _attribute_pictures(sampler: BatchSampler, dataset: Dataset, num: int) -> dict[str, Any]:
     run, pictures, splits = sampler.run, {}, ("train", "test")
-    drawn = list(Oracle(sampler).answers(jax.random.key(0), num, None, Question()))
+    drawn = list(ConditionalSampler(sampler).generate(jax.random.key(0), num, None, Conditioning()))
     sides = [*map(dataset.thinned, splits), [one.rows for one in drawn]]
     if run.marks.columns:
         marks = [np.concatenate(sets)[:, len(run.coords) :] for sets in sides]
@@ -66,12 +66,12 @@ def _attribute_pictures(sampler: Sampler, dataset: Dataset, num: int) -> dict[st
     return pictures
 
 
-def _paths(run: Run, sampler: Sampler, test: SetList) -> tuple[Path, Path]:
+def _paths(run: Run, sampler: BatchSampler, test: SetList) -> tuple[Frames, Frames]:
     """A real set of the upper quartile's size and one new set, at the same noise levels."""
     key = jax.random.key(0)
     whole = sampler.path(key, 0)
-    reverse = Path(*(array[figures.chosen_frames(np.asarray(whole.log_snrs))] for array in whole))
-    real = thin(np.random.default_rng(0), sorted(test, key=len)[3 * len(test) // 4], run.problem.slots)
-    padded = PointSets.from_list([run.space.standardise(real)], run.problem.slots)
+    reverse = Frames(*(array[figures.chosen_frames(np.asarray(whole.log_snrs))] for array in whole))
+    real = thin(np.random.default_rng(0), sorted(test, key=len)[3 * len(test) // 4], run.summary.slots)
+    padded = PointSets.from_list([run.space.standardise(real)], run.summary.slots)
     forward = jax.jit(run.method.forward)(key, PointSets(padded.points[0], padded.mask[0]), reverse.log_snrs)
     return jax.device_get(forward), reverse

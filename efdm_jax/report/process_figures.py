@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
-from efdm_jax.report.figures import GENERATED, REAL, TRAINING, Window
+from efdm_jax.report.figures import GENERATED, REAL, TRAINING, Extent
 from efdm_jax.tables.attributes import Column
 
 CELLS = 24
@@ -35,9 +35,9 @@ def spacing_curves(scores: dict[str, Any]) -> Figure:
     return figure
 
 
-def count_maps(generated: Sequence[np.ndarray], train: Sequence[np.ndarray], window: Window) -> Figure:
+def count_maps(generated: Sequence[np.ndarray], train: Sequence[np.ndarray], extent: Extent) -> Figure:
     """The mean and the standard deviation, over sets, of the number of points in each cell."""
-    dim, edges = len(window.coords), [np.linspace(low, high, CELLS + 1) for low, high in window.limits]
+    dim, edges = len(extent.coords), [np.linspace(low, high, CELLS + 1) for low, high in extent.limits]
     counts = [np.array([np.histogramdd(points[:, :dim], edges)[0] for points in sets]) for sets in (train, generated)]
     figure = Figure(figsize=(11, 3.1), layout="constrained")
     measures: dict[str, Any] = {"Expected count": np.mean, "Standard deviation": np.std}
@@ -50,7 +50,7 @@ def count_maps(generated: Sequence[np.ndarray], train: Sequence[np.ndarray], win
             else:
                 mesh = axes.pcolormesh(*edges, cells.T, cmap="magma_r", norm=PowerNorm(0.5, 0, np.max(maps)))
             axes.set_title(name, fontsize=10)
-            window.label(axes)
+            extent.label(axes)
             axes.locator_params(nbins=3)
             axes.label_outer()
         if dim > 1:

@@ -7,7 +7,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from efdm_jax.tables import limits
-from efdm_jax.fitting import reference as summary
+from efdm_jax.fitting.reference import finest_scale, fit_fill_rates, fit_mixture, size_factors, size_knots
 from efdm_jax.data.cleaning import far_outliers
 from efdm_jax.data.collection import Collection
 from efdm_jax.fitting.covariates import Covariates
@@ -18,7 +18,7 @@ from efdm_jax.fitting.tilts import fit_size_tilts
 from efdm_jax.fitting.space import Space, fit_space, isotropic_space
 from efdm_jax.diffusion.reference import Reference
 from efdm_jax.errors import EfdmError
-from efdm_jax.methods.protocol import Problem
+from efdm_jax.methods.protocol import DataSummary
 from efdm_jax.runs.run import Run, has_full_attention, is_molecular, standard_reach
 from efdm_jax.sets import SetList, sizes_of
 from efdm_jax.fitting.types import fit_typing
@@ -47,12 +47,12 @@ def plan_run(config: ConfigDict, found: Collection, dataset: Dataset) -> Run:
         space, slots = fit_space(pooled, ~far_outliers(pooled), config.data.snap), config.data.slots or int(sizes.max())
 
     fitting = np.minimum(sizes, slots)
-    rates = summary.fit_fill_rates(fitting, slots)
-    factors = summary.size_factors(fitting, slots, *rates)
+    rates = fit_fill_rates(fitting, slots)
+    factors = size_factors(fitting, slots, *rates)
     sites = space.standardise(space.sites)
-    mixture = summary.fit_mixture(rng, space.encode(rng, pooled), config.reference.components, sites)
+    mixture = fit_mixture(rng, space.encode(rng, pooled), config.reference.components, sites)
     reference = Reference(*(np.asarray(array, np.float32) for array in (*rates, factors, *mixture)))  # type: ignore[arg-type]
-    finest = summary.finest_scale((space.encode(rng, points) for points in sets), mixture[2])
+    finest = finest_scale((space.encode(rng, points) for points in sets), mixture[2])
 
     account = describe(found, dataset.keep)
     notes = _decisions(dataset, space, found.coords, 0 if is_molecular(config) else slots)
@@ -66,28 +66,28 @@ def plan_run(config: ConfigDict, found: Collection, dataset: Dataset) -> Run:
             f"{too_large:,} training set(s) are larger than the {slots:,} slots and are thinned to fit."
         )
         log.warning("%s", account["notes"][-1])
-    knots, law = summary.size_knots(fitting), np.bincount(fitting, minlength=slots + 1) / len(fitting)
-    problem = Problem(dim, slots, finest, reference, knots.astype(np.float32), law.astype(np.float32), spacing=spacing)
+    knots, law = size_knots(fitting), np.bincount(fitting, minlength=slots + 1) / len(fitting)
+    summary = DataSummary(dim, slots, finest, reference, knots.astype(np.float32), law.astype(np.float32), spacing=spacing)
     if found.types:
         reach = standard_reach(config, space)
         shift, scale = np.append(space.mean, 0), np.append(np.where(space.scale > 0, space.scale, 1), 1)
         train, validation = ([(rows - shift) / scale for rows in part] for part in (dataset.train, dataset.validation))
-        problem = problem._replace(typing=fit_typing(train, validation, len(found.types), slots, reach), reach=reach)
+        summary = summary._replace(typing=fit_typing(train, validation, len(found.types), slots, reach), reach=reach)
     crs = found.crs or ("EPSG:4326" if found.degrees else "")
-    run = Run(config, found.coords, space, problem, account, dataset.fingerprint(), (), found.types, found.seam, crs)
+    run = Run(config, found.coords, space, summary, account, dataset.fingerprint(), (), found.types, found.seam, crs)
     return _with_attributes(dataclasses.replace(run, window=found.window), found, dataset, fitting)
 
 
 def _with_attributes(run: Run, found: Collection, dataset: Dataset, sizes: np.ndarray) -> Run:
     if found.marks:
-        run.check_steerable("Learning marks or times")
+        run.check_conditionable("Learning marks or times")
         run.marks = Marks.fit(found.marks, np.concatenate(dataset.train)[:, len(run.coords) :])
     if found.covariates:
-        run.check_steerable("Learning from covariates")
+        run.check_conditionable("Learning from covariates")
         run.covariates = Covariates(found.covariates, dataset.covariates["train"])
-        features, reference = run.covariates.features(run.covariates.table), run.problem.reference
+        features, reference = run.covariates.features(run.covariates.table), run.summary.reference
         rates, weights = (np.asarray(array, float) for array in (reference.fill_rates, reference.fill_weights))
-        run.tilts = fit_size_tilts(features, sizes, run.problem.slots, rates, weights)
+        run.tilts = fit_size_tilts(features, sizes, run.summary.slots, rates, weights)
     return run
 
 

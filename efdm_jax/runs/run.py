@@ -19,7 +19,7 @@ from efdm_jax.errors import EfdmError, unknown
 from efdm_jax.methods import METHODS
 from efdm_jax.methods.attributed import Attributed
 from efdm_jax.methods.marks import Marker
-from efdm_jax.methods.protocol import Learner, Method, Params, Problem
+from efdm_jax.methods.protocol import Learner, Method, Params, DataSummary
 from efdm_jax.networks import NETWORKS
 from efdm_jax.networks.marks import MarkNetwork
 from efdm_jax.networks.neighbours import WithNeighbours
@@ -33,7 +33,7 @@ class Run:
     config: ConfigDict
     coords: tuple[str, ...]
     space: Space
-    problem: Problem
+    summary: DataSummary
     account: dict[str, Any]  # what was read and what was decided, as `efdm inspect` prints it
     fingerprint: str  # of the data
     stages: tuple[int, ...]  # the step at which training ends, and each extension; none until minutes are steps
@@ -52,8 +52,8 @@ class Run:
     @property
     def slot_cost(self) -> int:
         """How many slots' worth of memory a set takes. Some networks also hold a number for each pair."""
-        slots = self.problem.slots
-        pairs = slots**2 // _PAIRS_PER_SLOT if has_full_attention(self.config) or self.problem.spacing else 0
+        slots = self.summary.slots
+        pairs = slots**2 // _PAIRS_PER_SLOT if has_full_attention(self.config) or self.summary.spacing else 0
         return getattr(self.method, "slot_cost", slots + pairs)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -85,7 +85,7 @@ class Run:
         """The axes of longitude and latitude."""
         return geographic_axes(self.coords) if self.crs else None
 
-    def check_steerable(self, purpose: str) -> None:
+    def check_conditionable(self, purpose: str) -> None:
         if not hasattr(self.method, "with_known_size") or self.config.method.get("padding") == "copy":
             raise EfdmError(
                 f"{purpose} needs efdm, fddm or idm in the default recipe for events, and this run's method is "
@@ -113,10 +113,10 @@ class Run:
         if "sampler" in self.config.method and self.config.method.sampler not in SAMPLERS:
             raise unknown("sampler", self.config.method.sampler, SAMPLERS)
         network = _build("network", NETWORKS, self.config.network)
-        if self.problem.spacing:
+        if self.summary.spacing:
             options = self.config.interaction
-            network = WithNeighbours(network, self.problem.spacing, options.neighbours, options.width)
-        return _build("method", METHODS, self.config.method, network, self.problem)
+            network = WithNeighbours(network, self.summary.spacing, options.neighbours, options.width)
+        return _build("method", METHODS, self.config.method, network, self.summary)
 
 
 def _build(kind: str, makers: Mapping[str, Callable[..., Any]], section: ConfigDict, *arguments: Any) -> Any:

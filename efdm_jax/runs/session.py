@@ -82,7 +82,7 @@ def _batches(run: Run, dataset: Dataset, split: str, seed: int) -> Batches:
     features = None
     if run.learner is not run.method:
         features = run.covariates.features(dataset.covariates.get(split, np.empty((len(sets), 0))))
-    return Batches(sets, run.space, dataset.keep, run.problem.slots, size, seed, rotate, run.marks, features)
+    return Batches(sets, run.space, dataset.keep, run.summary.slots, size, seed, rotate, run.marks, features)
 
 
 def _first_weights(run: Run) -> Params | None:

@@ -24,7 +24,7 @@ from efdm_jax.diffusion.reference import Reference
 from efdm_jax.diffusion.typed import Typing
 from efdm_jax.errors import EfdmError, unknown
 from efdm_jax.tables.files import remove_scratch, replacing, write_json
-from efdm_jax.methods.protocol import Params, Problem
+from efdm_jax.methods.protocol import Params, DataSummary
 from efdm_jax.runs.run import Run, standard_reach
 from efdm_jax.training.checkpoints import Checkpoints
 from efdm_jax.training.history import Record, read_history, write_history
@@ -105,9 +105,9 @@ class RunDirectory:
             "window": run.window and run.window.text,
             "marks": [column._asdict() for column in run.marks.columns],
             "covariates": [column._asdict() for column in run.covariates.columns],
-            "slots": run.problem.slots,
-            "finest_scale": run.problem.finest_scale,
-            "spacing": run.problem.spacing,
+            "slots": run.summary.slots,
+            "finest_scale": run.summary.finest_scale,
+            "spacing": run.summary.spacing,
             "data_fingerprint": run.fingerprint,
             "data": run.account,
             "config": run.config.to_dict(),
@@ -117,10 +117,10 @@ class RunDirectory:
     def write_run(self, run: Run, dataset: Dataset | None) -> None:
         """The record goes first: it marks the directory as a run's, and the rest can be made again from the data."""
         self.write_record(run)
-        sizes = {"size_knots": run.problem.size_knots, "size_law": run.problem.size_law}
-        fitted = run.problem.reference._asdict() | sizes
-        if run.problem.typing is not None:
-            fitted |= {f"typing_{name}": array for name, array in run.problem.typing._asdict().items()}
+        sizes = {"size_knots": run.summary.size_knots, "size_law": run.summary.size_law}
+        fitted = run.summary.reference._asdict() | sizes
+        if run.summary.typing is not None:
+            fitted |= {f"typing_{name}": array for name, array in run.summary.typing._asdict().items()}
         fitted |= {f"mark_law_{index}": law for index, law in enumerate(run.marks.laws)}
         if run.covariates.columns:
             fitted |= {"covariates": run.covariates.table, "size_tilts": run.tilts}
@@ -157,15 +157,15 @@ class RunDirectory:
         reference = Reference(*(arrays[name] for name in Reference._fields))  # type: ignore[arg-type]
         coords = tuple(record["coords"])
         sizes = arrays["size_knots"], arrays.get("size_law", np.empty(0))
-        problem = Problem(len(coords), record["slots"], record["finest_scale"], reference, *sizes)
-        problem = problem._replace(spacing=record.get("spacing", 0.0))
+        summary = DataSummary(len(coords), record["slots"], record["finest_scale"], reference, *sizes)
+        summary = summary._replace(spacing=record.get("spacing", 0.0))
         config = ConfigDict(record["config"])
         if types := tuple(record.get("types", ())):
             typing = Typing(*(arrays[f"typing_{name}"] for name in Typing._fields))
-            problem = problem._replace(typing=typing, reach=standard_reach(config, space))
+            summary = summary._replace(typing=typing, reach=standard_reach(config, space))
         stages = tuple(record.get("stages", [record["steps"]]))
         seam, crs = Seam(**record["seam"]) if record.get("seam") else None, record.get("crs", "")
-        run = Run(config, coords, space, problem, record["data"], record["data_fingerprint"], stages, types, seam, crs)
+        run = Run(config, coords, space, summary, record["data"], record["data_fingerprint"], stages, types, seam, crs)
         if record.get("window"):
             run.window = Window.from_text(record["window"], coords)
         if marks := _columns(record, "marks"):

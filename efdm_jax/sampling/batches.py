@@ -12,9 +12,9 @@ from jaxtyping import Array
 
 from efdm_jax.data.collection import split_rows
 from efdm_jax.errors import EfdmError
-from efdm_jax.methods.protocol import Params, Path
+from efdm_jax.methods.protocol import Frames, Params
 from efdm_jax.runs.run import Run
-from efdm_jax.sampling.conditions import Conditions, Settings
+from efdm_jax.sampling.conditions import Conditions, SetValues
 from efdm_jax.sets import PointSets, SetList
 from efdm_jax.training.hosts import from_first
 from efdm_jax.training.mesh import free_memory, place, sets_per_device, shardings
@@ -28,7 +28,7 @@ _MEMORY_SHARE = 0.4  # of what is free, for one batch; two are under way at a ti
 Task = Callable[..., Any]  # for one set: (run, params, key, steps, *inputs)
 
 
-class Sampler:
+class BatchSampler:
     """Set i is made from `fold_in(key, i)`, so it does not depend on what else is drawn with it."""
 
     def __init__(self, run: Run, params: Params) -> None:
@@ -37,7 +37,7 @@ class Sampler:
         self._fewest_steps = getattr(run.method, "fewest_steps", 1)
         self.steps: int = max(run.config.sample.steps, self._fewest_steps)
         if self.steps > run.config.sample.steps:
-            log.info("With %d slots this method needs %d steps to sample.", run.problem.slots, self.steps)
+            log.info("With %d slots this method needs %d steps to sample.", run.summary.slots, self.steps)
 
     @functools.cached_property
     def batch_size(self) -> int:
@@ -79,10 +79,10 @@ class Sampler:
         key, steps = self.checked(key, num, steps)
         return [points for _, batch in self.placed(key, num, steps, Conditions(self.run)) for points in batch]
 
-    def placed(self, key: Array, num: int, steps: int, conditions: Conditions) -> Iterator[tuple[Settings, SetList]]:
+    def placed(self, key: Array, num: int, steps: int, conditions: Conditions) -> Iterator[tuple[SetValues, SetList]]:
         size, task = self.batch_size, _of_size if conditions.sizes else _of_any_size
 
-        def draw(start: int) -> tuple[Settings, PointSets]:
+        def draw(start: int) -> tuple[SetValues, PointSets]:
             settings = conditions.draw(key, range(start, start + size))
             return settings, self.apply(task, key, start, steps, settings.features, settings.sizes)
 
@@ -92,7 +92,7 @@ class Sampler:
                 settings, batch = pending
                 if start + size < num:  # the devices work on this while the host decodes and writes the last
                     pending = draw(start + size)
-                yield Settings(*(part[: num - start] for part in settings)), self.decode(batch)[: num - start]
+                yield SetValues(*(part[: num - start] for part in settings)), self.decode(batch)[: num - start]
                 bar.update(min(size, num - start))
 
     def apply(self, task: Task, key: Array, start: int, steps: int, *inputs: Any) -> Any:
@@ -110,11 +110,11 @@ class Sampler:
             self._placed, place(np.asarray(jax.random.key_data(key)), whole), *place((indices, inputs), split)
         )
 
-    def path(self, key: Array, index: int) -> Path:
+    def path(self, key: Array, index: int) -> Frames:
         """How set `index` comes out of the noise, in standardised coordinates."""
         features = Conditions(self.run).draw(_typed(key), range(index, index + 1)).features[0]
 
-        def trace(params: Params, key: Array) -> Path:
+        def trace(params: Params, key: Array) -> Frames:
             method, params = self.run.given(params, jnp.asarray(features))
             return method.sample(params, key, self.steps, trajectory=True).path
 
@@ -149,7 +149,7 @@ class Sampler:
 
     def padded(self, sets: SetList) -> PointSets:
         """Sets in the data's units as the model sees them."""
-        padded = PointSets.from_list([self.run.space.standardise(points) for points in sets], self.run.problem.slots)
+        padded = PointSets.from_list([self.run.space.standardise(points) for points in sets], self.run.summary.slots)
         return PointSets(padded.points.astype(np.float32), padded.mask)
 
     def decode(self, batch: PointSets) -> SetList:

@@ -19,8 +19,8 @@ from scipy.spatial.distance import cdist
 from efdm_jax.errors import EfdmError
 from efdm_jax.methods.protocol import Params
 from efdm_jax.runs.run import Run
-from efdm_jax.sampling.batches import Sampler
-from efdm_jax.sampling.conditions import Conditions, Settings, generator_of
+from efdm_jax.sampling.batches import BatchSampler
+from efdm_jax.sampling.conditions import Conditions, SetValues, generator_of
 from efdm_jax.sets import PointSets, SetList, sizes_of
 from efdm_jax.training.progress import progress_bar
 
@@ -39,15 +39,15 @@ class Pool(NamedTuple):
     values: np.ndarray  # their covariates
 
 
-def draw_pool(sampler: Sampler, conditions: Conditions, steps: int) -> Pool:
-    num = int(np.clip(_POOL_SLOTS // sampler.run.problem.slots, *_POOL_RANGE))
+def draw_pool(sampler: BatchSampler, conditions: Conditions, steps: int) -> Pool:
+    num = int(np.clip(_POOL_SLOTS // sampler.run.summary.slots, *_POOL_RANGE))
     log.info("Drawing %s whole sets to compare with what was observed.", f"{num:,}")
     settings, sets = zip(*sampler.placed(jax.random.key(_POOL_SEED), num, steps, conditions), strict=True)
     return Pool([points for batch in sets for points in batch], np.concatenate([one.values for one in settings]))
 
 
 class Completer:
-    def __init__(self, sampler: Sampler, pool: Pool, in_region: InRegion) -> None:
+    def __init__(self, sampler: BatchSampler, pool: Pool, in_region: InRegion) -> None:
         from sklearn.ensemble import ExtraTreesRegressor  # slow to import
 
         self._sampler, self._pool, self._in_region = sampler, pool, in_region
@@ -84,7 +84,7 @@ class Completer:
 
     def completed(
         self, key: Array, num: int, steps: int, observed: np.ndarray, sizes: range
-    ) -> Iterator[tuple[Settings, SetList]]:
+    ) -> Iterator[tuple[SetValues, SetList]]:
         """Batches of sets that start with the observed points, and whose size is among `sizes`."""
         likeness, batch = self.likeness(observed), self._sampler.batch_size
         with progress_bar("Completing", "set", num) as bar:
@@ -96,10 +96,10 @@ class Completer:
                     for rng, lender in zip(rngs, lenders, strict=True)
                 ]
                 values = self._pool.values[lenders]
-                settings = Settings(values, self._sampler.run.covariates.features(values), sizes_of(sets))
+                settings = SetValues(values, self._sampler.run.covariates.features(values), sizes_of(sets))
                 for turn in range(len(_LOG_SNRS)):
                     self._redraw(key, start, steps, turn, sets, settings.features, len(observed))
-                yield Settings(*(part[: num - start] for part in settings)), sets[: num - start]
+                yield SetValues(*(part[: num - start] for part in settings)), sets[: num - start]
                 bar.update(min(batch, num - start))
 
     def _lent(self, rng: np.random.Generator, lender: int, observed: int, sizes: range) -> np.ndarray:

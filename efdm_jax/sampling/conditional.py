@@ -12,64 +12,64 @@ from efdm_jax.data.observed import read_observed
 from efdm_jax.errors import EfdmError
 from efdm_jax.methods.protocol import Params
 from efdm_jax.runs.run import Run
-from efdm_jax.sampling.batches import Sampler
+from efdm_jax.sampling.batches import BatchSampler
 from efdm_jax.sampling.completion import Completer, Pool, draw_pool
-from efdm_jax.sampling.conditions import Conditions, Settings, Size, generator_of
+from efdm_jax.sampling.conditions import Conditions, SetValues, Size, generator_of
 from efdm_jax.sets import PointSets, SetList
-from efdm_jax.tables.samples import Described
+from efdm_jax.tables.samples import GeneratedSet
 
 _MARK_STEPS = 32
 _MARKS = 2**20  # folded into a set's key
 
 
-class Question(NamedTuple):
+class Conditioning(NamedTuple):
     size: Size | None = None
     given: Mapping[str, Any] | None = None
     observed: Any = None  # a file, a frame or an array
     region: Sequence[float] | None = None
 
 
-class Oracle:
+class ConditionalSampler:
     """It keeps the pool and the forest of the last completion, so that more in the same region come quickly."""
 
-    def __init__(self, sampler: Sampler) -> None:
+    def __init__(self, sampler: BatchSampler) -> None:
         self._sampler, self._run = sampler, sampler.run
         self._pool: tuple[Any, Pool] | None = None
         self._completer: tuple[Any, Completer] | None = None
 
-    def answers(self, key: Array, num: int, steps: int | None, question: Question) -> Iterator[Described]:
+    def generate(self, key: Array, num: int, steps: int | None, conditioning: Conditioning) -> Iterator[GeneratedSet]:
         """Coordinates are as they are written."""
         run, dim = self._run, len(self._run.coords)
         key, steps = self._sampler.checked(key, num, steps)
-        conditions = Conditions(run, question.size, question.given)
+        conditions = Conditions(run, conditioning.size, conditioning.given)
         observed = np.empty((0, dim + len(run.marks.columns)))
-        if question.observed is None and question.region is None:
+        if conditioning.observed is None and conditioning.region is None:
             batches = self._sampler.placed(key, num, steps, conditions)
         else:
-            observed, batches = self._completions(key, num, steps, question, conditions)
+            observed, batches = self._completions(key, num, steps, conditioning, conditions)
         for at, (settings, sets) in enumerate(batches):
             if run.marks.columns:
                 sets = self._marked(key, at * self._sampler.batch_size, sets, settings, observed[:, dim:])
             for rows, values in zip(map(run.as_written, sets), settings.values, strict=True):
                 if len(observed):  # to the last digit, whatever the way through the model did to them
                     rows[: len(observed)] = np.where(np.isnan(observed), rows[: len(observed)], observed)
-                yield Described(rows, values)
+                yield GeneratedSet(rows, values)
 
     def _completions(
-        self, key: Array, num: int, steps: int, question: Question, conditions: Conditions
-    ) -> tuple[np.ndarray, Iterator[tuple[Settings, SetList]]]:
+        self, key: Array, num: int, steps: int, conditioning: Conditioning, conditions: Conditions
+    ) -> tuple[np.ndarray, Iterator[tuple[SetValues, SetList]]]:
         run = self._run
-        if question.observed is None or question.region is None:
+        if conditioning.observed is None or conditioning.region is None:
             raise EfdmError("The observed points and the region in which they were looked for go together. Give both.")
-        run.check_steerable("Completion")
-        region = tuple(question.region)
+        run.check_conditionable("Completion")
+        region = tuple(conditioning.region)
 
         def in_region(points: np.ndarray) -> np.ndarray:
             return ~outside_box(points, region, run.coords, run.degrees, "--region")
 
-        observed = read_observed(question.observed, run.coords, run.marks.columns, run.config.data)
+        observed = read_observed(conditioning.observed, run.coords, run.marks.columns, run.config.data)
         places = observed[:, : len(run.coords)]
-        sizes = conditions.sizes or range(run.problem.slots + 1)
+        sizes = conditions.sizes or range(run.summary.slots + 1)
         for where, holds in ({"region": in_region} | ({"window": run.window.holds} if run.window else {})).items():
             if (wrong := ~holds(places)).any():
                 example = ", ".join(f"{value:g}" for value in places[wrong][0])
@@ -86,7 +86,7 @@ class Oracle:
             self._completer = (identity, region), Completer(self._sampler, self._pool[1], in_region)
         return observed, self._completer[1].completed(key, num, steps, run.joined(places), sizes)
 
-    def _marked(self, key: Array, start: int, sets: SetList, settings: Settings, observed: np.ndarray) -> SetList:
+    def _marked(self, key: Array, start: int, sets: SetList, settings: SetValues, observed: np.ndarray) -> SetList:
         """`observed` are the marks of each set's first points, with NaN for those to be drawn."""
         marks, places = self._run.marks, self._sampler.padded(sets)
         values = np.zeros((*places.mask.shape, len(marks.classes)), np.float32)

@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 Size = int | tuple[int, int] | str
 
 
-class Settings(NamedTuple):
+class SetValues(NamedTuple):
     """Of a batch of sets."""
 
     values: np.ndarray  # (sets, covariates)
@@ -40,7 +40,7 @@ class Conditions:
         self._features = run.covariates.features(self._rows)
         self._odds = np.ones(len(self._rows))
         if self.sizes is not None:
-            reference, slots = run.problem.reference, run.problem.slots
+            reference, slots = run.summary.reference, run.summary.slots
             self._by_rate = size_law(reference, slots)[:, None] * rates_given_size(reference, slots)
             weights = np.array(tilted_weights(reference, run.tilts, self._features), float)
             self._lifts = weights / reference.fill_weights
@@ -53,7 +53,7 @@ class Conditions:
     def identity(self) -> tuple[Any, ...]:
         return self.sizes, self._rows.tobytes()
 
-    def draw(self, key: Array, indices: range) -> Settings:
+    def draw(self, key: Array, indices: range) -> SetValues:
         rows, sizes = np.zeros(len(indices), int), np.zeros(len(indices), np.int32)
         for at, index in enumerate(indices if self.sizes or len(self._rows) > 1 else ()):
             rng = generator_of(key, index)
@@ -61,15 +61,15 @@ class Conditions:
             if self.sizes:
                 law = self._by_rate[self.sizes.start : self.sizes.stop] @ self._lifts[rows[at]]
                 sizes[at] = self.sizes.start + rng.choice(len(law), p=law / law.sum())
-        return Settings(self._rows[rows], self._features[rows], sizes)
+        return SetValues(self._rows[rows], self._features[rows], sizes)
 
 
 def _size_range(size: Size, run: Run) -> range:
-    run.check_steerable("A given size")
+    run.check_conditionable("A given size")
     text = "..".join(map(str, size)) if isinstance(size, tuple | list) else str(size)
     match = re.fullmatch(r"([0-9]+)(?:\.\.([0-9]+))?", text.replace(" ", ""))
     if not match or int(match[1]) > int(match[2] or match[1]):
         raise EfdmError(f"The size must be a whole number, or a rising range such as 100..150, but is {size!r}.")
-    if int(match[1]) > run.problem.slots:
-        raise EfdmError(f"This model makes sets of at most {run.problem.slots:,} points. Ask for a smaller size.")
-    return range(int(match[1]), min(int(match[2] or match[1]), run.problem.slots) + 1)
+    if int(match[1]) > run.summary.slots:
+        raise EfdmError(f"This model makes sets of at most {run.summary.slots:,} points. Ask for a smaller size.")
+    return range(int(match[1]), min(int(match[2] or match[1]), run.summary.slots) + 1)

@@ -4,7 +4,7 @@ from efdm_jax.errors import EfdmError
 
 MOST_DIMENSIONS = 64
 MOST_VALUES = 100_000_000  # rows times coordinates
-MOST_BYTES_AT_ONCE = 2**30  # unpacked, of a format that cannot be read in pieces
+MOST_BYTES_AT_ONCE = 2**30  # decompressed, of a format that cannot be read in pieces
 MOST_SLOTS = 100_000
 MOST_SLOTS_IN_FULL_ATTENTION = 4096
 MOST_ATOMS = 256  # time and memory grow with the pairs of atoms
@@ -28,7 +28,7 @@ def check_rows(rows: int, dimensions: int) -> None:
 def check_bytes(source: str, size: int) -> None:
     if size > MOST_BYTES_AT_ONCE:
         raise EfdmError(
-            f"{source} takes about {size / 2**30:.1f} GiB unpacked, and the limit for this format is "
+            f"{source} takes about {size / 2**30:.1f} GiB decompressed, and the limit for this format is "
             f"{MOST_BYTES_AT_ONCE / 2**30:g} GiB. Split it, or save a table as CSV or Parquet."
         )
 

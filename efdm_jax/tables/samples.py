@@ -23,7 +23,7 @@ from efdm_jax.tables.table import PIECE_ROWS, as_text
 log = logging.getLogger(__name__)
 
 
-class Described(NamedTuple):
+class GeneratedSet(NamedTuple):
     rows: np.ndarray  # the coordinates of one set's points, and then their marks
     covariates: np.ndarray
 
@@ -38,7 +38,7 @@ def check_output(path: Path, coords: Sequence[str] = ("x", "y")) -> None:
 
 
 def as_table(
-    sets: Sequence[Described], coords: Sequence[str], extras: Sequence[Column], first: int = 0
+    sets: Sequence[GeneratedSet], coords: Sequence[str], extras: Sequence[Column], first: int = 0
 ) -> pl.DataFrame:
     """`extras` are the marks and then the covariates."""
     rows = [one.rows if len(one.rows) else np.full((1, one.rows.shape[1]), np.nan) for one in sets]
@@ -49,11 +49,11 @@ def as_table(
 
 
 def write_samples(path: Path, sets: Iterable[np.ndarray], coords: Sequence[str], crs: str = "") -> None:
-    write_described(path, (Described(points, np.empty(0)) for points in sets), coords, (), crs)
+    write_generated(path, (GeneratedSet(points, np.empty(0)) for points in sets), coords, (), crs)
 
 
-def write_described(
-    path: Path, sets: Iterable[Described], coords: Sequence[str], extras: Sequence[Column], crs: str
+def write_generated(
+    path: Path, sets: Iterable[GeneratedSet], coords: Sequence[str], extras: Sequence[Column], crs: str
 ) -> None:
     """The sets are taken as they come, so their number does not bear on the memory, save for `extras` in .npz."""
     check_output(path, coords)
@@ -80,7 +80,7 @@ def write_described(
                     table.with_columns(guarded).rename(as_text).write_csv(file, include_header=index == 0)
 
 
-def _pieces(sets: Iterable[Described]) -> Iterator[tuple[int, list[Described]]]:
+def _pieces(sets: Iterable[GeneratedSet]) -> Iterator[tuple[int, list[GeneratedSet]]]:
     """Runs of sets, each with the number of its first."""
     first, rows, piece = 0, 0, []
     for one in sets:

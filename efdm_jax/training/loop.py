@@ -109,17 +109,17 @@ class Trainer:
             while not stopping:
                 count = min(self._stepper.group, last - self.step, validate_every - self.step % validate_every)
                 batches, now = [self._training[self.step + at] for at in range(count)], time.monotonic()
-                wishes = now > self._deadline or interrupted(), now - saved_at >= self._options.checkpoint_seconds
-                self._state, outcome = self._stepper.steps(self._state, batches, self.step - first, steps, wishes)
+                requests = now > self._deadline or interrupted(), now - saved_at >= self._options.checkpoint_seconds
+                self._state, outcome = self._stepper.steps(self._state, batches, self.step - first, steps, requests)
                 self.step += count
                 bar.update(count)
 
                 if earlier_group:
                     losses += np.asarray(earlier_group[0].losses)[: earlier_group[1]].tolist()
                 if jax.process_count() > 1:  # all must act alike, so they go by what the group before told them all
-                    wishes = tuple(np.asarray(earlier_group[0].wishes) > 0) if earlier_group else (False, False)
-                earlier_group, stopping = (outcome, count), self.step == last or wishes[0]
-                saving, validating = stopping or wishes[1], self.step == last or self.step % validate_every == 0
+                    requests = tuple(np.asarray(earlier_group[0].requests) > 0) if earlier_group else (False, False)
+                earlier_group, stopping = (outcome, count), self.step == last or requests[0]
+                saving, validating = stopping or requests[1], self.step == last or self.step % validate_every == 0
                 if saving or validating:
                     losses, earlier_group = losses + np.asarray(outcome.losses)[:count].tolist(), None
                 elif len(losses) < records_every:

@@ -15,7 +15,7 @@ from efdm_jax.training.batches import Batch
 from efdm_jax.training.mesh import AXIS, largest_divisor, on_cpu, place, sets_per_device, shardings
 from efdm_jax.training.optimizers import OPTIMIZERS
 
-Wishes = tuple[bool, bool]  # to stop, and to save
+Requests = tuple[bool, bool]  # to stop, and to save
 _ACCELERATOR_GROUP = 16
 
 
@@ -33,7 +33,7 @@ def param_shapes(method: Learner) -> Params:
 
 class Outcome(NamedTuple):
     losses: Array  # (group,), of which as many count as there were batches
-    wishes: Array  # whether any process made each wish
+    requests: Array  # whether any process made each request
 
 
 class Stepper:
@@ -80,10 +80,10 @@ class Stepper:
         return jax.tree.unflatten(self._structure, [piece.reshape(leaf.shape) for piece, leaf in pieces])
 
     def steps(
-        self, state: State, batches: Sequence[Batch], index: int, steps: int, wishes: Wishes = (False, False)
+        self, state: State, batches: Sequence[Batch], index: int, steps: int, requests: Requests = (False, False)
     ) -> tuple[State, Outcome]:
         """Steps `index`, `index + 1`, ... of `steps`. This returns at once, and `state` cannot be used again."""
-        return self.program(state, *self.arguments(batches, index, steps, wishes))
+        return self.program(state, *self.arguments(batches, index, steps, requests))
 
     def losses(self, state: State, batches: Sequence[Batch]) -> tuple[State, np.ndarray]:
         """Those of the averaged weights. The gradient is thrown away, which is cheaper than compiling once more."""
@@ -93,9 +93,9 @@ class Stepper:
             parts.append(outcome.losses)
         return state, np.concatenate(jax.device_get(parts))[: len(batches)].astype(float)
 
-    def arguments(self, batches: Sequence[Batch], index: int, steps: int, wishes: Wishes) -> tuple[Batch, Array]:
+    def arguments(self, batches: Sequence[Batch], index: int, steps: int, requests: Requests) -> tuple[Batch, Array]:
         padded = [*batches, *[batches[0]] * (self.group - len(batches))]
-        orders = np.tile(np.array([len(batches), index, steps, *wishes], np.int32)[:, None], self._split.num_devices)
+        orders = np.tile(np.array([len(batches), index, steps, *requests], np.int32)[:, None], self._split.num_devices)
         return place((jax.tree.map(lambda *arrays: np.stack(arrays), *padded), orders), self._split)
 
     def bytes_per_set(self, state: State, batch: Batch) -> float:

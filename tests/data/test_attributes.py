@@ -1,4 +1,4 @@
-"""Reading, coding and writing marks, covariates, times and windows. Nothing is trained."""
+"""ReadOptions, coding and writing marks, covariates, times and windows. Nothing is trained."""
 
 import json
 
@@ -9,13 +9,13 @@ from scipy import stats
 
 from efdm_jax import EfdmError
 from efdm_jax.data.cleaning import clean
-from efdm_jax.data.events import Reading, read_events
+from efdm_jax.data.events import ReadOptions, read_events
 from efdm_jax.data.in_memory import from_arrays
 from efdm_jax.data.window import Window
 from efdm_jax.fitting.covariates import Covariates
 from efdm_jax.fitting.marks import Marks
 from efdm_jax.tables.attributes import Column
-from efdm_jax.tables.samples import Described, write_described
+from efdm_jax.tables.samples import GeneratedSet, write_generated
 
 TRIPS = """when;x;y;kind;fare;rain;zone
 2021-01-02 06:30:15;1,5;2;b;1,25;0,5;7
@@ -26,7 +26,7 @@ FRAME = shapely.box(0, 0, 4, 4).difference(shapely.box(1, 1, 3, 3))
 
 
 def read(path, **options):
-    return read_events([path], Reading(**{"time": "when", "every": "day", "empty": "drop"} | options))
+    return read_events([path], ReadOptions(**{"time": "when", "every": "day", "empty": "drop"} | options))
 
 
 def test_marks_times_and_covariates_get_their_values(table):
@@ -121,9 +121,9 @@ def test_covariates_that_are_not_given_come_from_like_sets():
 def test_samples_with_marks_and_covariates_read_back(tmp_path, suffix):
     extras = Column("kind", ("", "=A1", "b, c")), Column("fare"), Column("rain")
     rows = np.array([[1.5, 2.5, 0, -1.25], [3.5, 4.5, 1, 2], [5.5, 6.5, 2, 3]])
-    sets = [Described(rows, np.array([0.5])), Described(rows[:0], np.array([7.0]))]
-    write_described(path := tmp_path / f"a.{suffix}", sets, ("x", "y"), extras, "")
-    found = read_events([str(path)], Reading(marks=["kind", "fare"], covariates=["rain"]))
+    sets = [GeneratedSet(rows, np.array([0.5])), GeneratedSet(rows[:0], np.array([7.0]))]
+    write_generated(path := tmp_path / f"a.{suffix}", sets, ("x", "y"), extras, "")
+    found = read_events([str(path)], ReadOptions(marks=["kind", "fare"], covariates=["rain"]))
     assert found.marks + found.covariates == extras
     assert [one.tolist() for one in found.sets] == [rows.tolist(), []]
     assert found.settings.tolist() == [[0.5], [7]]

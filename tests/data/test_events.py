@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from efdm_jax.data.events import Reading, read_events
+from efdm_jax.data.events import ReadOptions, read_events
 from efdm_jax.tables.periods import recorded_periods
 
 
@@ -19,7 +19,7 @@ def test_csv_gzip_and_parquet_join_up(tmp_path, table):
     table("id,x,y\n007,1,2\n7,3,4\n", "a [1].csv")
     (tmp_path / "b.csv.gz").write_bytes(gzip.compress(b"y,id,x\n6,007,5\n"))
     pl.DataFrame({"id": [7], "x": [7.0], "y": [8]}).write_parquet(tmp_path / "c.parquet")
-    found = read_events([str(tmp_path / "a [1].csv"), str(tmp_path / "*")], Reading(set="id"))
+    found = read_events([str(tmp_path / "a [1].csv"), str(tmp_path / "*")], ReadOptions(set="id"))
     assert as_lists(found) == [[[1, 2], [5, 6]], [[3, 4], [7, 8]]]
 
 
@@ -61,13 +61,13 @@ def test_outliers_bounds_and_keep_are_the_users_to_set(table, inspect):
 def test_periods_follow_the_dates_as_written(table, every, sizes):
     times = ["2021-05-30T23:30:00-05:00", "2021-05-31 00:00:00.5+02:00", "2021-05-31 24:00", "2021/6/2", "2021-06-02"]
     path = table("t,x\n" + "".join(f"{time},1\n" for time in times))
-    assert [len(points) for points in read_events([path], Reading(time="t", every=every)).sets] == sizes
+    assert [len(points) for points in read_events([path], ReadOptions(time="t", every=every)).sets] == sizes
 
 
 def test_parquet_times_keep_their_own_zone(tmp_path):
     times = pl.Series("t", [datetime.datetime(2021, 5, 30, hour) for hour in (1, 23)])
     pl.DataFrame([times.dt.replace_time_zone("Asia/Tokyo"), pl.Series("x", [1, 2])]).write_parquet(tmp_path / "a")
-    assert as_lists(read_events([str(tmp_path / "a")], Reading(time="t", every="day"))) == [[[1], [2]]]
+    assert as_lists(read_events([str(tmp_path / "a")], ReadOptions(time="t", every="day"))) == [[[1], [2]]]
 
 
 @pytest.mark.parametrize("rate", [0.05, 0.5, 2.0])

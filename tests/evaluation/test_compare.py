@@ -13,7 +13,7 @@ from efdm_jax.evaluation.classical import CLASSICAL, KernelEstimate
 from efdm_jax.evaluation.published import published_rows
 from efdm_jax.evaluation.statistics import STATISTICS
 from efdm_jax.report import table
-from efdm_jax.sampling.batches import Sampler
+from efdm_jax.sampling.batches import BatchSampler
 from efdm_jax.sets import sizes_of
 from tests import SAVED
 from tests.methods.test_baselines import run_for
@@ -67,7 +67,7 @@ def test_runs_side_by_side(efdm, tmp_path, monkeypatch):
         11
     }
 
-    monkeypatch.setattr(Sampler, "sets", lambda *_: pytest.fail("The samples were not kept."))
+    monkeypatch.setattr(BatchSampler, "sets", lambda *_: pytest.fail("The samples were not kept."))
     assert efdm(*arguments)[0] == 0
     assert json.loads((out / "comparison.json").read_text()) == scores
 

@@ -16,9 +16,9 @@ from efdm_jax.data.collection import from_sets
 from efdm_jax.data.dataset import split_sets
 from efdm_jax.diffusion import jumps
 from efdm_jax.diffusion.forward import scales
-from efdm_jax.networks.jump import JumpReading
+from efdm_jax.networks.jump import JumpOutput
 from efdm_jax.runs.planning import plan_run
-from efdm_jax.sampling.batches import Sampler
+from efdm_jax.sampling.batches import BatchSampler
 from efdm_jax.sets import PointSets
 from efdm_jax.training.step import param_shapes
 
@@ -102,7 +102,7 @@ class Fixed:
 
     def apply(self, params, state, time, mask):
         zeros = jnp.zeros(len(state))
-        return JumpReading(0 * state, zeros, jnp.where(mask, 0.0, -1e9), 0 * state + 0.5, 0 * state + 2)
+        return JumpOutput(0 * state, zeros, jnp.where(mask, 0.0, -1e9), 0 * state + 0.5, 0 * state + 2)
 
 
 def test_the_published_loss_has_its_expected_value():
@@ -130,7 +130,7 @@ def test_the_published_loss_has_its_expected_value():
 
 
 @dataclasses.dataclass
-class Oracle:
+class ConditionalSampler:
     """Exact for sets of independent N(2, 0.5^2) points."""
 
     deletion: jumps.Deletion
@@ -141,13 +141,13 @@ class Oracle:
             view = inputs[0]
             x, ones = view.x.T, jnp.ones_like(view.x.T)
             clean = 2 + view.gain / 4 * (x - 2 * view.gain) / (view.gain**2 / 4 + view.blur**2)
-            return JumpReading(clean, 0 * view.weight, jnp.where(view.weight > 0, 0.0, -1e9), 2 * ones, ones / 2)
+            return JumpOutput(clean, 0 * view.weight, jnp.where(view.weight > 0, 0.0, -1e9), 2 * ones, ones / 2)
         x, time, mask = inputs[0], inputs[1] / 1000, inputs[2]
         alpha, sigma = scales(jumps.log_snr_at(time))
         variance, ones = alpha**2 / 4 + sigma**2, jnp.ones_like(x)
         logits = jnp.log(self.law + 1e-20) + self.deletion.log_likelihood(mask.sum(), time)
         noise = sigma * (x - 2 * alpha) / variance
-        return JumpReading(noise, logits, jnp.where(mask, 0.0, -1e9), 2 * alpha * ones, variance**0.5 * ones)
+        return JumpOutput(noise, logits, jnp.where(mask, 0.0, -1e9), 2 * alpha * ones, variance**0.5 * ones)
 
 
 @pytest.mark.slow
@@ -157,7 +157,9 @@ def test_jump_samplers_draw_a_known_process(rng, options, steps):
     method = run_for(options, sizes).method
     # A quarter of the sets of size N have several points at t = 1, and a start from one point would lose them.
     start = {"drawn_start": True} if "paper" in options else {}
-    method = dataclasses.replace(method, network=Oracle(method.deletion, method.problem.size_law[1:]), **start)
+    method = dataclasses.replace(
+        method, network=ConditionalSampler(method.deletion, method.summary.size_law[1:]), **start
+    )
     drawn, path = many(lambda key: method.sample(None, key, steps, trajectory=True), 2000)
     assert stats.wasserstein_distance(np.asarray(drawn.sizes), sizes) < 0.3
     assert np.isin(drawn.sizes, sizes).mean() > 0.97
@@ -178,12 +180,12 @@ def test_the_forward_jump_path_thins_a_set_to_one_point():
 
 
 def test_one_birth_a_step_needs_more_steps_for_more_slots(caplog):
-    assert Sampler(run_for("tddmv,paper", [400] * 8), None).steps == 1000
-    assert Sampler(run_for("tddm,paper", [1058] * 8), None).steps > 2 * 1058
+    assert BatchSampler(run_for("tddmv,paper", [400] * 8), None).steps == 1000
+    assert BatchSampler(run_for("tddm,paper", [1058] * 8), None).steps > 2 * 1058
     run = run_for("tddm,paper", [30] * 8)
     run.method = dataclasses.replace(run.method, network=Fixed())
     with caplog.at_level(logging.WARNING):
-        assert max(map(len, Sampler(run, None).sets(KEY, 5, steps=10))) <= 11
+        assert max(map(len, BatchSampler(run, None).sets(KEY, 5, steps=10))) <= 11
     assert "too small" in caplog.text
 
 

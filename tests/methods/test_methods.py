@@ -94,12 +94,12 @@ def test_the_papers_loss_is_zero_for_the_true_noise():
     clean = np.array([1.5, np.log((1 - 1e-5) / 1e-5)])
     alpha_bar = jnp.asarray(np.cumprod(1 - np.linspace(1e-4, 0.02, 1000)))
 
-    class Oracle:
+    class ConditionalSampler:
         def apply(self, params, state, t):
             signal = alpha_bar[t.astype(int) - 1]
             return (state - jnp.sqrt(signal) * clean) / jnp.sqrt(1 - signal)
 
-    method = dataclasses.replace(method_for("paper", [4] * 8, dim=1), network=Oracle())
+    method = dataclasses.replace(method_for("paper", [4] * 8, dim=1), network=ConditionalSampler())
     full = PointSets(jnp.full((4, 1), 1.5), jnp.ones(4, bool))
     for time in (0.01, 0.4, 0.999):
         assert method.loss(None, KEY, full, jnp.asarray(time)) < 1e-6

@@ -72,7 +72,7 @@ def flat_drawing():
         ("a.xyz", WATER.replace("O ", "Q "), "line 3: 'Q' is not an element"),
         ("a.xyz", WATER.replace("0.96", "0,96"), "line 4: an atom needs an element and three numbers"),
         ("a.xyz", WATER.replace("0.96", "nan"), "NaN or infinite"),
-        ("a.xyz.bz2", "BZh" + WATER, "cannot be unpacked"),
+        ("a.xyz.bz2", "BZh" + WATER, "cannot be decompressed"),
         ("a.sdf", Chem.MolToMolBlock(embedded("C")) + "$$$$\nbroken\n", "molecule 2 is not a whole record"),
         ("a.sdf", flat_drawing(), "flat drawing"),
         ("a.csv", "x,y\n", "not a file of molecules"),

@@ -58,7 +58,7 @@ def test_the_papers_network_has_the_papers_size(tmp_path):
     sdf = write_sdf(tmp_path / "a.sdf", ["CCCCCCCCC", "NO", "CF"] * 5)
     for spec, published in (("qm9:paper", 12_804_360), ("qm9:fddm,paper", 5_490_440)):
         run = planned(spec, sdf)
-        assert run.problem.slots == 29
+        assert run.summary.slots == 29
         assert sum(leaf.size for leaf in jax.tree.leaves(param_shapes(run.method))) == pytest.approx(
             published, rel=0.02
         )

@@ -2,15 +2,15 @@ import jax
 import numpy as np
 from scipy import stats
 
-from efdm_jax.networks.latent import Blobs, View, attend, blob_estimates
+from efdm_jax.networks.latent import Blobs, NetworkInput, attend, blob_estimates
 from efdm_jax.networks.transformer import Transformer
 
 
 def test_attention_is_the_posterior_of_a_gaussian_mixture(rng):
     gain, blur, x = 0.8, 0.6, rng.normal(size=(3, 7))
     blobs = Blobs(*rng.normal(0, 0.5, size=(3, 3, 2)), logit=np.array([0.3, -1.0]))
-    view = View(x, gain, blur, None, None, None, None)
-    seen = attend(view, blobs, background=np.full(7, -np.inf))
+    inputs = NetworkInput(x, gain, blur, None, None, None, None)
+    seen = attend(inputs, blobs, background=np.full(7, -np.inf))
 
     joint, estimates = [], []
     for k in range(2):
@@ -19,7 +19,7 @@ def test_attention_is_the_posterior_of_a_gaussian_mixture(rng):
         joint.append(np.exp(blobs.logit[k]) * stats.multivariate_normal.pdf(x.T, gain * mean[:, 0], blurred))
         estimates.append(mean + gain * covariance @ np.linalg.solve(blurred, x - gain * mean))
     np.testing.assert_allclose(seen.share, joint / np.sum(joint, axis=0), atol=1e-5)
-    np.testing.assert_allclose(np.stack(blob_estimates(view, blobs, seen)), np.stack(estimates, axis=1), atol=1e-5)
+    np.testing.assert_allclose(np.stack(blob_estimates(inputs, blobs, seen)), np.stack(estimates, axis=1), atol=1e-5)
 
 
 def test_the_papers_network_has_the_size_that_its_widths_imply():
@@ -34,7 +34,7 @@ def test_attention_is_exact_along_a_thin_far_blob():
     """Unused blobs end up like this one. Its squared residuals are 1e9, and the true distance is 36."""
     tilt, x = np.array([[7.0], [7.1]], np.float32), np.array([[0.0], [0.0]], np.float32)
     blobs = Blobs(-6 * tilt, np.full((2, 1), -8, np.float32), tilt, np.zeros(1, np.float32))
-    view = View(x, np.float32(1), np.float32(1.5e-3), None, None, None, None)
+    inputs = NetworkInput(x, np.float32(1), np.float32(1.5e-3), None, None, None, None)
     covariance = (np.exp(-16) + 1.5e-3**2) * np.eye(2) + np.outer(*[tilt.astype(float)] * 2)
     exact = stats.multivariate_normal.logpdf([0, 0], -6 * tilt[:, 0], covariance) + np.log(2 * np.pi) - np.log(2)
-    np.testing.assert_allclose(attend(view, blobs, np.full(1, -np.inf, np.float32)).log_density, exact, atol=0.01)
+    np.testing.assert_allclose(attend(inputs, blobs, np.full(1, -np.inf, np.float32)).log_density, exact, atol=0.01)

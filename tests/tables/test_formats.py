@@ -18,7 +18,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from efdm_jax import EfdmError
-from efdm_jax.data.events import Reading, gather, read_events, read_samples
+from efdm_jax.data.events import ReadOptions, gather, read_events, read_samples
 from efdm_jax.tables import limits
 from efdm_jax.tables.formats import delimited
 from efdm_jax.tables.formats.frames import frame_table
@@ -26,7 +26,7 @@ from efdm_jax.tables.samples import write_samples
 
 TEXT = "Zone,Länge,Breite,note\né,-3.25,55.5,a\nè,-3.5,55.75,b\né,1,56,c\n"
 SETS = [[[-3.5, 55.75]], [[-3.25, 55.5], [1, 56]]]
-BY_ZONE = Reading(("Länge", "Breite"), "Zone")
+BY_ZONE = ReadOptions(("Länge", "Breite"), "Zone")
 SEMICOLONS = TEXT.replace(",", ";").replace(".", ",")
 
 
@@ -120,14 +120,14 @@ def test_another_code_page_can_be_named(table, inspect, efdm):
     ],
 )
 def test_decimal_and_thousands_marks(table, text, decimal, values):
-    assert read_events([table(text)], Reading(decimal=decimal)).sets[0][:, 0].tolist() == values
+    assert read_events([table(text)], ReadOptions(decimal=decimal)).sets[0][:, 0].tolist() == values
 
 
 def test_excel_dates_and_labels(table):
     rows = [["t", "id", "x"], [datetime.datetime(2020, 1, 2, 23, 59), 7, 0.1234567890123], [43833, "007", 2]]
     path = table(workbook(a=[*rows, [datetime.date(2020, 1, 3), "7", 3]]))
-    assert sets_of(read_events([path], Reading(["x"], time="t", every="day"))) == [[[0.1234567890123]], [[2], [3]]]
-    assert sets_of(read_events([path], Reading(["x"], "id"))) == [[[2]], [[0.1234567890123], [3]]]
+    assert sets_of(read_events([path], ReadOptions(["x"], time="t", every="day"))) == [[[0.1234567890123]], [[2], [3]]]
+    assert sets_of(read_events([path], ReadOptions(["x"], "id"))) == [[[2]], [[0.1234567890123], [3]]]
 
 
 def events_frame():
@@ -145,7 +145,7 @@ def events_geoframe():
     "frame", [events_frame(), events_frame().set_index("t"), events_geoframe(), pl.from_pandas(events_frame())]
 )
 def test_frames(frame):
-    found = gather([frame_table(frame)], Reading(time="t", every="day"))
+    found = gather([frame_table(frame)], ReadOptions(time="t", every="day"))
     assert (sets_of(found), found.dropped) == (SETS, {"no readable date": 1})
 
 
@@ -154,10 +154,10 @@ def test_files_from_geopandas(tmp_path, suffix):
     frame, path = events_geoframe()[:3], tmp_path / f"a.{suffix}"
     write = geopandas.GeoDataFrame.to_file if suffix == "geojson" else geopandas.GeoDataFrame.to_parquet
     write(frame, path)
-    found = read_events([str(path)], Reading(time="t", every="day"))
+    found = read_events([str(path)], ReadOptions(time="t", every="day"))
     assert (sets_of(found), found.coords) == (SETS, ("longitude", "latitude"))
     write(frame.to_crs(27700), path)
-    found = read_events([str(path)], Reading(time="t", every="day"))
+    found = read_events([str(path)], ReadOptions(time="t", every="day"))
     assert (found.coords, found.crs[-5:]) == (("x", "y"), "27700")
 
 
@@ -182,7 +182,7 @@ ROWS = np.array([[-3.5, 55.75], [-3.25, 55.5], [1, 56]])
 )
 def test_layouts_of_npz(tmp_path, arrays):
     np.savez(tmp_path / "a.npz", **arrays)
-    assert sets_of(read_events([str(tmp_path / "a.npz")], Reading())) == SETS
+    assert sets_of(read_events([str(tmp_path / "a.npz")], ReadOptions())) == SETS
 
 
 POINT = st.tuples(*[st.floats(allow_nan=False, allow_infinity=False)] * 2)
@@ -214,7 +214,7 @@ BAD_FILES = {
     "--decimal=point or --decimal=comma": 'set,x\na,"1,234"\n',
     "line 4 has 3 cells and the header has 2": "Title\nset,x\na,1\na,1,5\n",
     "from line 3 on": 'set,x,note\na,1,\na,2,"open\nb,3,\n',
-    "cannot be unpacked": gzip.compress(TEXT.encode())[:-9],
+    "cannot be decompressed": gzip.compress(TEXT.encode())[:-9],
     "Is the file whole": FORMS["zip"][:-30],
     "is not text": b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR",
     "as Parquet": b"PAR1 cut short",
@@ -229,7 +229,7 @@ BAD_FILES = {
 @pytest.mark.parametrize("message", BAD_FILES)
 def test_a_bad_file_gets_its_cause(table, message):
     with pytest.raises(EfdmError, match=message):
-        read_events([table(BAD_FILES[message])], Reading())
+        read_events([table(BAD_FILES[message])], ReadOptions())
 
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
@@ -237,7 +237,7 @@ def test_too_many_rows_are_refused_before_they_are_read(table, monkeypatch, pack
     monkeypatch.setattr(limits, "MOST_VALUES", 100)
     monkeypatch.setattr(delimited, "_plain_piece", None)
     with pytest.raises(EfdmError, match=r"rows, and with 1 coordinate.* the limit is 50"):
-        read_events([table(pack(b"set,x\n" + b"a,1\n" * 100))], Reading())
+        read_events([table(pack(b"set,x\n" + b"a,1\n" * 100))], ReadOptions())
 
 
 def test_a_workbook_is_measured_unpacked(table, monkeypatch):

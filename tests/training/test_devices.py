@@ -22,7 +22,7 @@ from efdm_jax.networks.pairwise import Pairwise
 from efdm_jax.networks.transformer import Transformer
 from efdm_jax.runs.storage import RunDirectory
 from efdm_jax.sampling import batches
-from efdm_jax.sampling.batches import Sampler
+from efdm_jax.sampling.batches import BatchSampler
 from efdm_jax.tables import samples
 from efdm_jax.tables.samples import write_samples
 from efdm_jax.training.batches import Batches
@@ -146,7 +146,7 @@ def test_groups_of_steps_chunks_and_remat_change_only_the_rounding(alone, tmp_pa
 def stepper_and_arguments(trained):
     run = trained.run
     stepper = Stepper(run.method, run.config.train, run.slot_cost)
-    batch = Batches(trained.dataset.train, run.space, 1.0, run.problem.slots, run.config.train.batch_size, 0)[0]
+    batch = Batches(trained.dataset.train, run.space, 1.0, run.summary.slots, run.config.train.batch_size, 0)[0]
     return stepper, stepper.place(stepper.init(0, trained.params)), batch
 
 
@@ -159,7 +159,7 @@ def test_a_step_reuses_the_buffers_of_the_state(alone):
 def lowered_for_cuda(trained):
     stepper, state, batch = stepper_and_arguments(trained)
     step = stepper.program.trace(state, *stepper.arguments([batch], 0, 1, (False, False)))
-    sampler = Sampler(trained.run, trained.params).traced(4, 4)
+    sampler = BatchSampler(trained.run, trained.params).traced(4, 4)
     return [traced.lower(lowering_platforms=("cuda",)).as_text() for traced in (step, sampler)]
 
 
@@ -222,10 +222,10 @@ def test_bfloat16_stays_close_to_float32(rng, kind):
 
 def test_the_batch_shrinks_to_fit_the_memory(alone, monkeypatch):
     trained = RunDirectory(alone).read_trained()
-    roomy = Sampler(trained.run, trained.params)
+    roomy = BatchSampler(trained.run, trained.params)
     free = roomy.bytes_needed(roomy.batch_size, roomy.steps)
     monkeypatch.setattr(batches, "free_memory", lambda: free)
-    tight = Sampler(trained.run, trained.params)
+    tight = BatchSampler(trained.run, trained.params)
     assert roomy.batch_size / 10 < tight.batch_size < roomy.batch_size / 2
     assert tight.bytes_needed(tight.batch_size, tight.steps) < free / 2
 

@@ -11,7 +11,7 @@ from efdm_jax.diffusion.ddpm import Chain
 from efdm_jax.diffusion.existence import clean_logit, copied_padding, from_slots, to_slots
 from efdm_jax.diffusion.forward import diffuse
 from efdm_jax.diffusion.samplers import SAMPLERS
-from efdm_jax.methods.protocol import Network, Params, Path, Problem, Sample
+from efdm_jax.methods.protocol import DataSummary, Frames, Network, Params, Sample
 from efdm_jax.sets import PointSets
 
 
@@ -20,7 +20,7 @@ class PaperEfdm:
     """The network maps (state, t) to the noise."""
 
     network: Network
-    problem: Problem
+    summary: DataSummary
     epsilon: float
     timesteps: int
     beta_first: float
@@ -29,7 +29,7 @@ class PaperEfdm:
 
     @property
     def _shape(self) -> tuple[int, int]:
-        return self.problem.slots, self.problem.dim + 1
+        return self.summary.slots, self.summary.dim + 1
 
     @property
     def _chain(self) -> Chain:
@@ -45,8 +45,8 @@ class PaperEfdm:
     def _existence(self, states: Array) -> Array:
         return jax.nn.sigmoid(states[..., -1])
 
-    def _path(self, log_snrs: Array, states: Array) -> Path:
-        return Path(log_snrs, states[..., : self.problem.dim], self._existence(states))
+    def _path(self, log_snrs: Array, states: Array) -> Frames:
+        return Frames(log_snrs, states[..., : self.summary.dim], self._existence(states))
 
     def init(self, key: Array) -> Params:
         return self.network.init(key, jnp.zeros(self._shape), jnp.ones(()))
@@ -73,7 +73,7 @@ class PaperEfdm:
         path = None if solution.trajectory is None else self._path(jnp.append(log_snrs, jnp.inf), solution.trajectory)
         return Sample(self._decode(decode_key, solution.state), path)
 
-    def forward(self, key: Array, clean: PointSets, log_snrs: Array) -> Path:
+    def forward(self, key: Array, clean: PointSets, log_snrs: Array) -> Frames:
         padding_key, noise_key = jax.random.split(key)
         state = self._clean_state(padding_key, clean)
         return self._path(log_snrs, jax.vmap(lambda log_snr: diffuse(noise_key, state, log_snr).state)(log_snrs))

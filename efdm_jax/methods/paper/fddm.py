@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from efdm_jax.diffusion.ddpm import Chain, NoisePredictor
 from efdm_jax.diffusion.samplers import SAMPLERS
 from efdm_jax.methods import masked
-from efdm_jax.methods.protocol import Network, Params, Path, Problem, Sample
+from efdm_jax.methods.protocol import DataSummary, Frames, Network, Params, Sample
 from efdm_jax.sets import PointSets
 
 
@@ -18,7 +18,7 @@ class PaperFddm:
     """The network maps (state, t, mask) to the noise."""
 
     network: Network
-    problem: Problem
+    summary: DataSummary
     timesteps: int
     beta_first: float
     beta_last: float
@@ -26,7 +26,7 @@ class PaperFddm:
 
     @property
     def _shape(self) -> tuple[int, int]:
-        return self.problem.slots, self.problem.dim
+        return self.summary.slots, self.summary.dim
 
     @property
     def _chain(self) -> Chain:
@@ -36,14 +36,14 @@ class PaperFddm:
         return lambda state, t: self.network.apply(params, state, t, mask)
 
     def init(self, key: Array) -> Params:
-        return self.network.init(key, jnp.zeros(self._shape), jnp.ones(()), jnp.ones(self.problem.slots, bool))
+        return self.network.init(key, jnp.zeros(self._shape), jnp.ones(()), jnp.ones(self.summary.slots, bool))
 
     def loss(self, params: Params, key: Array, clean: PointSets, time: Array) -> Array:
         """|noise - network(x_t, t)|^2 over the points, divided by a constant so that all points weigh alike."""
         errors = self._chain.squared_errors(
             self._predictor(params, clean.mask), key, masked.without_padding(clean), time
         )
-        return jnp.mean(errors * clean.mask[:, None]) / self.problem.reference.mean_fill
+        return jnp.mean(errors * clean.mask[:, None]) / self.summary.reference.mean_fill
 
     def denoise(
         self, params: Params, state: Float[Array, "slots dim"], mask: Bool[Array, " slots"], log_snr: Array
@@ -53,7 +53,7 @@ class PaperFddm:
 
     def sample(self, params: Params, key: Array, steps: int, trajectory: bool = False) -> Sample:
         size_key, start_key, solve_key = jax.random.split(key, 3)
-        mask, log_snrs = masked.drawn_mask(size_key, self.problem), self._chain.grid(steps)
+        mask, log_snrs = masked.drawn_mask(size_key, self.summary), self._chain.grid(steps)
         solution = SAMPLERS[self.sampler](
             solve_key,
             lambda state, log_snr: self.denoise(params, state, mask, log_snr),
@@ -63,5 +63,5 @@ class PaperFddm:
         )
         return masked.fixed_size_sample(mask, solution, log_snrs)
 
-    def forward(self, key: Array, clean: PointSets, log_snrs: Array) -> Path:
+    def forward(self, key: Array, clean: PointSets, log_snrs: Array) -> Frames:
         return masked.fixed_size_forward(key, clean, log_snrs)

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from efdm_jax.diffusion.existence import copied_padding
 from efdm_jax.diffusion.typed import classes_of, from_classes, logit_codes
 from efdm_jax.methods.paper.efdm import PaperEfdm
-from efdm_jax.methods.protocol import Method, Network, Params, Path, Problem, Sample
+from efdm_jax.methods.protocol import DataSummary, Frames, Method, Network, Params, Sample
 from efdm_jax.sets import PointSets
 
 
@@ -21,21 +21,21 @@ class PaperTypedEfdm(PaperEfdm):
 
     @property
     def _codes(self) -> Array:
-        return logit_codes(len(self.problem.required_typing.traits), self.epsilon)
+        return logit_codes(len(self.summary.required_typing.traits), self.epsilon)
 
     @property
     def _shape(self) -> tuple[int, int]:
-        return self.problem.slots, self.problem.dim + len(self._codes)
+        return self.summary.slots, self.summary.dim + len(self._codes)
 
     def _clean_state(self, key: Array, clean: PointSets) -> Array:
         points = jnp.where(clean.mask[:, None], clean.points, copied_padding(key, clean.points, clean.mask))
         return jnp.concatenate([points, self._codes[classes_of(clean)]], axis=-1)
 
     def _decode(self, key: Array, state: Array) -> PointSets:
-        return from_classes(state[:, : self.problem.dim], jax.random.categorical(key, state[:, self.problem.dim :]))
+        return from_classes(state[:, : self.summary.dim], jax.random.categorical(key, state[:, self.summary.dim :]))
 
     def _existence(self, states: Array) -> Array:
-        return 1 - jax.nn.softmax(states[..., self.problem.dim :])[..., 0]
+        return 1 - jax.nn.softmax(states[..., self.summary.dim :])[..., 0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +55,7 @@ class OneHot:
         marks = self.scale * jax.nn.one_hot(clean.types, self.types)
         return PointSets(jnp.concatenate([clean.points, marks], axis=-1), clean.mask)
 
-    def _narrowed(self, path: Path) -> Path:
+    def _narrowed(self, path: Frames) -> Frames:
         return path._replace(points=path.points[..., : self.dim])
 
     def init(self, key: Array) -> Params:
@@ -69,12 +69,12 @@ class OneHot:
         typed = PointSets(wide.points[:, : self.dim], wide.mask, wide.points[:, self.dim :].argmax(axis=-1))
         return Sample(typed, None if path is None else self._narrowed(path))
 
-    def forward(self, key: Array, clean: PointSets, log_snrs: Array) -> Path:
+    def forward(self, key: Array, clean: PointSets, log_snrs: Array) -> Frames:
         return self._narrowed(self.plain.forward(key, self._widened(clean), log_snrs))
 
 
 def one_hot(
-    make: Callable[..., Method], network: Network, problem: Problem, type_scale: float, **options: Any
+    make: Callable[..., Method], network: Network, summary: DataSummary, type_scale: float, **options: Any
 ) -> OneHot:
-    types = len(problem.required_typing.traits)
-    return OneHot(make(network, problem._replace(dim=problem.dim + types), **options), problem.dim, types, type_scale)
+    types = len(summary.required_typing.traits)
+    return OneHot(make(network, summary._replace(dim=summary.dim + types), **options), summary.dim, types, type_scale)

@@ -1,4 +1,4 @@
-"""The plain files inside gzip, bzip2, xz and zip. Nothing is unpacked to disk."""
+"""The plain files inside gzip, bzip2, xz and zip. Nothing is decompressed to disk."""
 
 import bz2
 import contextlib
@@ -27,7 +27,7 @@ _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, Ru
 class Member:
     name: str
     open: Callable[[], AbstractContextManager[Any]]
-    size: int  # unpacked; an estimate where the archive does not say
+    size: int  # decompressed; an estimate where the archive does not say
     path: Path | None = None  # where it lies on disk as it is
     kind: str = ""  # "npz" or "workbook" for the zip files that are a format of their own
 
@@ -53,9 +53,9 @@ def _unpacked(member: Member, depth: int) -> list[Member]:
     start = member.start(8) if depth else b""
     for magic, codec in _CODECS.items():
         if start.startswith(magic):
-            with member.open() as packed, _unpacking(member.name), codec(packed) as file:
+            with member.open() as compressed, _decompressing(member.name), codec(compressed) as file:
                 sample = len(file.read(_SAMPLE_BYTES))
-                size = sample if sample < _SAMPLE_BYTES else sample * member.size // packed.tell()
+                size = sample if sample < _SAMPLE_BYTES else sample * member.size // compressed.tell()
             return _unpacked(Member(member.name, functools.partial(_through, member, codec), size), depth - 1)
     if not start.startswith(b"PK\x03\x04"):
         return [member]
@@ -76,16 +76,16 @@ def _unpacked(member: Member, depth: int) -> list[Member]:
 
 
 @contextlib.contextmanager
-def _unpacking(name: str) -> Iterator[None]:
+def _decompressing(name: str) -> Iterator[None]:
     try:
         yield
     except _DAMAGE as error:
-        raise EfdmError(f"{name} cannot be unpacked: {error}. Is the file whole?") from error
+        raise EfdmError(f"{name} cannot be decompressed: {error}. Is the file whole?") from error
 
 
 @contextlib.contextmanager
 def _through(member: Member, codec: Callable[..., Any]) -> Iterator[Any]:
-    with member.open() as packed, _unpacking(member.name), codec(packed) as file:
+    with member.open() as compressed, _decompressing(member.name), codec(compressed) as file:
         yield file
 
 

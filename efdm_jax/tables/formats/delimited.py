@@ -21,7 +21,7 @@ def delimited_table(member: Member, wanted: Sequence[str], encoding: str) -> Tab
     notes: list[str] = []
     sample = next(text_blocks(member, encoding, _SAMPLE, notes), "")
     if "\0" in sample.rstrip("\0"):
-        raise EfdmError(f"{member.name} is not text. Give CSV, .xlsx, Parquet, GeoJSON or .npz, packed or not.")
+        raise EfdmError(f"{member.name} is not text. Give CSV, .xlsx, Parquet, GeoJSON or .npz, compressed or not.")
     tops = {separator: _top(sample, separator) for separator in _SEPARATORS}
     if not all(any("".join(row).strip() for row in rows) for rows, _ in tops.values()):
         raise EfdmError(f"{member.name} is empty. A table needs a header and one row per event.")
