@@ -1,14 +1,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test test-all lint
+.PHONY: setup demo test test-all test-gpu lint
 
 setup: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(None if sys.version_info >= (3, 11) else "Python 3.11 or later is needed. Try: make PYTHON=python3.12")'
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev,molecules]'
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev,molecules,tensorboard]'
 	touch $@
 
 demo: setup
@@ -22,7 +22,14 @@ test: setup
 test-all: setup
 	$(BIN)/python -m pytest --numprocesses=2 --dist=loadfile
 
+# One process, since each would claim most of the GPU's memory. It fails if JAX finds no GPU.
+test-gpu: setup
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[cuda]'
+	$(BIN)/python -c 'import jax; print(jax.devices("gpu"))'
+	$(BIN)/python -m pytest -m gpu
+
 lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports

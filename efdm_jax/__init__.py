@@ -10,14 +10,29 @@ from efdm_jax import aliases
 from efdm_jax.errors import EfdmError
 
 if TYPE_CHECKING:
-    from efdm_jax.model import Model, fit, load
+    from efdm_jax.core import Setup, fit, prepare, register
+    from efdm_jax.model import Model, load
+    from efdm_jax.networks.protocol import NetworkInput, NetworkOutput
     from efdm_jax.sets import PointSets
 
 __version__ = "0.1.0"
-__all__ = ["EfdmError", "Model", "PointSets", "fit", "load"]
+__all__ = [
+    "EfdmError",
+    "Model",
+    "NetworkInput",
+    "NetworkOutput",
+    "PointSets",
+    "Setup",
+    "fit",
+    "load",
+    "prepare",
+    "register",
+]
 
 # Imported on first use, so that the command line answers --help without waiting for JAX.
-_HOMES = {"Model": "model", "fit": "model", "load": "model", "PointSets": "sets"}
+_HOMES = {"Model": "model", "load": "model", "PointSets": "sets"}
+_HOMES |= dict.fromkeys(["Setup", "fit", "prepare", "register"], "core")
+_HOMES |= dict.fromkeys(["NetworkInput", "NetworkOutput"], "networks.protocol")
 
 aliases.install()
 

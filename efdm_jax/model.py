@@ -1,7 +1,7 @@
-"""The Python interface: `fit`, `load` and `Model`."""
+"""A trained model, as a caller has it."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,20 +9,20 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from efdm_jax.configs import find_config, settings
-from efdm_jax.data.cleaning import clean
-from efdm_jax.data.events import ReadOptions, gather
-from efdm_jax.data.in_memory import from_arrays
+from efdm_jax.aliases import former_names
+from efdm_jax.domains import DOMAINS, Scoring
 from efdm_jax.errors import EfdmError
-from efdm_jax.runs import session
-from efdm_jax.runs.run import is_molecular
+from efdm_jax.networks.protocol import Network
 from efdm_jax.runs.storage import RunDirectory, Trained, pretrained_directory
 from efdm_jax.sampling.batches import BatchSampler
 from efdm_jax.sampling.conditional import ConditionalSampler, Conditioning
-from efdm_jax.sets import PointSets, typed_sets
+from efdm_jax.sampling.conditions import Conditions
+from efdm_jax.sampling.pure import pure_sampler
+from efdm_jax.sets import PointSets, SetList, typed_rows
 from efdm_jax.tables.attributes import Column
+from efdm_jax.tables.files import write_text
 from efdm_jax.tables.formats.arrays import column_array
-from efdm_jax.tables.formats.frames import as_frame, frame_table, is_frame
+from efdm_jax.tables.formats.frames import as_frame
 from efdm_jax.tables.samples import as_table
 
 
@@ -35,7 +35,7 @@ class Trajectory(NamedTuple):
 
 
 class Model:
-    """A trained model. Get one from `fit` or `load`; the constructor is not for callers."""
+    """A trained model. Get one from `fit`, `load` or `Setup.model`; the constructor is not for callers."""
 
     def __init__(self, trained: Trained) -> None:
         self._trained = trained
@@ -49,8 +49,14 @@ class Model:
 
     @property
     def types(self) -> tuple[str, ...]:
-        """The names of the types of point, such as the elements of a model of molecules. Empty if there are none."""
+        """The names of the types of point. Empty if there are none."""
         return self._trained.run.types
+
+    @property
+    def levels(self) -> dict[str, tuple[str, ...]]:
+        """The labels of each mark and covariate that is a category."""
+        run = self._trained.run
+        return {column.name: column.levels for column in run.point_columns + run.covariates.columns if column.levels}
 
     def sample(
         self,
@@ -74,12 +80,34 @@ class Model:
         """
         sets = list(self._conditional.generate(_checked(key), num, steps, Conditioning(size, given, observed, region)))
         run, dim = self._trained.run, len(self.coords)
-        if self.types:
-            return typed_sets([one.rows for one in sets])
         padded = PointSets.from_list([one.rows for one in sets])
-        marks = _by_name(run.marks.columns, padded.points[..., dim:])
+        columns, types = run.point_columns, None
+        if self.types:
+            columns, types = columns[:-1], padded.points[..., -1].astype(np.int32)
+        marks = _by_name(columns, padded.points[..., dim:])
         covariates = _by_name(run.covariates.columns, np.stack([one.covariates for one in sets]))
-        return PointSets(padded.points[..., :dim], padded.mask, None, marks, covariates)
+        return PointSets(padded.points[..., :dim], padded.mask, types, marks, covariates)
+
+    def sampler(
+        self,
+        *,
+        steps: int | None = None,
+        size: int | tuple[int, int] | None = None,
+        given: Mapping[str, Any] | None = None,
+        origin: ArrayLike | None = None,
+    ) -> Callable[[jax.Array], PointSets]:
+        """A pure function from a key to one set of JAX arrays, for `jit`, `vmap` and sharding.
+
+        `draw(jax.random.fold_in(key, i))` is set i of `sample(key, ...)`, in the data's units, before it is rounded,
+        moved to a site or brought into a window. Labels are indices into `levels`, and -1 where there is none.
+
+        Args:
+            steps, size, given: As for `sample`.
+            origin: A point to measure from. Coordinates are float32, which holds millions only to about a half, so
+                for such data give a point within it, and add that again in float64. A warning says when to.
+        """
+        run, steps = self._trained.run, self._sampler.checked_steps(steps)
+        return pure_sampler(run, self._trained.params, steps, Conditions(run, size, given), origin)
 
     def sample_frame(
         self,
@@ -94,103 +122,63 @@ class Model:
         region: Sequence[float] | None = None,
     ) -> Any:
         """The same sets as a pandas frame with the columns of `efdm sample` or, with `geometry`, a GeoPandas one."""
-        if self.types:
-            raise EfdmError("A frame holds points without types. For molecules, use `sample`.")
         sets = list(self._conditional.generate(_checked(key), num, steps, Conditioning(size, given, observed, region)))
         run = self._trained.run
-        table = as_table(sets, self.coords, run.marks.columns + run.covariates.columns)
+        table = as_table(sets, self.coords, run.point_columns + run.covariates.columns)
         return as_frame(table, self.coords, run.crs, geometry)
 
-    def trajectory(self, key: jax.Array, index: int = 0) -> Trajectory:
-        """The reverse process that ends in set `index` of `sample(key, ...)`. Of a molecule, that of its skeleton."""
-        log_snrs, points, existence = map(np.asarray, self._sampler.path(_checked(key), index))
+    def trajectory(self, key: jax.Array, index: int = 0, *, steps: int | None = None) -> Trajectory:
+        """The reverse process that ends in set `index` of `sample(key, ...)`."""
+        log_snrs, points, existence = map(np.asarray, self._sampler.path(_checked(key), index, steps))
         run = self._trained.run
         return Trajectory(log_snrs, run.as_written(run.space.unstandardise(points)), existence)
+
+    def evaluate(
+        self,
+        *,
+        num: int | None = None,
+        seeds: int | None = None,
+        samples: PointSets | Iterable[ArrayLike] | str | os.PathLike[str] | None = None,
+        report: str | os.PathLike[str] | None = None,
+    ) -> dict[str, Any]:
+        """The scores against the held-out test sets, as `efdm evaluate` writes them to metrics.json.
+
+        Args:
+            num, seeds: How many sets to draw, for each of how many sampling seeds. The config has the defaults.
+            samples: Sets, or a file of them, to be scored in the place of new ones.
+            report: A file to write the page to.
+        """
+        given: Path | SetList | None = None
+        if isinstance(samples, str | os.PathLike):
+            given = Path(samples).expanduser()
+        elif samples is not None:
+            given = typed_rows(samples)
+            typed = isinstance(samples, PointSets) and samples.types is not None
+            if given[0].shape[1] != len(self.coords) + typed or not np.isfinite(np.concatenate(given)).all():
+                raise EfdmError(f"Each point of the samples needs finite values of {', '.join(self.coords)}.")
+        domain = DOMAINS.find(self._trained.run.config.domain)
+        scoring = Scoring.of(self._sampler, self._trained, given, num, seeds, None)
+        scores = domain.score(scoring)
+        if report is not None:
+            write_text(Path(report).expanduser(), domain.page(Path(report).stem, scoring, scores))
+        return scores.metrics
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a new run directory, for `load` and the command line. It includes a copy of the data."""
         RunDirectory(Path(path)).write_trained(self._trained)
 
 
-def fit(
-    sets: PointSets | Iterable[ArrayLike] | Any,
-    *,
-    coords: Sequence[str] | None = None,
-    set: str | None = None,
-    time: str | None = None,
-    every: str | None = None,
-    marks: Sequence[str] | Mapping[str, Sequence[ArrayLike]] = (),
-    covariates: Sequence[str] | Mapping[str, ArrayLike] = (),
-    with_time: bool = False,
-    window: Any = None,
-    minutes: float | None = None,
-    steps: int | None = None,
-    seed: int | None = None,
-    config: str = "events",
-    overrides: Mapping[str, Any] | None = None,
-    workdir: str | os.PathLike[str] | None = None,
-    extend: bool = False,
+def load(
+    path: str | os.PathLike[str] | None = None, *, pretrained: str | None = None, network: Network | None = None
 ) -> Model:
-    """Train a model on point sets.
+    """Open a run directory made by `efdm train`, `fit` or `Model.save`, or a `pretrained` model of the package.
 
-    Args:
-        sets: (n_i, d) arrays, a `PointSets`, or a pandas, GeoPandas or polars frame with one row per event. Some
-            sets are held out for validation and testing.
-        coords, set, time, every, with_time: For a frame, as the flags of `efdm train`.
-        marks: The names of columns or, for arrays, one (n_i,) array per set under each name.
-        covariates: The names of columns or, for arrays, one value per set under each name.
-        window: A GeoJSON file or a shapely polygon, outside which there are no points.
-        minutes: How long to train. With neither this nor `steps`, as long as the config says (5 minutes).
-        steps: How many steps to train, in place of `minutes`.
-        seed: For the first weights, the batches and the noise.
-        config: A config's name or file, as for `efdm train`; "events:fddm" is a baseline, and "events:paper" the
-            paper's recipe.
-        overrides: Settings by dotted key, such as {"train.batch_size": 32}.
-        workdir: A run directory for checkpoints, from which the same call resumes.
-        extend: Train the finished run in `workdir` further, up to a larger total of `minutes` or `steps`.
+    A run holds no code, so one that was trained with your own `network` needs that again.
     """
-    resolved = find_config(config)
-    columns: dict[str, Any] = {
-        "data.coords": coords and tuple(coords),
-        "data.set": set,
-        "data.time": time,
-        "data.every": every,
-    }
-    columns["data.with_time"] = with_time or None
-    if any(columns.values()) and not is_frame(sets):
-        raise EfdmError("coords, set, time, every and with_time are for a frame of events. Leave them out for arrays.")
-    for name, chosen in (("marks", marks), ("covariates", covariates)):
-        if len(chosen) and (
-            not isinstance(chosen, list | tuple) if is_frame(sets) else not isinstance(chosen, Mapping)
-        ):
-            raise EfdmError(f"{name} must be a list of columns for a frame, and a dict of values for arrays.")
-        columns[f"data.{name}"] = tuple(chosen) or None
-    given = {key: value for key, value in (columns | {"seed": seed}).items() if value is not None}
-    settings.override(resolved, {**(overrides or {}), **given})
-    settings.set_duration(resolved, minutes, steps)
-    settings.check(resolved)
-    if is_molecular(resolved) or (isinstance(sets, PointSets) and sets.types is not None):
-        raise EfdmError("`fit` takes points without types. For molecules, use `efdm train --config=molecules`.")
-    if is_frame(sets):
-        found = gather([frame_table(sets)], ReadOptions.of(resolved.data))
-    else:
-        found = from_arrays(sets, dict(marks), dict(covariates))  # type: ignore[arg-type]
-    clean(
-        found,
-        resolved.data.bounds,
-        resolved.data.outliers,
-        resolved.data.get("window", "") if window is None else window,
-    )
-    return Model(session.train(resolved, found, None if workdir is None else RunDirectory(Path(workdir)), extend))
-
-
-def load(path: str | os.PathLike[str] | None = None, *, pretrained: str | None = None) -> Model:
-    """Open a run directory made by `efdm train`, `fit` or `Model.save`, or a model of the package: pretrained="qm9"."""
-    if path is not None and pretrained is None:
-        return Model(RunDirectory(Path(path)).read_trained())
-    if pretrained is not None and path is None:
-        return Model(pretrained_directory(pretrained).read_trained())
-    raise EfdmError('Give either the path of a run or pretrained="qm9".')
+    if (path is None) == (pretrained is None):
+        raise EfdmError("Give either the path of a run or the name of a pretrained model.")
+    folder = pretrained_directory(str(pretrained)).path if path is None else Path(path)
+    return Model(RunDirectory(folder, network).read_trained())
 
 
 def _by_name(columns: Sequence[Column], values: np.ndarray) -> dict[str, np.ndarray] | None:
@@ -201,6 +189,13 @@ def _by_name(columns: Sequence[Column], values: np.ndarray) -> dict[str, np.ndar
 
 
 def _checked(key: Any) -> jax.Array:
-    if not hasattr(key, "dtype"):
+    if isinstance(key, jax.core.Tracer):
+        raise EfdmError(
+            "This method works on the host, and cannot be traced. Under jit or vmap, use `model.sampler()`."
+        )
+    if not isinstance(key, jax.Array | np.ndarray):
         raise EfdmError(f"The first argument must be a JAX key, such as jax.random.key(0), but is {key!r}.")
-    return key
+    return key  # type: ignore[return-value]
+
+
+__getattr__ = former_names(__name__)

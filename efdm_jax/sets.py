@@ -23,11 +23,12 @@ class PointSets:
     Attributes:
         points: (sets, slots, dim) coordinates. Those of unused slots mean nothing.
         mask: (sets, slots), true where a slot holds a point. Points may sit in any slots.
-        types: (sets, slots) for a model with types, such as the elements of atoms: indices into `Model.types`.
+        types: (sets, slots) for a model with types, such as the species of trees: indices into `Model.types`.
         marks: for a model with marks or times, (sets, slots) NumPy arrays by name: numbers, or labels as text.
         covariates: for a model with covariates, (sets,) NumPy arrays by name, likewise.
 
-    Inside training, `marks` and `covariates` are each one array of what the model sees.
+    From `Model.sampler`, labels are indices into `Model.levels`. Inside training, `marks` and `covariates` are each
+    one array of what the model sees.
     """
 
     points: Any
@@ -51,8 +52,9 @@ class PointSets:
         return cls(points, mask)
 
     def to_list(self) -> SetList:
-        """One (n_i, d) NumPy array per set."""
-        return [points[mask] for points, mask in zip(np.asarray(self.points), np.asarray(self.mask), strict=True)]
+        """One (n_i, d) NumPy array per set, whatever the number of batch axes."""
+        points, mask = np.asarray(self.points), np.asarray(self.mask)
+        return [points[index][mask[index]] for index in np.ndindex(mask.shape[:-1])]
 
     @property
     def sizes(self) -> Any:
@@ -71,6 +73,15 @@ def typed_sets(sets: SetList, slots: int | None = None) -> PointSets:
     """Pad sets whose last column is the type."""
     padded = PointSets.from_list(sets, slots)
     return PointSets(padded.points[..., :-1], padded.mask, padded.points[..., -1].astype(np.int32))
+
+
+def typed_rows(sets: PointSets | Iterable[ArrayLike]) -> SetList:
+    """The reverse of `typed_sets`. Sets without types are as `as_set_list` gives them."""
+    if not isinstance(sets, PointSets) or sets.types is None:
+        return as_set_list(sets)
+    if np.shape(sets.types) != np.shape(sets.mask):
+        raise EfdmError(f"The types have shape {np.shape(sets.types)}, but need that of the mask, {sets.mask.shape}.")
+    return as_set_list(PointSets(np.concatenate([sets.points, np.asarray(sets.types)[..., None]], -1), sets.mask))
 
 
 def as_set_list(sets: PointSets | Iterable[ArrayLike]) -> SetList:

@@ -21,7 +21,7 @@ from efdm_jax.diffusion.reference import presence_log_odds
 from efdm_jax.errors import unknown
 from efdm_jax.methods import METHODS
 from efdm_jax.methods.efdm import Efdm, SlotEstimate
-from efdm_jax.methods.protocol import Params
+from efdm_jax.networks.protocol import Params
 
 _DEFAULT = synthetic.get_config()
 # The paper's L, padding, lowest log-SNR (-10.1) and even weights, in the terms of the default recipe.

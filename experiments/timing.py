@@ -86,11 +86,12 @@ def planned(config_name: str, sets: list[np.ndarray], types: int = 0) -> Any:
     from efdm_jax.configs import find_config
     from efdm_jax.data.collection import Collection, axis_names
     from efdm_jax.data.dataset import Dataset
-    from efdm_jax.runs.planning import plan_run
+    from efdm_jax.domains import DOMAINS
 
     names = tuple(map(str, range(types)))
     found = Collection(sets, axis_names(sets[0].shape[1] - bool(types)), 0, types=names)
-    return plan_run(find_config(config_name), found, Dataset(sets, sets, sets, 1.0))
+    config = find_config(config_name)
+    return DOMAINS.find(config.domain).plan(config, found, Dataset(sets, sets, sets, 1.0), None)
 
 
 def our_sampling(run: Any, params: Any, steps: int, batches: int, share: float = 1.0) -> Work:
@@ -109,18 +110,21 @@ def our_training(run: Any, sets: list[np.ndarray]) -> Work:
     """Through the code of `efdm train`, with the making of batches."""
     import jax
 
-    from efdm_jax.training.batches import Batches
+    from efdm_jax.data.dataset import Dataset
+    from efdm_jax.runs.session import batches_of
+    from efdm_jax.training.objective import Objective
     from efdm_jax.training.step import Stepper
 
-    stepper, size = Stepper(run.method, run.config.train, run.slot_cost), run.config.train.batch_size
-    batches, states = Batches(sets, run.space, 1.0, run.summary.slots, size, 0), [stepper.place(stepper.init(0))]
+    batches, size = batches_of(run, Dataset(sets, sets, sets, 1.0)), run.config.train.batch_size
+    stepper = Stepper(Objective(run.learner, batches), batches, run.config.train, run.slot_cost)
+    states = [stepper.place(stepper.init(0))]
 
     def two_groups() -> None:
-        for index in range(2):
-            states[0], _ = stepper.steps(states[0], [batches[index]] * stepper.group, index, 10**6)
+        for start in (0, stepper.group):
+            states[0], _ = stepper.steps(states[0], range(start, start + stepper.group), range(10**6))
         jax.block_until_ready(states)
 
-    about = {"weights": len(states[0].weights), "bytes_per_set": stepper.bytes_per_set(states[0], batches[0])}
+    about = {"weights": len(states[0].weights), "bytes_per_set": stepper.bytes_needed(stepper.chunk) / stepper.chunk}
     return Work(two_groups, 2 * size * stepper.group, about)
 
 

@@ -1,3 +1,4 @@
+import importlib.util
 import json
 import os
 from importlib import metadata
@@ -11,7 +12,7 @@ from hypothesis import settings
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")
 # The tests' models are tiny, so compiling outweighs running, and these flags make it several times faster. XLA aborts
 # on a flag that it does not know, hence the version.
-if metadata.version("jaxlib").startswith("0.10."):
+if metadata.version("jaxlib").startswith("0.10.") and importlib.util.find_spec("jax_plugins") is None:
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0")
 settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
@@ -70,3 +71,22 @@ def inspect(efdm):
         return json.loads(out)
 
     return run
+
+
+@pytest.fixture
+def before_step(monkeypatch):
+    """Have `action(state)` run just before a step of training. It may return another state."""
+    from efdm_jax.training.step import Stepper
+
+    steps = Stepper.steps
+
+    def arrange(step, action):
+        def hooked(self, state, which, stage, *more):
+            if step in which and 0 < len(stage) < 10**9:  # neither validation nor a rehearsal
+                monkeypatch.setattr(Stepper, "steps", steps)
+                state = action(state) or state
+            return steps(self, state, which, stage, *more)
+
+        monkeypatch.setattr(Stepper, "steps", hooked)
+
+    return arrange

@@ -8,14 +8,11 @@ import signal
 
 import jax
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import stats
 
 import efdm_jax
 from efdm_jax import EfdmError
-from efdm_jax.training.batches import Batches
-from tests import SAVED
 
 KEY = jax.random.key(0)
 ORIGIN = np.array([5e6, -3e6])
@@ -84,21 +81,13 @@ def test_a_saved_model_loads_and_is_not_overwritten(model, tmp_path):
         model.save(tmp_path / "saved")
 
 
-def test_an_interrupted_run_ends_as_an_unbroken_one(model, workdir, tmp_path, monkeypatch, request):
+def test_an_interrupted_run_ends_as_an_unbroken_one(model, workdir, tmp_path, before_step, request):
     inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts out ignoring it
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
-    draw = Batches.__getitem__
-
-    def interrupting(self, step):
-        if step == 50:
-            os.kill(os.getpid(), signal.SIGINT)
-        return draw(self, step)
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Batches, "__getitem__", interrupting)
-        with pytest.raises(KeyboardInterrupt):
-            efdm_jax.fit(linked_sets(), steps=100, overrides=SMALL, workdir=tmp_path)
-    assert [path.name for path in (tmp_path / "checkpoints").iterdir()] == ["51"]
+    before_step(50, lambda _: os.kill(os.getpid(), signal.SIGINT))
+    with pytest.raises(KeyboardInterrupt):
+        efdm_jax.fit(linked_sets(), steps=100, overrides=SMALL, workdir=tmp_path)
+    assert [path.name for path in (tmp_path / "checkpoints").iterdir()] == ["52"]
     resumed = efdm_jax.fit(linked_sets(), steps=100, overrides=SMALL, workdir=tmp_path)
     assert_same_sets(resumed.sample(KEY, 20).to_list(), model.sample(KEY, 20).to_list())
 
@@ -156,18 +145,6 @@ def test_bad_arguments_are_named(arguments, message):
 def test_points_that_are_not_finite_are_refused():
     with pytest.raises(EfdmError, match="Set 1 has"):
         efdm_jax.fit([[[0.0]], [[np.nan]]])
-
-
-@pytest.mark.parametrize("fixture", sorted(SAVED.glob("v*")), ids=lambda path: path.name)
-def test_runs_saved_by_earlier_releases_give_the_same_samples(fixture):
-    model, expected = efdm_jax.load(fixture), json.loads((fixture / "expected.json").read_text())
-    sets = model.sample(KEY, len(expected))
-    assert_same_sets(sets.to_list(), [np.reshape(points, (-1, len(model.coords))) for points in expected], atol=0.02)
-    if model.types:
-        assert sets.types[sets.mask].tolist() == json.loads((fixture / "expected_types.json").read_text())
-    if sets.marks:
-        ours, theirs = model.sample_frame(KEY, len(expected)), pd.read_csv(fixture / "expected.csv")
-        pd.testing.assert_frame_equal(ours, theirs, check_dtype=False, atol=0.02, rtol=0.02)
 
 
 def test_a_newer_format_is_refused(tmp_path):

@@ -66,11 +66,14 @@ def _run(name: str, arguments: list[str]) -> None:
     values = flags.FlagValues()
     values.set_gnu_getopt()
     command.define_flags(values)
+    flags.DEFINE_multi_string(
+        "plugin", [], "A .py file or a module of your own to run first, for efdm_jax.register", flag_values=values
+    )
     if "--help" in arguments or "-h" in arguments:
         print(f"{command.__doc__}\n{values.get_help(include_special_flags=False).split(':', 1)[1].lstrip(os.linesep)}")
         return
 
-    from efdm_jax.cli.process import prepare_process
+    from efdm_jax.cli.process import join_cluster, load_plugin, prepare_process
 
     prepare_process()
     # Which --config.a.b flags exist depends on the config, so a command parses those once it has one.
@@ -87,4 +90,8 @@ def _run(name: str, arguments: list[str]) -> None:
             f"The argument {stray[0]!r} belongs to no flag. Write flags as --name=value, and quote a pattern, "
             "as in --data='trips/*.csv'."
         )
+    if "cluster" in values:
+        join_cluster(values.cluster)
+    for plugin in values.plugin:
+        load_plugin(plugin)
     command.main(values, stray if takes_paths else settings)

@@ -26,14 +26,12 @@ def define_flags(values: flags.FlagValues) -> None:
 
 
 def main(values: flags.FlagValues, paths: list[str]) -> None:
-    from efdm_jax.evaluation.comparison import compare
-    from efdm_jax.report.comparison import write_comparison
+    from efdm_jax.domains import DOMAINS
+    from efdm_jax.evaluation.comparison import draw_experiments
 
     out = Path(values.out).expanduser()
     if out.exists() and not out.is_dir():
         raise EfdmError(f"{out} is a file. --out needs a directory.")
-    comparison = compare(
-        [Path(path).expanduser() for path in paths], values.num, values.seeds, out / "draws", values.classical
-    )
-    print(write_comparison(out, comparison))
+    experiments = draw_experiments([Path(path).expanduser() for path in paths], values.num, values.seeds, out / "draws")
+    print(DOMAINS.find(experiments.run.config.domain).compare(out, experiments, values.classical))
     print(f"Page: {out / 'comparison.html'}")

@@ -11,6 +11,8 @@ from efdm_jax.tables import DATE_FORMS
 if TYPE_CHECKING:
     from ml_collections import ConfigDict
 
+    from efdm_jax.data.collection import Collection
+
 _PLAIN: tuple[str, ...] = (
     "set",
     "time",
@@ -24,7 +26,7 @@ _PLAIN: tuple[str, ...] = (
     "keep",
     "coords",
 )
-_PLAIN += ("marks", "covariates", "with_time", "window")
+_PLAIN += ("marks", "covariates", "with_time", "window", "split", "test_from")
 
 
 def define(values: flags.FlagValues) -> None:
@@ -56,6 +58,8 @@ def define(values: flags.FlagValues) -> None:
     flags.DEFINE_bool("with_time", None, "Learn when in its period each event falls.", **into)
     flags.DEFINE_string("window", None, "A GeoJSON file of polygons, outside which there are no points.", **into)
     flags.DEFINE_list("bounds", None, "min_a,min_b,max_a,max_b: leave out the points outside this box", **into)
+    flags.DEFINE_string("split", None, "A column that says train, validation or test (default: at random).", **into)
+    flags.DEFINE_string("test_from", None, "Periods from this date on test, and those just before validate.", **into)
     flags.DEFINE_float("keep", None, "The share of each set's points to keep.", **into)
     flags.DEFINE_enum("dates", None, DATE_FORMS, "How to read 1/2/20, or a time that is a number.", **into)
     flags.DEFINE_string(
@@ -101,6 +105,16 @@ def resolve_config(values: flags.FlagValues, settings: list[str]) -> "ConfigDict
         raise EfdmError(f"--config={values.config} brings its own data. With --data, use --config=events.")
     override(config, given)
     return config
+
+
+def read_data(config: "ConfigDict") -> "Collection":
+    from efdm_jax.domains import DOMAINS
+    from efdm_jax.molecules.files import holds_molecules
+    from efdm_jax.tables.table import find_files
+
+    if config.data.source == "events" and (found := list(filter(holds_molecules, find_files(config.data.files)))):
+        raise EfdmError(f"{found[0]} seems to hold molecules. Add --config=molecules.")
+    return DOMAINS.find(config.domain).read(config)
 
 
 def box(bounds: list[str], name: str) -> list[float]:

@@ -18,11 +18,10 @@ def define_flags(values: flags.FlagValues) -> None:
 def main(values: flags.FlagValues, settings: list[str]) -> None:
     from efdm_jax.configs.settings import check
     from efdm_jax.data.dataset import describe
-    from efdm_jax.data.sources import read_source
 
     config = data_flags.resolve_config(values, settings)
     check(config)
-    found = read_source(config.data)
+    found = data_flags.read_data(config)
     for warning in found.warnings:
         logging.getLogger(__name__).warning("%s", warning)
     print(json.dumps(describe(found, config.data.keep), indent=2))

@@ -6,6 +6,7 @@ import importlib.util
 import logging
 import os
 import re
+import runpy
 import sys
 
 from absl import flags
@@ -32,7 +33,7 @@ def prepare_process() -> None:
     _keep_freed_memory()
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        with contextlib.suppress(OSError, RuntimeError):  # with no home to write to, each command compiles anew
+        with contextlib.suppress(OSError):  # with no home to write to, each command compiles anew
             (folder := cache_folder() / "compiled").mkdir(parents=True, exist_ok=True)
             if os.access(folder, os.W_OK):
                 os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
@@ -66,10 +67,12 @@ def join_cluster(cluster: str | None) -> None:
         return
     import jax
 
+    # If one process loads a program while another compiles it, their collectives or their autotuning hang.
+    jax.config.update("jax_enable_compilation_cache", False)
     if cluster == "slurm":
         if "SLURM_STEP_NODELIST" not in os.environ:
             raise EfdmError("--cluster=slurm needs a job step. Start the command with srun.")
-        jax.distributed.initialize(cluster_detection_method="slurm")
+        jax.distributed.initialize(cluster_detection_method="slurm", local_device_ids=_slurm_devices())
     elif (match := re.fullmatch(r"(.+:\d+),(\d+),(\d+)", cluster)) and int(match[3]) < int(match[2]):
         address = match[1]
         local = address.startswith(("localhost:", "127.0.0.1:"))  # then it is not opened to the network
@@ -86,8 +89,24 @@ def join_cluster(cluster: str | None) -> None:
         )
     if jax.process_index():
         logging.getLogger("efdm_jax").setLevel(logging.ERROR)
-    if jax.process_count() > 1 and jax.default_backend() == "cpu" and jax.__version_info__ >= (0, 12):
-        logging.getLogger(__name__).warning(
-            "With JAX 0.12.1, several processes on CPUs can hang. "
-            "If these do: pip install jax==0.10.1 jaxlib==0.10.1 flax==0.12.8"
-        )
+
+
+def _slurm_devices() -> list[int] | None:
+    """JAX gives a task the GPU of its rank on the node. That is wrong where the GPUs that it sees are all its own."""
+    env = os.environ
+    visible = [name for name in env.get("CUDA_VISIBLE_DEVICES", "").split(",") if name]
+    bound = "SLURM_GPUS_PER_TASK" in env or "gpu" in env.get("SLURM_TRES_PER_TASK", "") or len(visible) == 1
+    alone = env.get("SLURM_NTASKS") == env.get("SLURM_STEP_NUM_NODES")
+    return list(range(len(visible))) if visible and (bound or alone) and "JAX_LOCAL_DEVICE_IDS" not in env else None
+
+
+def load_plugin(name: str) -> None:
+    if name.endswith(".py"):
+        if not os.path.isfile(path := os.path.expanduser(name)):
+            raise EfdmError(f"There is no file {name}. --plugin takes a Python file, or the name of a module.")
+        runpy.run_path(path)
+        return
+    try:
+        importlib.import_module(name)
+    except ModuleNotFoundError as error:
+        raise EfdmError(f"--plugin={name} cannot be imported: {error}. For a file, give its path with .py.") from error

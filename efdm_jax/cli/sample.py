@@ -8,6 +8,7 @@ efdm sample --pretrained=qm9 --num=1000 --out=molecules.sdf
 
 import collections
 import contextlib
+import logging
 import re
 import signal
 import sys
@@ -17,7 +18,7 @@ from pathlib import Path
 from absl import flags
 
 from efdm_jax.cli.data_flags import box
-from efdm_jax.cli.process import define_cluster_flag, join_cluster
+from efdm_jax.cli.process import define_cluster_flag
 from efdm_jax.errors import EfdmError
 
 
@@ -58,23 +59,23 @@ def define_flags(values: flags.FlagValues) -> None:
 def main(values: flags.FlagValues, settings: list[str]) -> None:
     if (values.workdir is None) == (values.pretrained is None):
         raise EfdmError("Give either --workdir=RUN or --pretrained=qm9. See `efdm sample --help`.")
-    join_cluster(values.cluster)
     import jax
 
-    from efdm_jax.molecules.output import check_molecule_output, write_molecules
+    from efdm_jax.domains import DOMAINS
     from efdm_jax.runs.storage import RunDirectory, pretrained_directory
     from efdm_jax.sampling.batches import BatchSampler
     from efdm_jax.sampling.conditional import ConditionalSampler, Conditioning
-    from efdm_jax.tables.samples import check_output, write_generated
     from efdm_jax.training.hosts import from_first, is_first
+    from efdm_jax.training.mesh import describe_devices
 
     out = Path(values.out).expanduser()
     directory = (
         pretrained_directory(values.pretrained) if values.workdir is None else RunDirectory(Path(values.workdir))
     )
     trained = from_first(lambda: directory.read_trained(with_data=False))
-    run = trained.run
-    from_first(lambda: check_molecule_output(out) if run.types else check_output(out, run.coords))
+    run, domain = trained.run, DOMAINS.find(trained.run.config.domain)
+    from_first(lambda: domain.check_output(out, run))
+    logging.getLogger(__name__).info("Sampling on %s.", describe_devices())
     region = None if values.region is None else box(values.region, "region")
     conditioning = Conditioning(values.size, _given(values.given or []), values.observed, region)
     sets = ConditionalSampler(BatchSampler(run, trained.params)).generate(
@@ -84,11 +85,8 @@ def main(values: flags.FlagValues, settings: list[str]) -> None:
         collections.deque(sets, maxlen=0)
         return
     with _tidy_exit_on_sigterm():
-        if run.types:
-            write_molecules(out, (one.rows for one in sets), run.types)
-        else:
-            write_generated(out, sets, run.coords, run.marks.columns + run.covariates.columns, run.crs)
-    print(f"Wrote {values.num:,} {'molecules' if run.types else 'sets'} to {out}")
+        domain.write(out, run, sets)
+    print(f"Wrote {values.num:,} {domain.noun} to {out}")
 
 
 def _given(arguments: list[str]) -> dict[str, str]:

@@ -4,12 +4,13 @@ efdm train --workdir=RUN --config=synthetic
 efdm train --workdir=RUN --data=trips.csv --time=started_at --every=day --minutes=5
 """
 
+import contextlib
 from pathlib import Path
 
 from absl import flags
 
 from efdm_jax.cli import data_flags
-from efdm_jax.cli.process import define_cluster_flag, join_cluster
+from efdm_jax.cli.process import define_cluster_flag
 
 
 def define_flags(values: flags.FlagValues) -> None:
@@ -23,16 +24,17 @@ def define_flags(values: flags.FlagValues) -> None:
         "Train a finished run further, up to a larger total of --minutes or --steps.",
         flag_values=values,
     )
+    flags.DEFINE_bool("tensorboard", False, "Write the log to RUN/tensorboard too.", flag_values=values)
     data_flags.define(values)
     define_cluster_flag(values)
 
 
 def main(values: flags.FlagValues, settings: list[str]) -> None:
-    join_cluster(values.cluster)
     from efdm_jax.configs.settings import check, override, set_duration
-    from efdm_jax.data.sources import read_source
+    from efdm_jax.domains import DOMAINS
     from efdm_jax.runs import session
     from efdm_jax.runs.storage import RunDirectory
+    from efdm_jax.training.history import tensorboard_log
     from efdm_jax.training.hosts import is_first
 
     config = data_flags.resolve_config(values, settings)
@@ -40,6 +42,10 @@ def main(values: flags.FlagValues, settings: list[str]) -> None:
         override(config, {"seed": values.seed})
     set_duration(config, values.minutes, values.steps)
     check(config)
-    trained = session.train(config, read_source(config.data), RunDirectory(Path(values.workdir)), values.extend)
+    directory, planner = RunDirectory(Path(values.workdir)), DOMAINS.find(config.domain).plan
+    with (
+        tensorboard_log(directory.path / "tensorboard") if values.tensorboard else contextlib.nullcontext() as callback
+    ):
+        trained = session.train(config, data_flags.read_data(config), planner, directory, values.extend, None, callback)
     if is_first():
         print(f"Trained for {trained.step:,} steps. To see how good it is: efdm evaluate --workdir={values.workdir}")

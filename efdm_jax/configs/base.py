@@ -6,8 +6,8 @@ from efdm_jax.configs.recipes import METHOD_NAMES, default_recipe, paper_recipe
 from efdm_jax.errors import EfdmError, unknown
 
 
-def base_config(options: str = "") -> ConfigDict:
-    """`options` is what follows the colon in a config's name: a method, `paper`, both or neither."""
+def parse_options(options: str) -> tuple[str, bool]:
+    """The method, and whether in the paper's recipe, from what follows the colon in a config's name."""
     chosen = [option for option in options.split(",") if option]
     for option in chosen:
         if option not in (*METHOD_NAMES, "paper"):
@@ -15,7 +15,13 @@ def base_config(options: str = "") -> ConfigDict:
     methods = [method for method in METHOD_NAMES if method in chosen] or ["efdm"]
     if len(methods) > 1:
         raise EfdmError(f"A run has one method, not {' and '.join(methods)}. Train each, then use `efdm compare`.")
+    return methods[0], "paper" in chosen
+
+
+def base_config(options: str = "") -> ConfigDict:
+    method, paper = parse_options(options)
     config = ConfigDict()
+    config.domain = "events"
     config.seed = 0
     config.data = ConfigDict(
         {
@@ -39,6 +45,9 @@ def base_config(options: str = "") -> ConfigDict:
             "keep": 1.0,
             "snap": True,
             "slots": 0,
+            "rotate": False,
+            "split": "",
+            "test_from": "",
             "validation": 0.15,
             "test": 0.15,
             "seed": 0,
@@ -64,5 +73,5 @@ def base_config(options: str = "") -> ConfigDict:
         }
     )
     config.evaluate = ConfigDict({"num": 1000, "seeds": 3})
-    (paper_recipe if "paper" in chosen else default_recipe)(config, methods[0])
+    (paper_recipe if paper else default_recipe)(config, method)
     return config

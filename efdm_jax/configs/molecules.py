@@ -5,19 +5,20 @@ efdm train --workdir=runs/mine --config=molecules --data='molecules/*.sdf' --min
 
 from ml_collections import ConfigDict
 
-from efdm_jax.configs.base import base_config
+from efdm_jax.configs.base import base_config, parse_options
 
 _PAPER_DEPTHS = {"efdm": 24, "fddm": 10}  # it ran TDDM only as a graph network
 
 
 def get_config(options: str = "") -> ConfigDict:
     config = base_config(options)
-    method, paper = config.method.name.removesuffix("_paper"), config.method.name.endswith("_paper")
+    method, paper = parse_options(options)
     if method in ("efdm", "fddm") and not paper:
         _skeleton_recipe(config, method)
     else:
         config = base_config(f"{method},paper")
         _all_atom_recipe(config, method, paper)
+    config.domain = "molecules"
     config.data.update({"source": "molecules", "snap": False, "validation": 0.1, "test": 0.1})
     config.reference.components = 1
     config.train.minutes = 20.0
@@ -66,5 +67,5 @@ def _all_atom_recipe(config: ConfigDict, method: str, paper: bool) -> None:
         config.network.update({"width": 96, "hidden": 192, "depth": 4})
         config.train.update({"learning_rate": 2e-3, "batch_size": 32, "validation_sets": 512})
         config.sample.steps = 125
-    if "heads" in config.network:
+    if method != "idm":
         config.network.heads = 8 if paper else 4

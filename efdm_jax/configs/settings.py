@@ -52,6 +52,10 @@ _RULES: dict[str, Rule] = {
     **dict.fromkeys(["method.focus_width", "method.sampling_width", "method.type_scale"], _POSITIVE),
     **dict.fromkeys(["data.reach", "method.class_weight", "method.rarity"], _NOT_NEGATIVE),
 }
+_ADDED: dict[str, dict[str, Any]] = {
+    "data": {"window": "", "rotate": False, "split": "", "test_from": ""},
+    "train": {"optimizer": "adam", "start_from": "", "sets_at_once": 0, "steps_per_dispatch": 0},
+}
 
 
 def flatten(config: ConfigDict) -> dict[str, Any]:
@@ -66,15 +70,26 @@ def flatten(config: ConfigDict) -> dict[str, Any]:
 
 
 def override(config: ConfigDict, values: Mapping[str, Any]) -> None:
-    """Set values by dotted key."""
-    known = flatten(config)
+    """Set values by dotted key. A dict under the name of a section takes the place of that section."""
     for key, value in values.items():
+        if isinstance(value, Mapping) and isinstance(config.get(key), ConfigDict):
+            with config.unlocked():
+                config[key] = ConfigDict(dict(value))
+            continue
+        known = flatten(config)
         if key not in known:
             raise unknown("setting", key, known)
         try:
             config.update_from_flattened_dict({key: tuple(value) if isinstance(value, list) else value})
         except TypeError as error:
             raise EfdmError(f"{key} must be of type {type(known[key]).__name__}, but is {value!r}.") from error
+
+
+def completed(config: ConfigDict) -> ConfigDict:
+    """A config of an earlier release, with the keys added since at the values that mean what it did."""
+    values = config.to_dict()
+    values.setdefault("domain", "molecules" if "reach" in values["data"] else "events")
+    return ConfigDict(values | {section: added | values[section] for section, added in _ADDED.items()})
 
 
 def set_duration(config: ConfigDict, minutes: float | None, steps: int | None) -> None:
@@ -94,5 +109,7 @@ def check(config: ConfigDict) -> None:
             raise EfdmError(f"{key} is {value!r}, but must be {_RULES[key][0]}.")
     if not config.train.minutes and not config.train.steps:
         raise EfdmError("There is no time to train. Give minutes or steps above 0.")
+    if config.data.split and config.data.test_from:
+        raise EfdmError("Give either --split or --test_from, not both.")
     if config.data.validation + config.data.test >= 0.9:
         raise EfdmError("data.validation and data.test leave too little to train on. Together they must be below 0.9.")

@@ -7,7 +7,7 @@ It trains for two minutes. docs/results.md has the scores.
 
 from ml_collections import ConfigDict
 
-from efdm_jax.configs.base import base_config
+from efdm_jax.configs.base import base_config, parse_options
 
 
 def get_config(options: str = "") -> ConfigDict:
@@ -18,7 +18,7 @@ def get_config(options: str = "") -> ConfigDict:
     config.data.test = 2 / 13
     config.train.minutes = 2.0
     config.evaluate.num = 2000
-    if config.method.name.endswith("_paper"):
+    if parse_options(options)[1]:
         config.data.slots = 400
         config.network.update({"width": 128, "hidden": 256, "depth": 4})
     return config

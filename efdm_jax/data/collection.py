@@ -16,6 +16,8 @@ from efdm_jax.tables.columns import axis_names
 if TYPE_CHECKING:
     from efdm_jax.data.window import Window
 
+SPLITS = ("train", "validation", "test")
+
 
 @dataclasses.dataclass
 class Collection:
@@ -26,6 +28,7 @@ class Collection:
     notes: list[str] = dataclasses.field(default_factory=list)  # what was decided on the user's behalf
     types: tuple[str, ...] = ()  # if there are any, the last column of a set is an index into them
     split: tuple[int, int] | None = None  # a fixed split: the first so many sets train, and the next so many validate
+    parts: np.ndarray | None = None  # or for each set an index into `SPLITS`; a part that has none is dealt from train
     warnings: list[str] = dataclasses.field(default_factory=list)  # what looks wrong, and was left as it is
     degrees: tuple[int, int] | None = None  # the axes of longitude and latitude
     seam: Seam | None = None

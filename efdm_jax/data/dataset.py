@@ -6,13 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from efdm_jax.data.collection import Collection, split_rows
-from efdm_jax.errors import EfdmError
+from efdm_jax.data.collection import SPLITS, Collection, split_rows
 from efdm_jax.sets import SetList, sizes_of
 from efdm_jax.tables.attributes import Column
-
-SPLITS = ("train", "validation", "test")
-_FEWEST_SETS = 5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,40 +55,12 @@ def thin(rng: np.random.Generator, points: np.ndarray, size: int) -> np.ndarray:
     return points if len(points) <= size else points[rng.choice(len(points), size, replace=False)]
 
 
-def split_collection(found: Collection, options: Any) -> Dataset:
-    """`options` is the `data` section of a config."""
-    if found.split is None:
-        return split_sets(found.sets, options.keep, options.validation, options.test, options.seed, found.settings)
-    train, held = found.split[0], sum(found.split)
-    return Dataset(found.sets[:train], found.sets[train:held], found.sets[held:], options.keep)
-
-
-def split_sets(
-    sets: SetList, keep: float, validation: float, test: float, seed: int, settings: np.ndarray | None = None
-) -> Dataset:
-    """Deal whole sets out at random, with at least one in each part."""
-    if len(sets) < _FEWEST_SETS:
-        raise EfdmError(
-            f"There are only {len(sets)} set(s). The model learns from how whole sets differ, so it needs at least "
-            f"{_FEWEST_SETS} to run and about a hundred to do well. Bring more data, or cut it into shorter periods."
-        )
-    tests, validations = (max(round(share * len(sets)), 1) for share in (test, validation))
-    parts = np.split(np.random.default_rng(seed).permutation(len(sets)), [tests, tests + validations])[::-1]
-    covariates = {} if settings is None else {split: settings[part] for split, part in zip(SPLITS, parts, strict=True)}
-    train, held, tested = ([sets[index] for index in part] for part in parts)
-    dataset = Dataset(train, held, tested, keep, covariates)
-    if sum(kept_size(len(points), keep) for points in dataset.train) < 2:
-        raise EfdmError(
-            "The training sets hold fewer than two points. Bring more data, hold out less, or raise --keep."
-        )
-    return dataset
-
-
 def describe(found: Collection, keep: float) -> dict[str, Any]:
     """What training would see, for `efdm inspect` and the report. The coordinates are those before thinning."""
     points = np.concatenate(found.sets)
     sizes = np.array([kept_size(len(one), keep) for one in found.sets])
     thinned = len(points) - int(sizes.sum())
+    fixed = found.parts is not None
     types = {name: int(np.sum(points[:, -1] == index)) for index, name in enumerate(found.types)}
     return {
         "rows": found.rows,
@@ -105,6 +73,7 @@ def describe(found: Collection, keep: float) -> dict[str, Any]:
             name: {"min": float(column.min()), "mean": float(column.mean()), "max": float(column.max())}
             for name, column in zip(found.coords, points.T[: len(found.coords)], strict=True)
         },
+        **({"split": {name: int(np.sum(found.parts == at)) for at, name in enumerate(SPLITS)}} if fixed else {}),
         **({"types": types} if types else {}),
         **({"marks": _ranges(found.marks, points[:, len(found.coords) :])} if found.marks else {}),
         **({"covariates": _ranges(found.covariates, found.settings)} if found.settings is not None else {}),

@@ -10,12 +10,22 @@ import numpy as np
 import polars as pl
 
 from efdm_jax.aliases import former_names
-from efdm_jax.data.collection import Collection, split_rows
+from efdm_jax.data.collection import SPLITS, Collection, split_rows
 from efdm_jax.data.placeholders import screen
+from efdm_jax.data.split import part_of, split_by_date, split_by_label
 from efdm_jax.errors import EfdmError
 from efdm_jax.sets import SetList
 from efdm_jax.tables import limits
-from efdm_jax.tables.attributes import CALENDAR, HOUR, Column, bare, from_calendar, of_each_set, parse_column
+from efdm_jax.tables.attributes import (
+    AS_CATEGORY,
+    CALENDAR,
+    HOUR,
+    Column,
+    bare,
+    from_calendar,
+    of_each_set,
+    parse_column,
+)
 from efdm_jax.tables.columns import geographic_axes, guess_coords
 from efdm_jax.tables.dates import DAY
 from efdm_jax.tables.formats import open_tables
@@ -44,6 +54,9 @@ class ReadOptions:
     marks: Sequence[str] = ()
     covariates: Sequence[str] = ()
     with_time: bool = False
+    split: str = ""
+    test_from: str = ""
+    validation: float = 0.15
     screened: bool = True  # for placeholders; generated points are taken as they are
 
     def __post_init__(self) -> None:
@@ -53,6 +66,8 @@ class ReadOptions:
             raise EfdmError("--time=COLUMN and --every=day|week|month go together. Give both.")
         if self.timezone and not self.time:
             raise EfdmError("--timezone says where the days of --time are cut. Give both, or neither.")
+        if self.test_from and not self.time:
+            raise EfdmError("--test_from cuts the periods at a date. Add --time=COLUMN and --every, or use --split.")
         if self.with_time and not self.time:
             raise EfdmError("--with_time learns when in its period an event falls. Add --time=COLUMN and --every.")
 
@@ -70,10 +85,11 @@ class ReadOptions:
         return parts
 
     def extras(self, table: Table) -> list[str]:
-        """The marks, and the covariates that are columns. A column that is no part of the time comes first."""
+        """The marks, the split, and the covariates that are columns. One that is no part of the time comes first."""
         parts = {position for key in self.keys(table) for position in table.matches(key)}
         derived = [name for name in CALENDAR if self.time and parts.issuperset(table.matches(name))]
-        return [*self.marks, *(name for name in self.covariates if name not in derived)]
+        split = [self.split + AS_CATEGORY] if self.split else []
+        return [*self.marks, *split, *(name for name in self.covariates if name not in derived)]
 
 
 class _Rows(NamedTuple):
@@ -137,24 +153,41 @@ def gather(tables: Sequence[Table], options: ReadOptions) -> Collection:
         marks.append((Column(HOUR, days=_MOST_DAYS[options.every]), (rows.keys[order] - start) / 3600))
     table = np.column_stack([points[order], *(values for _, values in marks)]) if marks else points[order]
     found.sets = split_rows(table, np.bincount(index, minlength=len(groups)))
-    covariates = [_covariate(name, options, rows, group, groups, usable | marker) for name in options.covariates]
-    found.set_attributes([column for column, _ in marks], covariates)
+    _describe_sets(found, options, rows, [column for column, _ in marks], group, groups, usable | marker)
     return found
 
 
-def _covariate(
-    request: str, options: ReadOptions, rows: _Rows, group: np.ndarray, groups: np.ndarray, counted: np.ndarray
-) -> tuple[Column, np.ndarray]:
-    if request not in rows.extras:
-        return from_calendar(request, first_day(groups, options.every), options.every)
+def _describe_sets(
+    found: Collection,
+    options: ReadOptions,
+    rows: _Rows,
+    marks: list[Column],
+    group: np.ndarray,
+    groups: np.ndarray,
+    counted: np.ndarray,
+) -> None:
+    """Give them their covariates and their part of a fixed split, from the rows that are `counted`."""
 
     def title(index: int) -> str:
         return (
             str(first_day(groups[index], options.every)) if options.time else repr(rows.labels[int(groups[index]) - 1])
         )
 
-    column, values = rows.extras[request]
-    return of_each_set(column, values[counted], np.searchsorted(groups, group[counted]), len(groups), title)
+    def per_set(column: Column, values: np.ndarray, role: str = "covariate") -> tuple[Column, np.ndarray]:
+        return of_each_set(column, values[counted], np.searchsorted(groups, group[counted]), len(groups), title, role)
+
+    def covariate(name: str) -> tuple[Column, np.ndarray]:
+        if name in rows.extras:
+            return per_set(*rows.extras[name])
+        return from_calendar(name, first_day(groups, options.every), options.every)
+
+    found.set_attributes(marks, list(map(covariate, options.covariates)))
+    if options.split:
+        column, labels = rows.extras[options.split + AS_CATEGORY]
+        _, parts = per_set(Column(column.name, SPLITS), part_of(column, labels), "split")
+        split_by_label(found, parts, bool(options.time), title)
+    elif options.test_from:
+        split_by_date(found, groups, options.every, options.test_from, options.validation)
 
 
 def _no_rows(tables: Sequence[Table], found: Collection) -> EfdmError:

@@ -1,19 +1,26 @@
 """Sets that a caller hands over as arrays, with their marks and covariates."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from efdm_jax.data.collection import Collection, from_sets, split_rows
+from efdm_jax.data.collection import SPLITS, Collection, from_sets, split_rows
+from efdm_jax.data.split import part_of, split_by_label
 from efdm_jax.errors import EfdmError
-from efdm_jax.sets import as_set_list, sizes_of
-from efdm_jax.tables.attributes import Column, bare, of_each_set, parse_column
+from efdm_jax.sets import PointSets, as_set_list, sizes_of, typed_rows
+from efdm_jax.tables.attributes import AS_CATEGORY, MOST_LEVELS, Column, bare, of_each_set, parse_column
 from efdm_jax.tables.numbers import NumberReader
 
 
-def from_arrays(sets: Any, marks: Mapping[str, Any], covariates: Mapping[str, Any]) -> Collection:
+def from_arrays(
+    sets: Any,
+    marks: Mapping[str, Any],
+    covariates: Mapping[str, Any],
+    types: Sequence[str] | None = None,
+    split: Sequence[str] | None = None,
+) -> Collection:
     found = from_sets(as_set_list(sets))
     for index, points in enumerate(found.sets):
         if not np.isfinite(points).all():
@@ -32,7 +39,35 @@ def from_arrays(sets: Any, marks: Mapping[str, Any], covariates: Mapping[str, An
     each = np.arange(len(sizes))
     settings = [of_each_set(*_column(name, values), each, len(sizes), str) for name, values in covariates.items()]
     found.set_attributes([column for column, _ in marked], settings)
+    if isinstance(sets, PointSets) and sets.types is not None:
+        _add_types(found, np.concatenate(typed_rows(sets))[:, -1], types)
+    elif types is not None:
+        raise EfdmError("`types` names the types of a PointSets that has some, and these sets have none.")
+    if isinstance(sets, PointSets) and (
+        unused := {*(sets.marks or ()), *(sets.covariates or ())} - {*marks, *covariates}
+    ):
+        found.warnings.append(
+            f"Not learned, as `marks` and `covariates` do not give them: {', '.join(sorted(unused))}."
+        )
+    if split is not None:
+        if np.shape(split) != sizes.shape:
+            raise EfdmError(
+                f"For arrays, the split needs one of {', '.join(SPLITS)} for each of the {len(sizes):,} sets."
+            )
+        split_by_label(found, part_of(*_column("split" + AS_CATEGORY, split)), False, "index {}".format)
     return found
+
+
+def _add_types(found: Collection, indices: np.ndarray, names: Sequence[str] | None) -> None:
+    if np.any((indices < 0) | (indices % 1 != 0)):
+        raise EfdmError("Types must be whole numbers from 0. Name them with `types`.")
+    count = int(indices.max(initial=0)) + 1
+    if count > MOST_LEVELS:
+        raise EfdmError(f"The types run to {count - 1:,}, and the limit is {MOST_LEVELS} types. Number them from 0.")
+    found.types = tuple(map(str, range(count) if names is None else names))
+    if len(set(found.types)) < max(count, len(found.types)):
+        raise EfdmError(f"The types run from 0 to {count - 1}, so `types` needs {count} names, each once.")
+    found.sets = split_rows(np.column_stack([np.concatenate(found.sets), indices]), sizes_of(found.sets))
 
 
 def _column(request: str, values: Any) -> tuple[Column, np.ndarray]:

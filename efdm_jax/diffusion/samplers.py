@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from efdm_jax.diffusion.forward import scales
+from efdm_jax.registry import Registry
 
 Denoiser = Callable[[Array, Array], Array]
 _Memory = tuple[Array, Array, Array]  # the state, and the last estimate and its slope
@@ -87,4 +88,4 @@ def _solution(state: Array, path: Array | None) -> Solution:
     return Solution(state, None if path is None else jnp.concatenate([path, state[None]]))
 
 
-SAMPLERS: dict[str, Sampler] = {"ancestral": ancestral, "multistep": multistep}
+SAMPLERS: Registry[Sampler] = Registry("sampler", {"ancestral": ancestral, "multistep": multistep})

@@ -18,7 +18,9 @@ from efdm_jax.sets import PointSets
 class Typing(NamedTuple):
     """What is known of the types in the training sets."""
 
-    traits: np.ndarray  # (types, traits) whole numbers from 0, such as an element and a number of hydrogens
+    traits: (
+        np.ndarray
+    )  # (types, traits) whole numbers from 0: a type may be made of several, such as a kind and a grade
     law: np.ndarray  # (1 + types,) the share of the slots in each class
     size_law: np.ndarray  # (1 + slots,) the share of the sets that fill 0, 1, ... slots
     spacing: np.ndarray  # () the median distance from a point to its nearest neighbour

@@ -5,12 +5,13 @@ import logging
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from efdm_jax.configs.settings import flatten
+from efdm_jax.data.dataset import Dataset
 from efdm_jax.errors import EfdmError
 from efdm_jax.evaluation.classical import CLASSICAL, KernelEstimate
 from efdm_jax.evaluation.copies import copy_check
@@ -18,13 +19,13 @@ from efdm_jax.evaluation.distances import distances, mean_of_defined
 from efdm_jax.evaluation.draws import Draw, timed_draws
 from efdm_jax.evaluation.published import published_rows
 from efdm_jax.evaluation.scores import noise_floor, over_draws
-from efdm_jax.molecules.scores import Scorer, summary
+from efdm_jax.methods import method_entry
+from efdm_jax.runs.run import Run
 from efdm_jax.runs.storage import RunDirectory, Trained
 from efdm_jax.sets import SetList
 
 log = logging.getLogger(__name__)
 
-_TITLES = {"efdm": "EFDM", "fddm": "FDDM", "idm": "IDM", "tddm": "TDDM", "tddmv": "TDDMv"}
 # Runs that differ only in these are repeats of one experiment.
 _REPEAT_SETTINGS = ("seed", "data.files", "train.checkpoint_seconds", "sample.batch_size", "evaluate.")
 
@@ -38,41 +39,51 @@ class Comparison:
     coords: tuple[str, ...]
 
 
-def compare(
-    paths: Sequence[Path], num: int | None, seeds: int | None, sample_folder: Path, classical: bool = True
-) -> Comparison:
-    """One row per experiment, over its training seeds and `seeds` sampling seeds."""
+class Experiments(NamedTuple):
+    """What was drawn from each group of runs that differ only in their seed."""
+
+    run: Run  # the first
+    dataset: Dataset
+    num: int
+    seeds: int
+    draws: dict[str, list[SetList]]  # by label
+    about: dict[str, dict[str, Any]]  # by label: the runs and their cost
+
+
+def draw_experiments(paths: Sequence[Path], num: int | None, seeds: int | None, sample_folder: Path) -> Experiments:
     runs = _read_runs(paths)
     first = next((trained for trained in runs.values() if trained.dataset), None)
     if first is None or first.dataset is None:
         raise EfdmError("None of these runs has its data.npz, which holds the test sets. Put one back to compare.")
-    num, seeds = num or first.run.config.evaluate.num, seeds or first.run.config.evaluate.seeds
-    train, test = (first.run.places(first.dataset.thinned(split)) for split in ("train", "test"))
-
-    def scaled(sets: SetList) -> SetList:
-        return [first.run.space.standardise(points) for points in sets]
-
-    scorer = Scorer(first.run, first.dataset) if first.run.types else None
-    rows, examples = [], {}
+    options = first.run.config.evaluate
+    found = Experiments(first.run, first.dataset, num or options.num, seeds or options.seeds, {}, {})
     for label, group in _experiments(runs).items():
         draws = []
         for path in group:
             log.info("%s: %s", label, path)
-            draws += timed_draws(runs[path], num, seeds, sample_folder)
-        examples[label] = draws[0].sets
-        if scorer:
-            scores = scorer.scores([draw.sets for draw in draws])
-        else:
-            scores = {"copy_check": copy_check(scaled(draws[0].sets), scaled(test), scaled(train))["ratio"]}
-            scores |= over_draws([distances(scaled(draw.sets), scaled(test)) for draw in draws])
-        about = {"label": label, "runs": [path.resolve().name for path in group]}
-        rows.append(about | scores | {"cost": cost([runs[path] for path in group], draws)})
+            draws += timed_draws(runs[path], found.num, found.seeds, sample_folder)
+        found.draws[label], names = [draw.sets for draw in draws], [path.resolve().name for path in group]
+        found.about[label] = {"label": label, "runs": names, "cost": cost([runs[path] for path in group], draws)}
+    return found
 
-    if scorer:
-        return Comparison(summary(first.run, first.dataset, scorer, num, rows), examples, train, test, first.run.coords)
-    others = []
+
+def compare(experiments: Experiments, classical: bool = True) -> Comparison:
+    """One row per experiment, over its training seeds and its sampling seeds."""
+    run, dataset, num, seeds = experiments[:4]
+    train, test = (run.places(dataset.thinned(split)) for split in ("train", "test"))
+
+    def scaled(sets: SetList) -> SetList:
+        return [run.space.standardise(points) for points in run.places(sets)]
+
+    rows, others, examples = [], [], {}
+    for label, draws in experiments.draws.items():
+        examples[label] = run.places(draws[0])
+        scores = {"copy_check": copy_check(scaled(draws[0]), scaled(test), scaled(train))["ratio"]}
+        rows.append(
+            experiments.about[label] | scores | over_draws([distances(scaled(sets), scaled(test)) for sets in draws])
+        )
     if classical:
-        estimate = KernelEstimate(first.run, train, first.run.places(first.dataset.thinned("validation")))
+        estimate = KernelEstimate(run, train, run.places(dataset.thinned("validation")))
         for label, poisson in CLASSICAL.items():
             drawn = [estimate.sets(seed, num, poisson) for seed in range(seeds)]
             scores = over_draws([distances(scaled(sets), scaled(test)) for sets in drawn])
@@ -80,10 +91,9 @@ def compare(
             examples[label] = drawn[0]
     floor, floor_sets = noise_floor(scaled(train), scaled(test), num)
     sets = {"generated": num, "floor": floor_sets, "train": len(train), "test": len(test)}
-    published = published_rows(first.run.config.data.to_dict(), first.run.account["rows"])
+    published = published_rows(run.config.data.to_dict(), run.account["rows"])
     scores = {"sets": sets, "sampling_seeds": seeds, "rows": rows, "classical": others}
-    scores |= {"floor": floor, "published": published}
-    return Comparison(scores, examples, train, test, first.run.coords)
+    return Comparison(scores | {"floor": floor, "published": published}, examples, train, test, run.coords)
 
 
 def _read_runs(paths: Sequence[Path]) -> dict[Path, Trained]:
@@ -109,17 +119,12 @@ def _experiments(runs: dict[Path, Trained]) -> dict[str, list[Path]]:
     for path, trained in runs.items():
         settings = {k: v for k, v in flatten(trained.run.config).items() if not k.startswith(_REPEAT_SETTINGS)}
         groups.setdefault(repr(sorted(settings.items())), []).append(path)
-    titles = [method_title(runs[group[0]].run.config.method.name) for group in groups.values()]
+    titles = [method_entry(runs[group[0]].run.config.method.name).title for group in groups.values()]
     names, labels = Counter(path.resolve().name for path in runs), {}
     for title, group in zip(titles, groups.values(), strict=True):
         name = group[0].resolve().name
         labels[title if titles.count(title) == 1 else f"{title}: {name if names[name] == 1 else group[0]}"] = group
     return labels
-
-
-def method_title(method: str) -> str:
-    name = method.removesuffix("_paper").removesuffix("_typed").removesuffix("_molecular")
-    return _TITLES.get(name, name) + ", paper recipe" * method.endswith("_paper")
 
 
 def cost(repeats: list[Trained], draws: list[Draw]) -> dict[str, Any]:

@@ -23,22 +23,23 @@ class Draw(NamedTuple):
     passes: int  # of the network, per set
 
 
-def timed_draws(trained: Trained, num: int, seeds: int, folder: Path) -> list[Draw]:
+def timed_draws(trained: Trained, num: int, seeds: int, folder: Path | None) -> list[Draw]:
     """One draw of `num` sets per sampling seed. Runs with different training seeds share no noise."""
     sampler, compiled, draws = BatchSampler(trained.run, trained.params), False, []
     for seed in range(seeds):
-        path = folder / f"{_digest(trained)}-{num}-{seed}.npz"
-        draw = _read(path)
+        path = folder and folder / f"{_digest(trained)}-{num}-{seed}.npz"
+        draw = _read(path) if path else None
         if draw is None:
             key = jax.random.fold_in(jax.random.key(seed), trained.run.config.seed)
             if not compiled:
-                sampler.sets(key, 1)
+                sampler.sets(key, min(num, sampler.batch_size))
                 compiled = True
             began = time.monotonic()
             sets = sampler.sets(key, num)
-            made = -(-num // sampler.batch_size) * sampler.batch_size  # the last batch is a whole one too
+            made = num + -num % sampler.size_for(num)  # the last batch is a whole one too
             draw = Draw(sets, made / (time.monotonic() - began), sampler.steps)
-            _write(path, draw)
+            if path:
+                _write(path, draw)
         draws.append(draw)
     return draws
 

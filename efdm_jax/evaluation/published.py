@@ -20,12 +20,6 @@ _TRIPS = {
     "TDDMv": (0.1865, 0.2048, 0.4075, 1.1025, 0.0451, 0.0669, 0.1131, 0.0788, 0.5943, 0.0724),
     "IDM": (0.2167, 0.2145, 0.3471, 1.0825, 0.0379, 0.1882, 0.1534, 0.2672, 0.7083, 0.0394),
 }
-# Three shares, four spatial distances, and the distances of the counts of C, H, N, O and F.
-_QM9 = {
-    "EFDM": (0.968, 0.766, 0.920, 0.074, 0.031, 0.043, 0.005, 0.0465, 0.1259, 0.0383, 0.0262, 0.0058),
-    "FDDM": (0.902, 0.309, 0.665, 0.075, 0.035, 0.053, 0.006, 0.0625, 0.2667, 0.0735, 0.0534, 0.0176),
-    "TDDM": (0.966, 0.735, 0.867, 0.398, 0.072, 0.104, 0.009, 0.0990, 1.1771, 0.0489, 0.0456, 0.0137),
-}
 
 
 def published_rows(data: dict[str, Any], rows: int) -> list[dict[str, Any]]:
@@ -43,10 +37,3 @@ def published_rows(data: dict[str, Any], rows: int) -> list[dict[str, Any]]:
         }
         for label, figures in table.items()
     ]
-
-
-def published_molecule_rows() -> list[dict[str, Any]]:
-    """Its TDDM is the graph network that TDDM's authors released."""
-    keys = ("atom_stability", "molecule_stability", "validity", *(f"{name}_w1" for name in STATISTICS[1:]))
-    keys += tuple(f"count_{element}_w1" for element in "CHNOF")
-    return [{"label": label, "mean": dict(zip(keys, figures, strict=True))} for label, figures in _QM9.items()]

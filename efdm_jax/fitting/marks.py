@@ -4,7 +4,10 @@ Normal scores are standard normal over all training points, so an untrained mode
 """
 
 import dataclasses
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtr, ndtri
 
@@ -13,7 +16,7 @@ from efdm_jax.tables.attributes import Column
 
 _LEVELS = np.concatenate([[0], ndtr(np.linspace(-4.5, 4.5, 1023)), [1]])
 _MOST_VALUES, _NEW_VALUE_RATE = 4096, 0.01  # for numbers to count as discrete
-_EDGE = 1e-6
+EDGE = 1e-6  # a share is kept this far from 0 and 1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,7 +30,7 @@ class Marks:
             if np.isnan(cells).all():
                 raise EfdmError(f"No point of the training sets has a value of {column.name!r}. Leave that mark out.")
         marks = cls(columns)
-        channels = zip(marks._channels(values).T, marks.classes, strict=True)
+        channels = zip(marks.channels(values).T, marks.classes, strict=True)
         return cls(columns, tuple(_law(cells[~np.isnan(cells)], classes) for cells, classes in channels))
 
     @property
@@ -42,30 +45,38 @@ class Marks:
         return [np.diff(law[1])[::2].astype(np.float32) if classes else np.empty(0) for law, classes in laws]
 
     def present(self, values: np.ndarray) -> np.ndarray:
-        return ~np.isnan(self._channels(values))
+        return ~np.isnan(self.channels(values))
+
+    def ranges(self, values: np.ndarray) -> np.ndarray:
+        """(2, points, channels): the shares of its law between which a number lies; a missing one spans them all."""
+        channels = zip(self.channels(values).T, self.laws, strict=True)
+        ends = [[np.interp(at, *law) for at in (np.nextafter(cells, -np.inf), cells)] for cells, law in channels]
+        low, high = np.moveaxis(np.array(ends), 0, -1)
+        return np.stack([np.nan_to_num(low, nan=0), np.nan_to_num(np.maximum(high, low), nan=1)])
 
     def encode(self, rng: np.random.Generator, values: np.ndarray) -> np.ndarray:
         """(points, channels). Ties are spread over their share of the law, and a missing value over all of it."""
-        channels = self._channels(values)
-        for cells, (knots, shares), classes in zip(channels.T, self.laws, self.classes, strict=True):
-            low, high = (np.interp(at, knots, shares) for at in (np.nextafter(cells, -np.inf), cells))
-            share = rng.uniform(np.nan_to_num(low, nan=0), np.nan_to_num(np.maximum(high, low), nan=1))
-            drawn = np.where(np.isnan(cells), np.interp(share, shares, knots), cells)
-            cells[:] = drawn if classes else ndtri(share.clip(_EDGE, 1 - _EDGE))
+        channels = self.channels(values)
+        for cells, ends, law, classes in zip(channels.T, self.ranges(values).T, self.laws, self.classes, strict=True):
+            share = rng.uniform(*ends.T)
+            drawn = np.where(np.isnan(cells), np.interp(share, law[1], law[0]), cells)
+            cells[:] = drawn if classes else ndtri(share.clip(EDGE, 1 - EDGE))
         return channels
 
-    def decode(self, channels: np.ndarray) -> np.ndarray:
+    def decode(self, channels: Any) -> Any:
+        """NumPy arrays stay on the host, in float64."""
+        xp, cdf = (jnp, jax.scipy.special.ndtr) if isinstance(channels, jax.Array) else (np, ndtr)
         parts = (
-            cells if classes else np.interp(ndtr(cells), shares, knots)
+            cells if classes else xp.interp(cdf(cells), shares, knots)
             for cells, (knots, shares), classes in zip(channels.T.astype(float), self.laws, self.classes, strict=True)
         )
         columns = []
         for column in self.columns:
-            values = 24 * np.rint(next(parts)) + next(parts) if column.days > 1 else next(parts)
-            columns.append(np.rint(3600 * values) / 3600 if column.days else values)
-        return np.column_stack(columns)
+            values = 24 * xp.rint(next(parts)) + next(parts) if column.days > 1 else next(parts)
+            columns.append(xp.rint(3600 * values) / 3600 if column.days else values)
+        return xp.column_stack(columns)
 
-    def _channels(self, values: np.ndarray) -> np.ndarray:
+    def channels(self, values: np.ndarray) -> np.ndarray:
         parts: list[np.ndarray] = []
         for column, cells in zip(self.columns, values.T, strict=True):
             parts += [cells // 24, np.rint(cells % 24 * 3600) / 3600] if column.days > 1 else [cells]

@@ -23,6 +23,9 @@ class Space:
     def standardise(self, points: np.ndarray) -> np.ndarray:
         return (points - self.mean) / np.where(self.scale > 0, self.scale, 1.0)
 
+    def standardise_typed(self, rows: np.ndarray) -> np.ndarray:
+        return np.column_stack([self.standardise(rows[:, :-1]), rows[:, -1]])
+
     def unstandardise(self, points: np.ndarray) -> np.ndarray:
         return points.astype(np.float64) * self.scale + self.mean
 

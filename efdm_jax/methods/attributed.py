@@ -1,6 +1,7 @@
 """A method for the places of points, made to depend on covariates and joined by a model of marks."""
 
 import dataclasses
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -8,10 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from efdm_jax.diffusion.reference import rates_given_size, tilted_weights
-from efdm_jax.methods.efdm import Efdm
-from efdm_jax.methods.fddm import Fddm
 from efdm_jax.methods.marks import Marker
-from efdm_jax.methods.protocol import Params
+from efdm_jax.methods.protocol import DataSummary, Method
+from efdm_jax.networks.protocol import Params
 from efdm_jax.sets import PointSets
 
 
@@ -19,23 +19,23 @@ from efdm_jax.sets import PointSets
 class Attributed:
     """Its parameters are those of "places" and of "marks"."""
 
-    places: Efdm | Fddm
+    make: Callable[[DataSummary], Method]
+    summary: DataSummary
     tilts: np.ndarray  # (1 + features, rates)
     marker: Marker | None
 
-    def given(self, features: Float[Array, " features"]) -> Efdm | Fddm:
+    def given(self, features: Float[Array, " features"]) -> Method:
         """The covariates move the law of sizes, and the network sees them."""
-        summary = self.places.summary
+        summary = self.summary
         weights = tilted_weights(summary.reference, self.tilts, features)
         law = summary.size_law * (
             rates_given_size(summary.reference, summary.slots) @ (weights / summary.reference.fill_weights)
         )
         reference = summary.reference._replace(fill_weights=weights)
-        summary = summary._replace(reference=reference, size_law=law / law.sum(), context=features)
-        return dataclasses.replace(self.places, summary=summary)
+        return self.make(summary._replace(reference=reference, size_law=law / law.sum(), context=features))
 
     def init(self, key: Array) -> Params:
-        (places_key, marks_key), summary = jax.random.split(key), self.places.summary
+        (places_key, marks_key), summary = jax.random.split(key), self.summary
         features = jnp.zeros(len(self.tilts) - 1)
         params = {"places": self.given(features).init(places_key)}
         if self.marker:
@@ -47,6 +47,9 @@ class Attributed:
         (places_key, marks_key), method = jax.random.split(key), self.given(clean.covariates)
         loss = method.loss(params["places"], places_key, clean, time)
         if self.marker:
-            typical = method.summary.slots * method.summary.reference.mean_fill
+            reference = self.summary.reference
+            typical = (
+                self.summary.slots * tilted_weights(reference, self.tilts, clean.covariates) @ reference.fill_rates
+            )
             loss += self.marker.loss(params["marks"], marks_key, clean, time) * 2 / (clean.mask.sum() + typical)
         return loss

@@ -14,10 +14,12 @@ from efdm_jax.diffusion.existence import copied_padding, noise_padding, to_slots
 from efdm_jax.diffusion.forward import diffuse, scales
 from efdm_jax.diffusion.samplers import SAMPLERS
 from efdm_jax.diffusion.schedules import tapered_log_snr
+from efdm_jax.errors import EfdmError
 from efdm_jax.methods.fddm import Fddm
 from efdm_jax.methods.inputs import existence_input
-from efdm_jax.methods.protocol import DataSummary, Frames, Network, Params, Sample
+from efdm_jax.methods.protocol import DataSummary, Frames, Sample
 from efdm_jax.methods.slots import decode, forward_path
+from efdm_jax.networks.protocol import Network, Params
 from efdm_jax.sets import PointSets
 
 
@@ -104,7 +106,7 @@ class Efdm:
         # The mean of u is far from zero, and summed over the slots it shows even through the highest noise.
         mean = jnp.zeros((self.summary.slots, self.summary.dim + 1))
         mean = mean.at[:, -1].set(self.logit * (2 * self.summary.reference.mean_fill - 1))
-        solution = SAMPLERS[self.sampler](
+        solution = SAMPLERS.find(self.sampler)(
             solve_key,
             lambda state, log_snr: self.denoise(params, state, log_snr),
             diffuse(start_key, mean, log_snrs[0]).state,
@@ -115,6 +117,8 @@ class Efdm:
 
     def with_known_size(self) -> Fddm:
         """The same network once existence is settled, when the noise need only hide the set's centre."""
+        if self._copies:
+            raise EfdmError("A given size, completion, marks and covariates cannot be had with copied padding.")
         options = self.knee, self.taper, self.hidden_signal, 0.0, self.sampler
         return Fddm(self.network, self.summary, self.low_margin, *options)
 

@@ -12,8 +12,8 @@ from efdm_jax.diffusion.samplers import SAMPLERS
 from efdm_jax.diffusion.schedules import tapered_log_snr
 from efdm_jax.methods import masked
 from efdm_jax.methods.inputs import weighted_input
-from efdm_jax.methods.protocol import DataSummary, Frames, Network, Params, Sample
-from efdm_jax.networks.latent import NetworkInput
+from efdm_jax.methods.protocol import DataSummary, Frames, Sample
+from efdm_jax.networks.protocol import Network, NetworkInput, Params
 from efdm_jax.sets import PointSets
 
 
@@ -64,7 +64,7 @@ class Fddm:
         size_key, start_key, solve_key = jax.random.split(key, 3)
         mask = masked.drawn_mask(size_key, self.summary) if size is None else jnp.arange(self.summary.slots) < size
         log_snrs = jnp.linspace(*self._log_snr_range, steps)
-        solution = SAMPLERS[self.sampler](
+        solution = SAMPLERS.find(self.sampler)(
             solve_key,
             lambda state, log_snr: self.denoise(params, state, mask, log_snr),
             jax.random.normal(start_key, (self.summary.slots, self.summary.dim)),
@@ -85,7 +85,7 @@ class Fddm:
 
         start = diffuse(noise_key, old.points, log_snr).state
         log_snrs = jnp.linspace(log_snr, self._log_snr_range[1], steps)
-        return PointSets(SAMPLERS[self.sampler](solve_key, denoise, start, log_snrs).state, old.mask)
+        return PointSets(SAMPLERS.find(self.sampler)(solve_key, denoise, start, log_snrs).state, old.mask)
 
     def forward(self, key: Array, clean: PointSets, log_snrs: Array) -> Frames:
         return masked.fixed_size_forward(key, clean, log_snrs)

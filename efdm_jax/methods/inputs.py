@@ -9,7 +9,7 @@ from efdm_jax.diffusion.existence import presence_evidence
 from efdm_jax.diffusion.forward import scales
 from efdm_jax.diffusion.reference import Reference, component_lines, presence_log_odds, responsibilities
 from efdm_jax.methods.protocol import DataSummary
-from efdm_jax.networks.latent import Anchors, NetworkInput
+from efdm_jax.networks.protocol import Anchors, NetworkInput
 
 
 def existence_input(

@@ -17,7 +17,7 @@ from efdm_jax.diffusion.forward import diffuse, scales
 from efdm_jax.diffusion.samplers import multistep
 from efdm_jax.diffusion.schedules import logistic_log_snr
 from efdm_jax.diffusion.typed import class_evidence
-from efdm_jax.methods.protocol import Network, Params
+from efdm_jax.networks.protocol import Network, Params
 from efdm_jax.sets import PointSets
 
 _CODE_SIZE = 2.0

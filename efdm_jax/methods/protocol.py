@@ -1,6 +1,6 @@
 """What training and sampling ask of a method, and what a method is built from."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from jaxtyping import Array
@@ -9,9 +9,8 @@ from efdm_jax.aliases import former_names
 from efdm_jax.diffusion.reference import Reference
 from efdm_jax.diffusion.typed import Typing
 from efdm_jax.errors import EfdmError
+from efdm_jax.networks.protocol import Params
 from efdm_jax.sets import PointSets
-
-Params = Any
 
 
 class DataSummary(NamedTuple):
@@ -24,23 +23,16 @@ class DataSummary(NamedTuple):
     size_knots: np.ndarray  # rising quantiles of the sizes, as many as the number of sets can support
     size_law: np.ndarray = np.empty(0)  # the share of the sets with 0..N points; an older EFDM run may lack it
     typing: Typing | None = None
-    reach: float = 0.0  # within which a hydrogen rides on another atom; `typing` then describes the skeletons
     spacing: float = 0.0  # between neighbours, if the network is to look at them
     context: Any = np.empty(0, np.float32)  # the features of one set's covariates
+    scale: Any = 1.0  # per axis: the length of one standardised unit, in the data's own
+    options: Any = None  # the `data` section of the config
 
     @property
     def required_typing(self) -> Typing:
         if self.typing is None:
             raise EfdmError("This method is for points with types, and these have none. Choose another config.")
         return self.typing
-
-
-class Network(Protocol):
-    """A pair of pure functions. Any Flax linen module is one."""
-
-    def init(self, key: Array, /, *inputs: Any) -> Params: ...
-
-    def apply(self, params: Params, /, *inputs: Any) -> Any: ...
 
 
 class Frames(NamedTuple):
@@ -66,16 +58,34 @@ class Learner(Protocol):
 
 
 class Method(Learner, Protocol):
-    """A method that needs at least so many steps to sample well may say so in an attribute `fewest_steps`.
-
-    One whose work is not in proportion to the slots may say in `slot_cost` how many slots' worth of memory a set takes.
-    One that has `with_known_size()` can be given a size, observed points, covariates and marks.
-    """
-
     def sample(self, params: Params, key: Array, steps: int, trajectory: bool = False) -> Sample: ...
 
     def forward(self, key: Array, clean: PointSets, log_snrs: Array) -> Frames:
         """The forward process at the given noise levels, for pictures."""
+
+
+@runtime_checkable
+class NeedsSteps(Protocol):
+    @property
+    def fewest_steps(self) -> int:
+        """With fewer, the method does not sample well."""
+
+
+@runtime_checkable
+class HasCost(Protocol):
+    @property
+    def slot_cost(self) -> int:
+        """How many slots' worth of memory a set takes, where that is not the number of its slots."""
+
+
+@runtime_checkable
+class Conditionable(Protocol):
+    def with_known_size(self) -> Any:
+        """The method for sets of a known size, like `Fddm`. With it come completion, covariates and marks."""
+
+
+def fewest_steps(method: Method) -> int:
+    return method.fewest_steps if isinstance(method, NeedsSteps) else 1
 
 
 __getattr__ = former_names(__name__)

@@ -19,9 +19,9 @@ from efdm_jax.diffusion.reference import size_law
 from efdm_jax.diffusion.samplers import ancestral_step
 from efdm_jax.methods import masked
 from efdm_jax.methods.inputs import size_hats, weighted_input
-from efdm_jax.methods.protocol import DataSummary, Frames, Network, Params, Sample
+from efdm_jax.methods.protocol import DataSummary, Frames, Sample
 from efdm_jax.networks.jump import JumpOutput
-from efdm_jax.networks.latent import NetworkInput
+from efdm_jax.networks.protocol import Network, NetworkInput, Params
 from efdm_jax.sets import PointSets
 
 _MOST_BIRTHS = 10.0  # in units of the fast rate

@@ -1,5 +1,6 @@
 """Molecules from .xyz and .sdf files. As a set, a molecule has a row (x, y, z, type) per atom, in ångström."""
 
+import dataclasses
 import functools
 import re
 from collections.abc import Iterator, Sequence
@@ -12,7 +13,7 @@ from scipy.spatial import KDTree
 from efdm_jax.data.collection import Collection, split_rows
 from efdm_jax.errors import EfdmError
 from efdm_jax.molecules.toolkit import chem, quiet_rdkit
-from efdm_jax.sets import SetList
+from efdm_jax.sets import SetList, sizes_of
 from efdm_jax.tables.formats.archives import members
 from efdm_jax.tables.formats.text import whole_text
 from efdm_jax.tables.table import find_files
@@ -66,6 +67,15 @@ def collect(elements: np.ndarray, positions: np.ndarray, sizes: np.ndarray) -> C
         else ["These molecules have no hydrogens, so nor will the samples, and few will be stable."]
     )
     return Collection(split_rows(rows, sizes), AXES, len(rows), notes=notes, types=names)
+
+
+def from_typed_sets(given: Collection) -> Collection:
+    """A caller's sets, whose types are named by their elements' symbols."""
+    if len(given.coords) != 3 or not given.types or not all(name[:1].isalpha() for name in given.types):
+        raise EfdmError('Molecules are a PointSets in 3-D with types, and `types` names them, as in types=("H", "C").')
+    rows, symbols = np.concatenate(given.sets), np.array([_element(name, "types") for name in given.types])
+    found = collect(symbols[rows[:, 3].astype(int)], rows[:, :3], sizes_of(given.sets))
+    return dataclasses.replace(found, parts=given.parts, notes=given.notes + found.notes, warnings=given.warnings)
 
 
 def _suffix(name: str) -> str:

@@ -13,10 +13,11 @@ from jaxtyping import Array, Float
 from efdm_jax.diffusion.forward import diffuse, scales
 from efdm_jax.diffusion.samplers import multistep
 from efdm_jax.errors import EfdmError
-from efdm_jax.methods.protocol import DataSummary, Frames, Network, Params, Sample
+from efdm_jax.methods.protocol import DataSummary, Frames, Sample
 from efdm_jax.methods.typed import TypedEfdm
 from efdm_jax.molecules import hydrogens
 from efdm_jax.molecules.network import HydrogenNetwork
+from efdm_jax.networks.protocol import Network, Params
 from efdm_jax.sets import PointSets
 
 _LOG_SNRS = -5.0, 8.0  # for the offsets of hydrogens
@@ -115,7 +116,7 @@ def molecular(
     rider_steps: int,
     **options: Any,
 ) -> Molecular:
-    if not summary.reach:
+    if not (reach := summary.options.get("reach")):
         raise EfdmError("This method is for molecules. Use it through --config=molecules or --config=qm9.")
     skeleton = TypedEfdm(network, summary.required_typing, 3, gaps=(element_gap, hydrogen_gap), centred=True, **options)
-    return Molecular(skeleton, HydrogenNetwork(rider_width, rider_depth), rider_steps, summary.reach)
+    return Molecular(skeleton, HydrogenNetwork(rider_width, rider_depth), rider_steps, reach / float(summary.scale[0]))

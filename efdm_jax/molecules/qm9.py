@@ -50,7 +50,7 @@ def read_qm9(patterns: Sequence[str]) -> Collection:
             raise EfdmError(
                 f"These files hold {len(table.sizes):,} molecules, and QM9 has {MOLECULES:,}. {_OFFICIAL}"
             ) from None
-        with contextlib.suppress(OSError), replacing(cache) as scratch:  # without a cache it is only slower
+        with contextlib.suppress(EfdmError), replacing(cache) as scratch:  # without a cache it is only slower
             np.savez(scratch, **table._asdict())
     found = collect(*table)
     found.sets = [found.sets[index] for index in np.random.RandomState(0).permutation(MOLECULES)]

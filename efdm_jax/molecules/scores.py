@@ -8,14 +8,19 @@ from scipy.stats import wasserstein_distance
 
 from efdm_jax.data.dataset import Dataset
 from efdm_jax.evaluation.distances import mean_of_defined, w1
-from efdm_jax.evaluation.published import published_molecule_rows
 from efdm_jax.evaluation.scores import deviation
-from efdm_jax.evaluation.statistics import set_statistics
+from efdm_jax.evaluation.statistics import STATISTICS, set_statistics
 from efdm_jax.molecules.chemistry import chemistry, element_counts, known_smiles
 from efdm_jax.runs.run import Run
 from efdm_jax.sets import SetList
 
 _SPATIAL = ("var", "skew", "kurt", "nn1")
+# Three shares, four spatial distances, and the distances of the counts of C, H, N, O and F.
+_QM9 = {
+    "EFDM": (0.968, 0.766, 0.920, 0.074, 0.031, 0.043, 0.005, 0.0465, 0.1259, 0.0383, 0.0262, 0.0058),
+    "FDDM": (0.902, 0.309, 0.665, 0.075, 0.035, 0.053, 0.006, 0.0625, 0.2667, 0.0735, 0.0534, 0.0176),
+    "TDDM": (0.966, 0.735, 0.867, 0.398, 0.072, 0.104, 0.009, 0.0990, 1.1771, 0.0489, 0.0456, 0.0137),
+}
 
 
 class Scorer:
@@ -23,6 +28,7 @@ class Scorer:
 
     def __init__(self, run: Run, dataset: Dataset) -> None:
         self.elements, self._scale = run.types, run.space.scale
+        self._is_qm9 = run.config.data.source == "qm9"
         self._train, self._test = dataset.train, dataset.test
         self._known = known_smiles(dataset.train, self.elements)
         self._statistics = self._spatial(dataset.test, seed=0)
@@ -55,13 +61,19 @@ class Scorer:
         shares = chemistry(self._test[:count], self.elements, self._known)
         return {"mean": shares | self._distances(self._train[:count]), "spread": {}}
 
+    def table(self, count: int, rows: list[dict[str, Any]]) -> dict[str, Any]:
+        """What metrics.json and comparison.json hold. Each row has a label and what `scores` gives."""
+        return {
+            "sets": {"generated": count, "train": len(self._train), "test": len(self._test)},
+            "elements": list(self.elements),
+            "rows": rows,
+            "real": self.real(count),
+            "published": _published_rows() if self._is_qm9 else [],
+        }
 
-def summary(run: Run, dataset: Dataset, scorer: Scorer, count: int, rows: list[dict[str, Any]]) -> dict[str, Any]:
-    """What metrics.json and comparison.json hold. Each row has a label and what `Scorer.scores` gives."""
-    return {
-        "sets": {"generated": count, "train": len(dataset.train), "test": len(dataset.test)},
-        "elements": list(scorer.elements),
-        "rows": rows,
-        "real": scorer.real(count),
-        "published": published_molecule_rows() if run.config.data.source == "qm9" else [],
-    }
+
+def _published_rows() -> list[dict[str, Any]]:
+    """Its TDDM is the graph network that TDDM's authors released."""
+    keys = ("atom_stability", "molecule_stability", "validity", *(f"{name}_w1" for name in STATISTICS[1:]))
+    keys += tuple(f"count_{element}_w1" for element in "CHNOF")
+    return [{"label": label, "mean": dict(zip(keys, figures, strict=True))} for label, figures in _QM9.items()]

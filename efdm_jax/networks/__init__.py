@@ -1,20 +1,25 @@
 """Flax modules over the slots of one set."""
 
-import flax.linen as nn
+from collections.abc import Callable
 
 from efdm_jax.networks.jump import JumpTransformer, LatentJumpTransformer
 from efdm_jax.networks.latent import LatentTransformer
 from efdm_jax.networks.pairwise import Pairwise
 from efdm_jax.networks.pointwise import AnchoredMlp, Mlp
+from efdm_jax.networks.protocol import Network
 from efdm_jax.networks.transformer import Transformer
+from efdm_jax.registry import Registry
 
 # Called with the other keys of `config.network`.
-NETWORKS: dict[str, type[nn.Module]] = {
-    "latent": LatentTransformer,
-    "latent_jump": LatentJumpTransformer,
-    "anchored_mlp": AnchoredMlp,
-    "transformer": Transformer,
-    "transformer_jump": JumpTransformer,
-    "mlp": Mlp,
-    "pairwise": Pairwise,
-}
+NETWORKS: Registry[Callable[..., Network]] = Registry(
+    "network",
+    {
+        "latent": LatentTransformer,
+        "latent_jump": LatentJumpTransformer,
+        "anchored_mlp": AnchoredMlp,
+        "transformer": Transformer,
+        "transformer_jump": JumpTransformer,
+        "mlp": Mlp,
+        "pairwise": Pairwise,
+    },
+)

@@ -39,11 +39,15 @@ def _plain(query: Heads, key: Heads, value: Heads, mask: Array | None) -> Heads:
 
 
 def _cudnn(query: Heads, key: Heads, value: Heads, mask: Array | None) -> Heads:
-    """cuDNN takes a length and not a mask, so the visible keys are moved to the front."""
-    lengths: dict[str, Any] = {}
+    """cuDNN takes a length and not a mask, so visible keys are moved to the front. Its gradient needs an even count."""
+    slots, visible = len(query), jnp.asarray(len(query))
+    if mask is None and not slots % 2:
+        return jax.nn.dot_product_attention(query, key, value, implementation="cudnn")
     if mask is not None:
         order = jnp.argsort(~mask[0, 0])
-        key, value, visible = key[order], value[order], jnp.maximum(mask.sum(), 1)[None]
-        # Under vmap, JAX's rule for cuDNN needs both lengths to be batched.
-        lengths = {"key_value_seq_lengths": visible, "query_seq_lengths": 0 * visible + len(query)}
-    return jax.nn.dot_product_attention(query, key, value, implementation="cudnn", **lengths)
+        key, value, visible = key[order], value[order], jnp.maximum(mask.sum(), 1)
+    # Under vmap, JAX's rule for cuDNN needs the lengths to have every batch axis that the arrays have.
+    zero = 0 * jnp.isnan(query[0, 0, :1])
+    parts = (jnp.pad(part, ((0, slots % 2), (0, 0), (0, 0))) for part in (query, key, value))
+    lengths: dict[str, Any] = {"key_value_seq_lengths": zero + visible, "query_seq_lengths": zero + 0 * visible + slots}
+    return jax.nn.dot_product_attention(*parts, implementation="cudnn", **lengths)[:slots]

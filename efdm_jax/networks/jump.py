@@ -3,7 +3,7 @@
 The heads read the trunk with the gradient stopped, so their losses do not disturb its denoising.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import flax.linen as nn
 import jax
@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from efdm_jax.aliases import former_names
-from efdm_jax.networks.latent import LatentTransformer, NetworkInput
+from efdm_jax.networks.latent import LatentTransformer
+from efdm_jax.networks.protocol import NetworkInput, Traits
 from efdm_jax.networks.transformer import Block, encode
 
 _LEAST_DEVIATION = 1e-3
@@ -39,6 +40,7 @@ class JumpTransformer(nn.Module):
     depth: int
     dtype: str = "float32"
     remat: bool = False
+    traits: ClassVar[Traits] = Traits(all_pairs=True)
 
     @nn.compact
     def __call__(self, points: Float[Array, "slots dim"], time: Array, mask: Bool[Array, " slots"]) -> JumpOutput:

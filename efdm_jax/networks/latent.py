@@ -8,7 +8,7 @@ given blur is known in closed form. Fixed anchors, weighted anew for each set, s
 Slots run along the last axis of every array, which is the one that a CPU vectorises.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import flax.linen as nn
 import jax
@@ -16,33 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from efdm_jax.aliases import former_names
-
-
-class Anchors(NamedTuple):
-    """A fixed mixture, and what it makes of each slot."""
-
-    weights: Float[Array, " anchors"]
-    features: Float[Array, "anchors features"]
-    lines: Float[Array, "2*dim+1 anchors"]  # (a, b, 1): the anchor puts a slot seen at x at a + b * x
-    affinity: Float[Array, "anchors slots"]  # sums to one over the anchors
-    log_density: Float[Array, " slots"]
-
-
-class NetworkInput(NamedTuple):
-    """One set seen through blur: x = gain * point + blur * standard normal noise."""
-
-    x: Float[Array, "dim slots"]
-    gain: Array
-    blur: Array
-    weight: Float[Array, " slots"]  # a slot of weight 0 is invisible to the others
-    centre: Float[Array, " dim"]  # a first guess at the set's mean
-    context: Float[Array, " context"]
-    anchors: Anchors
-
-
-class NetworkOutput(NamedTuple):
-    points: Float[Array, "dim slots"]
-    score: Float[Array, " slots"]  # how much each slot looks like one of the set's points; 0 at initialisation
+from efdm_jax.networks.protocol import NetworkInput, NetworkOutput, Traits
 
 
 class Blobs(NamedTuple):
@@ -159,6 +133,7 @@ class LatentTransformer(nn.Module):
     depth: int
     context_width: int
     anchor_width: int
+    traits: ClassVar[Traits] = Traits(takes_neighbours=True)
 
     @nn.compact
     def __call__(self, inputs: NetworkInput) -> NetworkOutput:

@@ -4,13 +4,15 @@ Smooth kernels at a few widths find the centre of a cluster. Repulsion can have 
 each also push by a learned function of their distance. Time and memory grow with the pairs of slots.
 """
 
+from typing import ClassVar
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from efdm_jax.networks.latent import NetworkInput, NetworkOutput
+from efdm_jax.networks.protocol import NetworkInput, NetworkOutput, Traits
 
 _KERNEL_WIDTHS = (0.7, 1.4, 2.8, 5.6)  # in spacings
 _EDGES = np.linspace(0.2, 1.8, 9, dtype=np.float32)  # in spacings: where a sharp edge is first looked for
@@ -34,6 +36,7 @@ class WithNeighbours(nn.Module):
     spacing: float
     neighbours: int
     width: int
+    traits: ClassVar[Traits] = Traits(all_pairs=True)
 
     @nn.compact
     def __call__(self, inputs: NetworkInput) -> NetworkOutput:

@@ -4,7 +4,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from efdm_jax.networks.latent import NetworkInput, NetworkOutput
+from efdm_jax.networks.protocol import NetworkInput, NetworkOutput
 from efdm_jax.networks.transformer import embed, feed_forward
 
 
@@ -44,16 +44,10 @@ class AnchoredMlp(nn.Module):
 
     @nn.compact
     def __call__(self, inputs: NetworkInput) -> NetworkOutput:
-        dim = len(inputs.x)
-        lines = inputs.anchors.lines @ inputs.anchors.affinity
-        anchored = lines[:dim] + lines[dim:-1] * inputs.x
-        facts = [inputs.x, jnp.arcsinh((inputs.gain * inputs.x - anchored) / inputs.blur), lines[dim:-1]]
         level = jnp.stack([inputs.gain, inputs.blur, jnp.log(inputs.blur) / 3])
-        slots = nn.Dense(self.width, name="slot_in")(jnp.concatenate(facts).T) + nn.Dense(self.width, name="level")(
-            level
-        )
+        slots = nn.Dense(self.width, name="slot_in")(inputs.features) + nn.Dense(self.width, name="level")(level)
         for index in range(self.depth):
             slots = nn.Dense(self.width, name=f"hidden_{index}")(nn.silu(slots))
-        correction = nn.Dense(dim, kernel_init=nn.initializers.zeros, name="slot_out")(nn.silu(slots)).T
+        correction = nn.Dense(len(inputs.x), kernel_init=nn.initializers.zeros, name="slot_out")(nn.silu(slots))
         # At high noise the anchors are exact, as they have the mean of the data.
-        return NetworkOutput(anchored + inputs.gain * inputs.blur * correction, jnp.zeros_like(inputs.weight))
+        return inputs.corrected(inputs.gain * correction)

@@ -3,7 +3,7 @@
 The functions here add their layers to the module that calls them.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import flax.linen as nn
 import jax
@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from efdm_jax.networks.attention import attention, spanned_attention
 from efdm_jax.networks.precision import compute_type, dense
+from efdm_jax.networks.protocol import Traits
 
 _EPSILON = 1e-6
 
@@ -76,6 +77,7 @@ class Transformer(nn.Module):
     depth: int
     dtype: str = "float32"
     remat: bool = False
+    traits: ClassVar[Traits] = Traits(all_pairs=True)
 
     @nn.compact
     def __call__(

@@ -2,6 +2,7 @@
 
 import textwrap
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.colors import to_rgb
@@ -9,28 +10,19 @@ from matplotlib.figure import Figure
 
 from efdm_jax.evaluation.comparison import Comparison
 from efdm_jax.evaluation.distances import size_bin_starts
-from efdm_jax.molecules import page as molecules
 from efdm_jax.report import figures, html, table
 from efdm_jax.sets import sizes_of
 from efdm_jax.tables.files import replacing, write_json, write_text
 
 
-def write_comparison(folder: Path, comparison: Comparison) -> str:
-    """Gives the main figures as plain text."""
-    scores = comparison.scores
-    tables = molecules if "elements" in scores else table
+def write_comparison(folder: Path, scores: dict[str, Any], **texts: str) -> None:
+    """`texts` are by the ending of their file."""
     write_json(folder / "comparison.json", scores)
-    write_text(folder / "comparison.csv", tables.as_csv(scores))
-    write_text(folder / "comparison.tex", tables.as_latex(scores))
-    if tables is molecules:
-        page = molecules.render_page("Comparison of methods", scores, comparison.test, comparison.examples)
-    else:
-        page = _render_page(folder, comparison)
-    write_text(folder / "comparison.html", page)
-    return tables.as_plain_text(scores)
+    for ending, text in texts.items():
+        write_text(folder / f"comparison.{ending}", text)
 
 
-def _render_page(folder: Path, comparison: Comparison) -> str:
+def render_comparison(folder: Path, comparison: Comparison) -> str:
     """Its figures go into the folder too."""
     scores = comparison.scores
     images = {"sets": html.png(_sets_by_size(comparison)), "sizes": html.png(_size_histograms(comparison))}

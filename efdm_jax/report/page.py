@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from efdm_jax.data.dataset import Dataset, thin
-from efdm_jax.evaluation.verdict import judge
+from efdm_jax.methods import method_entry
 from efdm_jax.methods.protocol import Frames
 from efdm_jax.report import figures, html, process_figures
 from efdm_jax.runs.run import Run
@@ -32,22 +32,24 @@ def render_report(
         "examples": figures.examples(generated, test, extent),
         "sizes": figures.size_histogram(generated, train, test),
         "density": figures.density_maps(generated, train, test, extent),
-        "loss": figures.loss_curve(trained.history),
         "process": figures.process(*_paths(run, sampler, test)),
         "counts": process_figures.count_maps(generated, train, extent),
     }
+    if trained.history:
+        pictures["loss"] = figures.loss_curve(trained.history)
     if "skipped" not in metrics["spacing"]:
         pictures["spacing"] = process_figures.spacing_curves(metrics["spacing"])
-    if with_attributes and trained.dataset and run.learner is not run.method:
+    if with_attributes and trained.dataset and run.attributed:
         pictures |= _attribute_pictures(sampler, trained.dataset, len(generated))
     return html.render(
         "report/report.html",
         name=name,
         run=run,
+        sizes_from=method_entry(run.config.method.name).sizes,
         step=trained.step,
         seconds=trained.history[-1]["seconds"] if trained.history else None,
         metrics=metrics,
-        verdict=judge(metrics),
+        verdict=metrics["verdict"],
         pictures={key: html.data_url(html.png(figure)) for key, figure in pictures.items()},
     )
 
@@ -73,5 +75,6 @@ def _paths(run: Run, sampler: BatchSampler, test: SetList) -> tuple[Frames, Fram
     reverse = Frames(*(array[figures.chosen_frames(np.asarray(whole.log_snrs))] for array in whole))
     real = thin(np.random.default_rng(0), sorted(test, key=len)[3 * len(test) // 4], run.summary.slots)
     padded = PointSets.from_list([run.space.standardise(real)], run.summary.slots)
-    forward = jax.jit(run.method.forward)(key, PointSets(padded.points[0], padded.mask[0]), reverse.log_snrs)
+    clean = PointSets(padded.points[0], padded.mask[0], np.zeros(run.summary.slots, int))
+    forward = jax.jit(run.method.forward)(key, clean, reverse.log_snrs)
     return jax.device_get(forward), reverse

@@ -6,22 +6,22 @@ import logging
 import numpy as np
 from ml_collections import ConfigDict
 
-from efdm_jax.tables import limits
-from efdm_jax.fitting.reference import finest_scale, fit_fill_rates, fit_mixture, size_factors, size_knots
 from efdm_jax.data.cleaning import far_outliers
 from efdm_jax.data.collection import Collection
-from efdm_jax.fitting.covariates import Covariates
 from efdm_jax.data.dataset import Dataset, describe, kept_size
+from efdm_jax.diffusion.reference import Reference
+from efdm_jax.fitting.covariates import Covariates
 from efdm_jax.fitting.interaction import interaction_of, spacing_of
 from efdm_jax.fitting.marks import Marks
+from efdm_jax.fitting.reference import finest_scale, fit_fill_rates, fit_mixture, size_factors, size_knots
+from efdm_jax.fitting.space import Space, fit_space
 from efdm_jax.fitting.tilts import fit_size_tilts
-from efdm_jax.fitting.space import Space, fit_space, isotropic_space
-from efdm_jax.diffusion.reference import Reference
-from efdm_jax.errors import EfdmError
-from efdm_jax.methods.protocol import DataSummary
-from efdm_jax.runs.run import Run, has_full_attention, is_molecular, standard_reach
-from efdm_jax.sets import SetList, sizes_of
 from efdm_jax.fitting.types import fit_typing
+from efdm_jax.methods.protocol import DataSummary
+from efdm_jax.networks.protocol import Network, traits_of
+from efdm_jax.runs.run import Run, network_of
+from efdm_jax.sets import SetList, sizes_of
+from efdm_jax.tables import limits
 
 log = logging.getLogger(__name__)
 
@@ -30,22 +30,34 @@ _MOST_SLOTS_FOR_NEIGHBOURS = 512  # unless they are asked for
 _NOISES_PER_SPACING = 20
 
 
-def plan_run(config: ConfigDict, found: Collection, dataset: Dataset) -> Run:
-    """Fit the scaling and the reference process to the training sets, and to nothing else."""
-    rng = np.random.default_rng(config.data.seed)
-    dim = len(found.coords)
-    limits.check_dimensions(dim)
-    if not is_molecular(config):
-        largest = kept_size(int(sizes_of(dataset.train).max()), dataset.keep)
-        limits.check_slots(config.data.slots or largest, dataset.keep, has_full_attention(config))
-    sets = [points[:, :dim] for points in dataset.thinned("train")]
+def plan_run(config: ConfigDict, found: Collection, dataset: Dataset, network: Network | None = None) -> Run:
+    """For points at fixed places, such as events: each axis is scaled by itself, and large sets may be thinned."""
+    limits.check_dimensions(dim := len(found.coords))
+    largest = kept_size(int(sizes_of(dataset.train).max()), dataset.keep)
+    slots = config.data.slots or largest
+    limits.check_slots(slots, dataset.keep, traits_of(network_of(config, network)).all_pairs)
     pooled = np.concatenate(dataset.train)[:, :dim]
-    sizes = sizes_of(sets)
-    if is_molecular(config):
-        space, slots = isotropic_space(pooled), _atom_slots(config, dataset)
-    else:
-        space, slots = fit_space(pooled, ~far_outliers(pooled), config.data.snap), config.data.slots or int(sizes.max())
+    space = fit_space(pooled, ~far_outliers(pooled), config.data.snap)
+    run = summarise(config, found, dataset, space, slots, network, f" A generated set has at most {slots:,} points.")
+    if found.types and not found.marks:
+        typed = list(map(space.standardise_typed, dataset.thinned("train")))
+        run.summary = run.summary._replace(typing=fit_typing(typed, np.arange(len(found.types))[:, None], slots))
+    return _with_attributes(run, found, dataset)
 
+
+def summarise(
+    config: ConfigDict,
+    found: Collection,
+    dataset: Dataset,
+    space: Space,
+    slots: int,
+    network: Network | None,
+    remark: str = "",
+) -> Run:
+    """Fit the reference process to the training sets, and to nothing else."""
+    rng, dim = np.random.default_rng(config.data.seed), len(found.coords)
+    sets = [points[:, :dim] for points in dataset.thinned("train")]
+    pooled, sizes = np.concatenate(dataset.train)[:, :dim], sizes_of(sets)
     fitting = np.minimum(sizes, slots)
     rates = fit_fill_rates(fitting, slots)
     factors = size_factors(fitting, slots, *rates)
@@ -55,8 +67,10 @@ def plan_run(config: ConfigDict, found: Collection, dataset: Dataset) -> Run:
     finest = finest_scale((space.encode(rng, points) for points in sets), mixture[2])
 
     account = describe(found, dataset.keep)
-    notes = _decisions(dataset, space, found.coords, 0 if is_molecular(config) else slots)
-    spacing = _spacing_to_learn(config, sets[:300], space, slots, notes)
+    notes = _decisions(dataset, space, found.coords, remark)
+    spacing = 0.0
+    if traits_of(network_of(config, network)).takes_neighbours:
+        spacing = _spacing_to_learn(config, sets[:300], space, slots, notes)
     finest = min(finest, max(spacing / _NOISES_PER_SPACING, finest / 4)) if spacing else finest
     account["notes"] += notes
     for note in notes:
@@ -67,33 +81,31 @@ def plan_run(config: ConfigDict, found: Collection, dataset: Dataset) -> Run:
         )
         log.warning("%s", account["notes"][-1])
     knots, law = size_knots(fitting), np.bincount(fitting, minlength=slots + 1) / len(fitting)
-    summary = DataSummary(dim, slots, finest, reference, knots.astype(np.float32), law.astype(np.float32), spacing=spacing)
-    if found.types:
-        reach = standard_reach(config, space)
-        shift, scale = np.append(space.mean, 0), np.append(np.where(space.scale > 0, space.scale, 1), 1)
-        train, validation = ([(rows - shift) / scale for rows in part] for part in (dataset.train, dataset.validation))
-        summary = summary._replace(typing=fit_typing(train, validation, len(found.types), slots, reach), reach=reach)
+    summary = DataSummary(
+        dim, slots, finest, reference, knots.astype(np.float32), law.astype(np.float32), spacing=spacing
+    )
     crs = found.crs or ("EPSG:4326" if found.degrees else "")
     run = Run(config, found.coords, space, summary, account, dataset.fingerprint(), (), found.types, found.seam, crs)
-    return _with_attributes(dataclasses.replace(run, window=found.window), found, dataset, fitting)
+    return dataclasses.replace(run, window=found.window, own_network=network)
 
 
-def _with_attributes(run: Run, found: Collection, dataset: Dataset, sizes: np.ndarray) -> Run:
+def _with_attributes(run: Run, found: Collection, dataset: Dataset) -> Run:
     if found.marks:
-        run.check_conditionable("Learning marks or times")
+        run.check_conditionable("Learning marks, times or types")
         run.marks = Marks.fit(found.marks, np.concatenate(dataset.train)[:, len(run.coords) :])
     if found.covariates:
         run.check_conditionable("Learning from covariates")
         run.covariates = Covariates(found.covariates, dataset.covariates["train"])
         features, reference = run.covariates.features(run.covariates.table), run.summary.reference
         rates, weights = (np.asarray(array, float) for array in (reference.fill_rates, reference.fill_weights))
+        sizes = sizes_of(dataset.thinned("train")).clip(max=run.summary.slots)
         run.tilts = fit_size_tilts(features, sizes, run.summary.slots, rates, weights)
     return run
 
 
 def _spacing_to_learn(config: ConfigDict, sets: SetList, space: Space, slots: int, notes: list[str]) -> float:
     """That between neighbours, or 0 if the network is to do without them."""
-    learn = config.interaction.learn if "interaction" in config and config.network.name == "latent" else "no"
+    learn = config.get("interaction", {}).get("learn", "no")
     rng = np.random.default_rng(0)
     sets = [space.encode(rng, points) for points in sets] if learn != "no" else []
     if learn == "auto" and not len(space.sites) and (habit := interaction_of(rng, sets)):
@@ -108,24 +120,11 @@ def _spacing_to_learn(config: ConfigDict, sets: SetList, space: Space, slots: in
     return spacing_of(sets)
 
 
-def _atom_slots(config: ConfigDict, dataset: Dataset) -> int:
-    largest = int(sizes_of(dataset.train + dataset.validation).max())
-    if largest > limits.MOST_ATOMS:
-        raise EfdmError(
-            f"A molecule has {largest:,} atoms, and the limit is {limits.MOST_ATOMS}. Leave the large ones out."
-        )
-    if 0 < config.data.slots < largest:
-        raise EfdmError(f"A molecule of {largest} atoms does not fit into {config.data.slots} slots. Raise data.slots.")
-    return config.data.slots or largest
-
-
-def _decisions(dataset: Dataset, space: Space, coords: tuple[str, ...], slots: int) -> list[str]:
+def _decisions(dataset: Dataset, space: Space, coords: tuple[str, ...], remark: str) -> list[str]:
     notes = [
         f"{len(dataset.train):,} sets are for training, {len(dataset.validation):,} for validation and "
-        f"{len(dataset.test):,} for testing."
+        f"{len(dataset.test):,} for testing.{remark}"
     ]
-    if slots:  # those of a molecule's skeleton do not bound its atoms
-        notes[0] += f" A generated set has at most {slots:,} points."
     if len(dataset.train) < _FEW_SETS:
         notes.append("So few training sets say little of how sets vary, and the scores will be rough.")
     undo = "(--config.data.snap=False turns this off)"

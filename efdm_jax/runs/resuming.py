@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ml_collections import ConfigDict
@@ -10,7 +11,6 @@ from efdm_jax.configs.settings import flatten
 from efdm_jax.data.collection import Collection
 from efdm_jax.data.dataset import Dataset, describe
 from efdm_jax.errors import EfdmError
-from efdm_jax.runs.planning import plan_run
 from efdm_jax.runs.run import Run
 from efdm_jax.runs.storage import RunDirectory, Trained
 
@@ -31,16 +31,21 @@ class Plan(NamedTuple):
 
 
 def plan_training(
-    config: ConfigDict, found: Collection, dataset: Dataset, directory: RunDirectory | None, extend: bool
+    config: ConfigDict,
+    found: Collection,
+    dataset: Dataset,
+    new_run: Callable[[], Run],
+    directory: RunDirectory | None,
+    extend: bool,
 ) -> Plan | Trained:
     """The work that is left or, if there is none, the finished run."""
     minutes = config.train.minutes
     if directory is None or not directory.holds_run():
-        return Plan(plan_run(config, found, dataset), minutes, fresh=True, new_stage=True)
+        return Plan(new_run(), minutes, fresh=True, new_stage=True)
     record = directory.read_record()
     changes = _changes(record, config, found, dataset)
     if not directory.checkpoints.steps():  # a run that never saved any weights may be replaced
-        run = plan_run(config, found, dataset)
+        run = new_run()
         run.stages = () if changes else (record["steps"],)
         return Plan(run, minutes, fresh=True, new_stage=bool(changes))
 
@@ -89,7 +94,7 @@ def _changes(record: dict[str, Any], config: ConfigDict, found: Collection, data
         for key, value in flatten(config).items()
         if key in saved and key not in _FREE_SETTINGS + _MACHINE_SETTINGS and saved[key] != value
     }
-    if record.get("window") != (found.window and found.window.text):
+    if record["window"] != (found.window and found.window.text):
         changes["data.window"] = "the window is not the same"
     if record["data_fingerprint"] != dataset.fingerprint() and not any(key.startswith("data.") for key in changes):
         then, now = record["data"], describe(found, dataset.keep)

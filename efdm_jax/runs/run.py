@@ -2,28 +2,31 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from efdm_jax.tables.columns import geographic_axes
-from efdm_jax.fitting.covariates import Covariates
 from efdm_jax.data.geography import Seam
-from efdm_jax.fitting.marks import Marks
-from efdm_jax.fitting.space import Space
 from efdm_jax.data.window import Window
 from efdm_jax.diffusion.samplers import SAMPLERS
-from efdm_jax.errors import EfdmError, unknown
+from efdm_jax.errors import EfdmError
+from efdm_jax.fitting.covariates import Covariates
+from efdm_jax.fitting.marks import Marks
+from efdm_jax.fitting.space import Space
 from efdm_jax.methods import METHODS
 from efdm_jax.methods.attributed import Attributed
 from efdm_jax.methods.marks import Marker
-from efdm_jax.methods.protocol import Learner, Method, Params, DataSummary
+from efdm_jax.methods.protocol import Conditionable, DataSummary, HasCost, Learner, Method
 from efdm_jax.networks import NETWORKS
 from efdm_jax.networks.marks import MarkNetwork
 from efdm_jax.networks.neighbours import WithNeighbours
+from efdm_jax.networks.protocol import Network, Params, traits_of
+from efdm_jax.registry import Registry
 from efdm_jax.sets import SetList
+from efdm_jax.tables.attributes import TYPE, Column
+from efdm_jax.tables.columns import geographic_axes
 
 _PAIRS_PER_SLOT = 64
 
@@ -44,6 +47,8 @@ class Run:
     marks: Marks = dataclasses.field(default_factory=Marks)
     covariates: Covariates = dataclasses.field(default_factory=Covariates)
     tilts: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((1, 1), np.float32))  # see `fit_size_tilts`
+    host_draws: bool = False  # of covariates and sizes in sampling, as in formats 1 and 2
+    own_network: Network | None = None  # the caller's module, in place of one that the config names
 
     @property
     def steps(self) -> int:
@@ -53,11 +58,12 @@ class Run:
     def slot_cost(self) -> int:
         """How many slots' worth of memory a set takes. Some networks also hold a number for each pair."""
         slots = self.summary.slots
-        pairs = slots**2 // _PAIRS_PER_SLOT if has_full_attention(self.config) or self.summary.spacing else 0
-        return getattr(self.method, "slot_cost", slots + pairs)
+        pairs = slots**2 // _PAIRS_PER_SLOT if traits_of(self.network).all_pairs else 0
+        return self.method.slot_cost if isinstance(self.method, HasCost) else slots + pairs
 
     def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        """What goes to the other processes of a job. Each has its own copy of the caller's module."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)} | {"own_network": None}
 
     def as_written(self, points: np.ndarray) -> np.ndarray:
         return self.seam.as_written(points) if self.seam else points
@@ -66,8 +72,13 @@ class Run:
         return self.seam.joined(points) if self.seam else points
 
     def places(self, sets: SetList) -> SetList:
-        """Without their marks."""
-        return [rows[:, : len(self.coords)] for rows in sets] if self.marks.columns else sets
+        """Without their marks and types."""
+        return [rows[:, : len(self.coords)] for rows in sets]
+
+    @property
+    def point_columns(self) -> tuple[Column, ...]:
+        """Those after the coordinates. Any type is the last, whether the method learns it or it is a mark."""
+        return self.marks.columns or ((Column(TYPE, self.types),) if self.types else ())
 
     def decode(self, standardised: np.ndarray) -> np.ndarray:
         """Generated points in the data's units, on its grid or sites, and in its window."""
@@ -86,57 +97,64 @@ class Run:
         return geographic_axes(self.coords) if self.crs else None
 
     def check_conditionable(self, purpose: str) -> None:
-        if not hasattr(self.method, "with_known_size") or self.config.method.get("padding") == "copy":
+        if not isinstance(self.method, Conditionable):
             raise EfdmError(
                 f"{purpose} needs efdm, fddm or idm in the default recipe for events, and this run's method is "
-                f"{self.config.method.name}{' with copied padding' * (self.config.method.name == 'efdm')}."
+                f"{self.config.method.name}."
             )
+        self.method.with_known_size()
 
     @functools.cached_property
     def marker(self) -> Marker:
         return Marker(MarkNetwork(**self.config.marks.to_dict()), self.marks.class_laws)
 
     @property
+    def attributed(self) -> bool:
+        return bool(self.marks.columns or self.covariates.columns)
+
+    @property
     def learner(self) -> Learner:
         """What training fits: the method, with any marks and covariates."""
-        if not self.marks.columns and not self.covariates.columns:
+        if not self.attributed:
             return self.method
-        return Attributed(self.method, self.tilts, self.marker if self.marks.columns else None)  # type: ignore[arg-type]
+        return Attributed(self._method_for, self.summary, self.tilts, self.marker if self.marks.columns else None)
+
+    @functools.cached_property
+    def weight_shapes(self) -> Params:
+        return jax.eval_shape(self.learner.init, jax.random.key(0))
 
     def given(self, params: Params, features: Any) -> tuple[Any, Params]:
         """The method for the places of a set whose covariates have these features, and its part of the parameters."""
         learner = self.learner
         return (learner.given(features), params["places"]) if isinstance(learner, Attributed) else (learner, params)
 
+    @property
+    def network(self) -> Network:
+        network: Any = network_of(self.config, self.own_network)
+        if not self.summary.spacing:
+            return network
+        options = self.config.interaction
+        return WithNeighbours(network, self.summary.spacing, options.neighbours, options.width)
+
     @functools.cached_property
     def method(self) -> Method:
-        if "sampler" in self.config.method and self.config.method.sampler not in SAMPLERS:
-            raise unknown("sampler", self.config.method.sampler, SAMPLERS)
-        network = _build("network", NETWORKS, self.config.network)
-        if self.summary.spacing:
-            options = self.config.interaction
-            network = WithNeighbours(network, self.summary.spacing, options.neighbours, options.width)
-        return _build("method", METHODS, self.config.method, network, self.summary)
+        return self._method_for(self.summary)
+
+    def _method_for(self, summary: DataSummary) -> Method:
+        if sampler := self.config.method.get("sampler"):
+            SAMPLERS.find(sampler)  # a wrong name would otherwise show only after training
+        summary = summary._replace(scale=self.space.scale, options=self.config.data)
+        return _build(METHODS, self.config.method, self.network, summary)
 
 
-def _build(kind: str, makers: Mapping[str, Callable[..., Any]], section: ConfigDict, *arguments: Any) -> Any:
+def network_of(config: ConfigDict, own: Network | None) -> Network:
+    return _build(NETWORKS, config.network) if own is None else own
+
+
+def _build(makers: Registry[Any], section: ConfigDict, *arguments: Any) -> Any:
     options = section.to_dict()
-    name = options.pop("name")
-    if name not in makers:
-        raise unknown(kind, name, makers)
+    make = makers.find(name := options.pop("name"))
     try:
-        return makers[name](*arguments, **options)
+        return make(*arguments, **options)
     except TypeError as error:
-        raise EfdmError(f"The keys of config.{kind} do not suit the {kind} {name!r}: {error}.") from error
-
-
-def has_full_attention(config: ConfigDict) -> bool:
-    return config.network.name.startswith("transformer")
-
-
-def is_molecular(config: ConfigDict) -> bool:
-    return "reach" in config.data
-
-
-def standard_reach(config: ConfigDict, space: Space) -> float:
-    return config.data.reach / float(space.scale[0]) if is_molecular(config) else 0.0
+        raise EfdmError(f"The keys of config.{makers.kind} do not suit the {makers.kind} {name!r}: {error}.") from error

@@ -1,6 +1,7 @@
 """From sets and a config to trained weights: starting a run, or taking it up again."""
 
 import contextlib
+import functools
 import logging
 import signal
 import threading
@@ -11,31 +12,53 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from efdm_jax.data.collection import Collection
-from efdm_jax.data.dataset import Dataset, split_collection
+from efdm_jax.data.collection import SPLITS, Collection
+from efdm_jax.data.dataset import Dataset
+from efdm_jax.data.split import split_collection
 from efdm_jax.errors import EfdmError
-from efdm_jax.methods.protocol import Params
+from efdm_jax.networks.protocol import Network, Params
+from efdm_jax.runs.own_network import check_suits
 from efdm_jax.runs.resuming import Plan, plan_training
 from efdm_jax.runs.run import Run
 from efdm_jax.runs.storage import RunDirectory, Trained, pretrained_directory
 from efdm_jax.training.batches import Batches
+from efdm_jax.training.history import Callback
 from efdm_jax.training.hosts import from_first, is_first
 from efdm_jax.training.loop import Trainer
-from efdm_jax.training.step import Stepper, param_shapes
+from efdm_jax.training.mesh import describe_devices
+from efdm_jax.training.objective import Objective
+from efdm_jax.training.step import Stepper
 
 log = logging.getLogger(__name__)
 
 
-def train(config: ConfigDict, found: Collection, directory: RunDirectory | None, extend: bool = False) -> Trained:
-    """With `extend`, a finished run goes on to the config's larger number of minutes or steps in all."""
+Planner = Callable[[ConfigDict, Collection, Dataset, Network | None], Run]
+
+
+def announce_and_split(config: ConfigDict, found: Collection) -> Dataset:
     for reason, rows in found.dropped.items():
         log.warning("Left out %s of %s rows: %s.", f"{rows:,}", f"{found.rows:,}", reason)
     for note in found.notes:
         log.info("%s", note)
     for warning in found.warnings:
         log.warning("%s", warning)
-    dataset = split_collection(found, config.data)
+    return split_collection(found, config.data)
+
+
+def train(
+    config: ConfigDict,
+    found: Collection,
+    planner: Planner,
+    directory: RunDirectory | None,
+    extend: bool = False,
+    network: Network | None = None,
+    callback: Callback | None = None,
+) -> Trained:
+    """With `extend`, a finished run goes on to the config's larger number of minutes or steps in all."""
+    log.info("Training on %s.", describe_devices())
+    dataset = announce_and_split(config, found)
     directory = directory if is_first() else None
+    new_run = functools.partial(planner, config, found, dataset, network)
     with contextlib.ExitStack() as held:
 
         def lock_and_plan() -> Plan | Trained:
@@ -43,24 +66,25 @@ def train(config: ConfigDict, found: Collection, directory: RunDirectory | None,
                 raise EfdmError("There is no run to extend. Name the directory of a finished one.")
             if directory:
                 held.enter_context(directory.locked())
-            return plan_training(config, found, dataset, directory, extend)
+            return plan_training(config, found, dataset, new_run, directory, extend)
 
         plan = from_first(lock_and_plan)
+        plan.run.own_network = network
         if plan.run.fingerprint != dataset.fingerprint():
             raise EfdmError(
                 f"Process {jax.process_index()} has read other data than process 0. Give all the same files."
             )
-        return plan if isinstance(plan, Trained) else _train(plan, dataset, directory)
+        return plan if isinstance(plan, Trained) else _train(plan, dataset, directory, callback)
 
 
-def _train(plan: Plan, dataset: Dataset, directory: RunDirectory | None) -> Trained:
+def _train(plan: Plan, dataset: Dataset, directory: RunDirectory | None, callback: Callback | None) -> Trained:
     run, config = plan.run, plan.run.config
     start = from_first(lambda: _first_weights(run)) if plan.fresh else None
-    # The seeds differ so that no validation batch shares its noise with a training batch.
-    training, validation = _batches(run, dataset, "train", config.seed), _batches(run, dataset, "validation", 2**32)
-    stepper = Stepper(run.learner, config.train, run.slot_cost)
+    batches = batches_of(run, dataset)
+    log.info("Compiling the training step.")
+    stepper = Stepper(Objective(run.learner, batches), batches, config.train, run.slot_cost)
     store = (directory.checkpoints, directory.log) if directory else None
-    trainer = Trainer(stepper, config.train, config.seed, training, validation, store, plan.minutes, start)
+    trainer = Trainer(stepper, config.train, config.seed, store, plan.minutes, start, callback)
     if plan.new_stage:
         run.stages += (config.train.steps or run.steps + trainer.steps_that_fit(),)
     if directory and plan.fresh:
@@ -71,30 +95,35 @@ def _train(plan: Plan, dataset: Dataset, directory: RunDirectory | None) -> Trai
     with _deferred_signals() as interrupted:
         trainer.run(run.stages, interrupted)
         if trainer.step < run.steps:
-            cause = "Interrupted" if interrupted() else "The time ran out"
+            cause = "Interrupted" if interrupted() or trainer.called_off else "The time ran out"
             remedy = " The same command goes on from there." if directory else ""
             log.warning("%s at step %d of %d.%s", cause, trainer.step, run.steps, remedy)
     return Trained(run, trainer.params, trainer.step, trainer.history, dataset)
 
 
-def _batches(run: Run, dataset: Dataset, split: str, seed: int) -> Batches:
-    sets, size, rotate = getattr(dataset, split), run.config.train.batch_size, run.config.data.get("rotate", False)
+def batches_of(run: Run, dataset: Dataset) -> Batches:
+    """It also tries a caller's own network on them."""
     features = None
-    if run.learner is not run.method:
-        features = run.covariates.features(dataset.covariates.get(split, np.empty((len(sets), 0))))
-    return Batches(sets, run.space, dataset.keep, run.summary.slots, size, seed, rotate, run.marks, features)
+    if run.attributed:
+        parts = (dataset.covariates.get(split, np.empty((len(getattr(dataset, split)), 0))) for split in SPLITS[:2])
+        features = run.covariates.features(np.concatenate(list(parts)))
+    batches = Batches.of(dataset, run.space, run.summary.slots, run.config, run.marks, features)
+    if run.own_network is not None:
+        check_suits(run, batches)
+    return batches
 
 
 def _first_weights(run: Run) -> Params | None:
     """Those of the run or the pretrained model that `train.start_from` names."""
-    name = run.config.train.get("start_from", "")
+    name = run.config.train.start_from
     if not name:
         return None
     packaged = name.removeprefix("pretrained:")
-    earlier = (pretrained_directory(packaged) if packaged != name else RunDirectory(Path(name))).read_trained(False)
+    folder = pretrained_directory(packaged) if packaged != name else RunDirectory(Path(name), run.own_network)
+    earlier = folder.read_trained(with_data=False)
     if earlier.run.fingerprint != run.fingerprint:
         raise EfdmError(f"train.start_from names {name}, which was trained on other data or another split of it.")
-    if jax.tree.map(np.shape, earlier.params) != jax.tree.map(np.shape, param_shapes(run.learner)):
+    if jax.tree.map(np.shape, earlier.params) != jax.tree.map(np.shape, run.weight_shapes):
         raise EfdmError(f"train.start_from names {name}, which has another network. Use the settings in its run.json.")
     return earlier.params
 

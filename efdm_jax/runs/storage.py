@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import hashlib
 import json
 import logging
 import zipfile
@@ -10,29 +11,35 @@ from pathlib import Path
 from typing import Any
 
 import filelock
+import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from efdm_jax.tables.attributes import Column
-from efdm_jax.fitting.covariates import Covariates
+from efdm_jax.configs.settings import completed
 from efdm_jax.data.dataset import Dataset
 from efdm_jax.data.geography import Seam
-from efdm_jax.fitting.marks import Marks
-from efdm_jax.fitting.space import Space
 from efdm_jax.data.window import Window
 from efdm_jax.diffusion.reference import Reference
 from efdm_jax.diffusion.typed import Typing
 from efdm_jax.errors import EfdmError, unknown
+from efdm_jax.fitting.covariates import Covariates
+from efdm_jax.fitting.marks import Marks
+from efdm_jax.fitting.space import Space
+from efdm_jax.methods.protocol import DataSummary
+from efdm_jax.networks.protocol import Network, Params
+from efdm_jax.runs.own_network import check_given
+from efdm_jax.runs.run import Run
+from efdm_jax.tables.attributes import Column
 from efdm_jax.tables.files import remove_scratch, replacing, write_json
-from efdm_jax.methods.protocol import Params, DataSummary
-from efdm_jax.runs.run import Run, standard_reach
 from efdm_jax.training.checkpoints import Checkpoints
 from efdm_jax.training.history import Record, read_history, write_history
-from efdm_jax.training.step import param_shapes
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 2  # version 1 is the same, less the keys for windows, marks, covariates and neighbours
+FORMAT_VERSION = 3
+# What a record of an earlier version means where it is silent.
+_FORMER_ENTRIES: dict[str, Any] = {"types": (), "seam": None, "crs": "", "window": None, "spacing": 0.0, "marks": ()}
+_FORMER_ENTRIES |= {"covariates": (), "host_draws": True, "weight_shapes": None}
 _PRETRAINED = Path(__file__).parents[1] / "pretrained"
 
 
@@ -46,8 +53,8 @@ class Trained:
 
 
 class RunDirectory:
-    def __init__(self, path: Path) -> None:
-        self.path = path.expanduser()
+    def __init__(self, path: Path, network: Network | None = None) -> None:
+        self.path, self._network = path.expanduser(), network
         self.checkpoints = Checkpoints(self.path / "checkpoints")
         self.log = self.path / "log.jsonl"
         self._record = self.path / "run.json"
@@ -108,6 +115,8 @@ class RunDirectory:
             "slots": run.summary.slots,
             "finest_scale": run.summary.finest_scale,
             "spacing": run.summary.spacing,
+            "host_draws": run.host_draws,
+            "weight_shapes": _shapes_digest(run),
             "data_fingerprint": run.fingerprint,
             "data": run.account,
             "config": run.config.to_dict(),
@@ -141,15 +150,23 @@ class RunDirectory:
                 f"{self.path} has format version {version}, and this efdm_jax reads up to {FORMAT_VERSION}. "
                 "Upgrade efdm_jax."
             )
-        return record
+        return _FORMER_ENTRIES | record if version < FORMAT_VERSION else record
 
     def read_run(self) -> Run:
         try:
-            return self._run(self.read_record(), _read_arrays(self._constants))
+            run = self._run(record := self.read_record(), _read_arrays(self._constants))
         except (KeyError, TypeError) as error:
             raise EfdmError(
                 f"{self._record} or constants.npz is damaged: {error!r}. Restore it from a copy."
             ) from error
+        check_given(self.path, run.config.network.to_dict(), self._network)
+        run.own_network = self._network
+        if record["weight_shapes"] not in (None, _shapes_digest(run)):
+            raise EfdmError(
+                f"The weights in {self.path} have other names or shapes than the network {run.config.network.name} "
+                "and its method now ask for. Use the code that they were trained with."
+            )
+        return run
 
     @staticmethod
     def _run(record: dict[str, Any], arrays: dict[str, np.ndarray]) -> Run:
@@ -158,15 +175,15 @@ class RunDirectory:
         coords = tuple(record["coords"])
         sizes = arrays["size_knots"], arrays.get("size_law", np.empty(0))
         summary = DataSummary(len(coords), record["slots"], record["finest_scale"], reference, *sizes)
-        summary = summary._replace(spacing=record.get("spacing", 0.0))
-        config = ConfigDict(record["config"])
-        if types := tuple(record.get("types", ())):
-            typing = Typing(*(arrays[f"typing_{name}"] for name in Typing._fields))
-            summary = summary._replace(typing=typing, reach=standard_reach(config, space))
+        summary = summary._replace(spacing=record["spacing"])
+        config = completed(ConfigDict(record["config"]))
+        if (types := tuple(record["types"])) and not record["marks"]:
+            summary = summary._replace(typing=Typing(*(arrays[f"typing_{name}"] for name in Typing._fields)))
         stages = tuple(record.get("stages", [record["steps"]]))
-        seam, crs = Seam(**record["seam"]) if record.get("seam") else None, record.get("crs", "")
+        seam, crs = Seam(**record["seam"]) if record["seam"] else None, record["crs"]
         run = Run(config, coords, space, summary, record["data"], record["data_fingerprint"], stages, types, seam, crs)
-        if record.get("window"):
+        run.host_draws = record["host_draws"]
+        if record["window"]:
             run.window = Window.from_text(record["window"], coords)
         if marks := _columns(record, "marks"):
             run.marks = Marks(marks, tuple(arrays[f"mark_law_{index}"] for index in range(len(Marks(marks).classes))))
@@ -179,7 +196,7 @@ class RunDirectory:
         if self.read_record() and not self.checkpoints.steps():
             raise EfdmError(f"{self.path} has no checkpoint yet. Repeat its `efdm train` command.")
         run = self.read_run()
-        step, items = self.checkpoints.newest(weights=param_shapes(run.learner))
+        step, items = self.checkpoints.newest(weights=run.weight_shapes)
         if step < run.steps:
             log.warning("%s has trained for only %d of its %d steps.", self.path, step, run.steps)
         dataset = Dataset.from_arrays(_read_arrays(self._data)) if with_data and self._data.exists() else None
@@ -206,8 +223,15 @@ def pretrained_directory(name: str) -> RunDirectory:
     return RunDirectory(_PRETRAINED / name)
 
 
+def _shapes_digest(run: Run) -> str:
+    leaves = jax.tree.leaves_with_path(run.weight_shapes)
+    return hashlib.sha256(
+        repr([(jax.tree_util.keystr(path), leaf.shape) for path, leaf in leaves]).encode()
+    ).hexdigest()
+
+
 def _columns(record: dict[str, Any], key: str) -> tuple[Column, ...]:
-    return tuple(Column(one["name"], tuple(one["levels"]), one["days"]) for one in record.get(key, ()))
+    return tuple(Column(one["name"], tuple(one["levels"]), one["days"]) for one in record[key])
 
 
 def _write_arrays(path: Path, arrays: dict[str, Any]) -> None:

@@ -12,18 +12,19 @@ from jaxtyping import Array
 
 from efdm_jax.data.collection import split_rows
 from efdm_jax.errors import EfdmError
-from efdm_jax.methods.protocol import Frames, Params
+from efdm_jax.methods.protocol import Frames, fewest_steps
+from efdm_jax.networks.protocol import Params
 from efdm_jax.runs.run import Run
 from efdm_jax.sampling.conditions import Conditions, SetValues
 from efdm_jax.sets import PointSets, SetList
-from efdm_jax.training.hosts import from_first
-from efdm_jax.training.mesh import free_memory, place, sets_per_device, shardings
+from efdm_jax.training.mesh import on_cpu, place, sets_per_device, shardings
 from efdm_jax.training.progress import progress_bar
 
 log = logging.getLogger(__name__)
 
 _USUAL_KEYS = "threefry2x32"
 _MEMORY_SHARE = 0.4  # of what is free, for one batch; two are under way at a time
+_MOST_SLOTS = 2**22  # on one device at a time
 
 Task = Callable[..., Any]  # for one set: (run, params, key, steps, *inputs)
 
@@ -34,7 +35,7 @@ class BatchSampler:
     def __init__(self, run: Run, params: Params) -> None:
         self.run, self._params = run, params
         self._compiled = functools.cache(self._compile)
-        self._fewest_steps = getattr(run.method, "fewest_steps", 1)
+        self._fewest_steps = fewest_steps(run.method)
         self.steps: int = max(run.config.sample.steps, self._fewest_steps)
         if self.steps > run.config.sample.steps:
             log.info("With %d slots this method needs %d steps to sample.", run.summary.slots, self.steps)
@@ -44,11 +45,18 @@ class BatchSampler:
         """The config's, or else as many sets as a device does well at once and has the memory for."""
         if size := self.run.config.sample.batch_size:
             return size
-        each, devices = sets_per_device(self.run.slot_cost), jax.device_count()
-        if free := from_first(free_memory):
-            while each > 1 and (needed := self.bytes_needed(each * devices, self.steps)) > _MEMORY_SHARE * free:
-                each = max(int(0.9 * each * _MEMORY_SHARE * free / needed), 1)
-        return each * devices
+        devices, cost = jax.device_count(), self.run.slot_cost
+        each = sets_per_device(
+            cost, max(_MOST_SLOTS // cost, 1), lambda sets: self.bytes_needed(sets * devices, self.steps), _MEMORY_SHARE
+        )
+        # Free memory varies, and each new size is compiled anew.
+        return devices * (each if on_cpu() else 1 << each.bit_length() - 1)
+
+    def size_for(self, num: int) -> int:
+        """An accelerator's batch can be far more than is asked for. A CPU's is small, and one size compiles once."""
+        if on_cpu() or self.run.config.sample.batch_size:
+            return self.batch_size
+        return min(self.batch_size, jax.device_count() << ((num - 1) // jax.device_count()).bit_length())
 
     @functools.cached_property
     def _shardings(self) -> tuple[Any, Any]:
@@ -61,26 +69,25 @@ class BatchSampler:
     def bytes_needed(self, size: int, steps: int) -> int:
         """On each device, by the compiler's own account."""
         shapes, structure = jax.tree.flatten(self._plain_inputs(size))
-        needs = self._compiled(steps, size, _USUAL_KEYS, _of_any_size, structure, *shapes).memory_analysis()
+        needs = self._compiled(steps, size, _USUAL_KEYS, of_any_size, structure, *shapes).memory_analysis()
         return needs.temp_size_in_bytes + needs.argument_size_in_bytes + needs.output_size_in_bytes
 
-    def checked(self, key: Array, num: int, steps: int | None) -> tuple[Array, int]:
-        """The key as a typed one, and the steps."""
+    def checked_steps(self, steps: int | None, num: int = 1) -> int:
         steps = self.steps if steps is None else steps
         for name, value in (("sets", num), ("steps", steps)):
             if not isinstance(value, int | np.integer) or value < 1:
                 raise EfdmError(f"The number of {name} must be a whole number, 1 or more, but is {value!r}.")
         if steps < self._fewest_steps:
             log.warning("In fewer than %d steps, the sets of this method come out too small.", self._fewest_steps)
-        return _typed(key), int(steps)
+        return int(steps)
 
     def sets(self, key: Array, num: int, steps: int | None = None) -> SetList:
-        """The places of `num` sets, in the data's units."""
-        key, steps = self.checked(key, num, steps)
+        """The places and any types of `num` sets, in the data's units."""
+        key, steps = typed_key(key), self.checked_steps(steps, num)
         return [points for _, batch in self.placed(key, num, steps, Conditions(self.run)) for points in batch]
 
     def placed(self, key: Array, num: int, steps: int, conditions: Conditions) -> Iterator[tuple[SetValues, SetList]]:
-        size, task = self.batch_size, _of_size if conditions.sizes else _of_any_size
+        size, task = self.size_for(num), of_size if conditions.sizes else of_any_size
 
         def draw(start: int) -> tuple[SetValues, PointSets]:
             settings = conditions.draw(key, range(start, start + size))
@@ -97,7 +104,7 @@ class BatchSampler:
 
     def apply(self, task: Task, key: Array, start: int, steps: int, *inputs: Any) -> Any:
         """Do a task for a batch of sets from number `start` on. A short batch is filled up with zeros."""
-        size = self.batch_size
+        size = self.size_for(len(jax.tree.leaves(inputs)[0]))
         inputs = jax.tree.map(
             lambda array: np.concatenate([array, np.zeros_like(array[:1]).repeat(size - len(array), 0)]), inputs
         )
@@ -110,13 +117,13 @@ class BatchSampler:
             self._placed, place(np.asarray(jax.random.key_data(key)), whole), *place((indices, inputs), split)
         )
 
-    def path(self, key: Array, index: int) -> Frames:
+    def path(self, key: Array, index: int, steps: int | None = None) -> Frames:
         """How set `index` comes out of the noise, in standardised coordinates."""
-        features = Conditions(self.run).draw(_typed(key), range(index, index + 1)).features[0]
+        features = Conditions(self.run).draw(typed_key(key), range(index, index + 1)).features[0]
 
         def trace(params: Params, key: Array) -> Frames:
             method, params = self.run.given(params, jnp.asarray(features))
-            return method.sample(params, key, self.steps, trajectory=True).path
+            return method.sample(params, key, self.checked_steps(steps), trajectory=True).path
 
         return jax.device_get(jax.jit(trace)(self._params, jax.random.fold_in(key, index)))
 
@@ -128,7 +135,7 @@ class BatchSampler:
 
         def one(params: Params, key: Array, index: Array, inputs: Any) -> Any:
             own = jax.random.fold_in(jax.random.wrap_key_data(key, impl=keys), index)
-            return (task or _of_any_size)(self.run, params, own, steps, *inputs)
+            return (task or of_any_size)(self.run, params, own, steps, *inputs)
 
         whole, split = shardings(size)
         specs = whole.spec, whole.spec, split.spec, split.spec
@@ -162,15 +169,15 @@ class BatchSampler:
         )
 
 
-def _typed(key: Array) -> Array:
+def typed_key(key: Array) -> Array:
     return key if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(key)
 
 
-def _of_any_size(run: Run, params: Params, key: Array, steps: int, features: Array, _: Array) -> PointSets:
+def of_any_size(run: Run, params: Params, key: Array, steps: int, features: Array, _: Array) -> PointSets:
     method, params = run.given(params, features)
     return method.sample(params, key, steps).set
 
 
-def _of_size(run: Run, params: Params, key: Array, steps: int, features: Array, size: Array) -> PointSets:
+def of_size(run: Run, params: Params, key: Array, steps: int, features: Array, size: Array) -> PointSets:
     method, params = run.given(params, features)
     return method.with_known_size().sample(params, key, steps, size=size).set

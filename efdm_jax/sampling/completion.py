@@ -17,7 +17,7 @@ from jaxtyping import Array
 from scipy.spatial.distance import cdist
 
 from efdm_jax.errors import EfdmError
-from efdm_jax.methods.protocol import Params
+from efdm_jax.networks.protocol import Params
 from efdm_jax.runs.run import Run
 from efdm_jax.sampling.batches import BatchSampler
 from efdm_jax.sampling.conditions import Conditions, SetValues, generator_of
@@ -86,7 +86,7 @@ class Completer:
         self, key: Array, num: int, steps: int, observed: np.ndarray, sizes: range
     ) -> Iterator[tuple[SetValues, SetList]]:
         """Batches of sets that start with the observed points, and whose size is among `sizes`."""
-        likeness, batch = self.likeness(observed), self._sampler.batch_size
+        likeness, batch = self.likeness(observed), min(self._sampler.batch_size, num)
         with progress_bar("Completing", "set", num) as bar:
             for start in range(0, num, batch):
                 rngs = [generator_of(key, index) for index in range(start, start + batch)]

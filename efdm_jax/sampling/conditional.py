@@ -10,15 +10,15 @@ from jaxtyping import Array
 from efdm_jax.data.cleaning import outside_box
 from efdm_jax.data.observed import read_observed
 from efdm_jax.errors import EfdmError
-from efdm_jax.methods.protocol import Params
+from efdm_jax.networks.protocol import Params
 from efdm_jax.runs.run import Run
-from efdm_jax.sampling.batches import BatchSampler
+from efdm_jax.sampling.batches import BatchSampler, typed_key
 from efdm_jax.sampling.completion import Completer, Pool, draw_pool
 from efdm_jax.sampling.conditions import Conditions, SetValues, Size, generator_of
 from efdm_jax.sets import PointSets, SetList
 from efdm_jax.tables.samples import GeneratedSet
 
-_MARK_STEPS = 32
+MARK_STEPS = 32
 _MARKS = 2**20  # folded into a set's key
 
 
@@ -40,7 +40,7 @@ class ConditionalSampler:
     def generate(self, key: Array, num: int, steps: int | None, conditioning: Conditioning) -> Iterator[GeneratedSet]:
         """Coordinates are as they are written."""
         run, dim = self._run, len(self._run.coords)
-        key, steps = self._sampler.checked(key, num, steps)
+        key, steps = typed_key(key), self._sampler.checked_steps(steps, num)
         conditions = Conditions(run, conditioning.size, conditioning.given)
         observed = np.empty((0, dim + len(run.marks.columns)))
         if conditioning.observed is None and conditioning.region is None:
@@ -95,11 +95,11 @@ class ConditionalSampler:
         for row in range(len(sets) if len(observed) else 0):
             values[row, : len(observed)] = marks.encode(generator_of(key, start + row), observed)
         inputs = PointSets(places.points, places.mask, marks=values, covariates=settings.features), known
-        drawn = jax.device_get(self._sampler.apply(_marks, key, start, _MARK_STEPS, *inputs))
+        drawn = jax.device_get(self._sampler.apply(marks_of, key, start, MARK_STEPS, *inputs))
         if not np.isfinite(drawn).all():
             raise EfdmError("The model gave marks that are not finite. Train it again with a lower learning rate.")
         return [np.hstack([points, marks.decode(drawn[row, : len(points)])]) for row, points in enumerate(sets)]
 
 
-def _marks(run: Run, params: Params, key: Array, steps: int, places: PointSets, known: Array) -> Array:
+def marks_of(run: Run, params: Params, key: Array, steps: int, places: PointSets, known: Array) -> Array:
     return run.marker.sample(params["marks"], jax.random.fold_in(key, _MARKS), places, known, steps)

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -15,6 +16,7 @@ from efdm_jax.runs.run import Run
 
 log = logging.getLogger(__name__)
 
+_CONDITIONS = 2**20 + 1  # folded into a set's key
 Size = int | tuple[int, int] | str
 
 
@@ -36,32 +38,50 @@ class Conditions:
 
     def __init__(self, run: Run, size: Size | None = None, given: Mapping[str, Any] | None = None) -> None:
         self.sizes = None if size is None else _size_range(size, run)
-        self._rows = run.covariates.matching(given or {})
-        self._features = run.covariates.features(self._rows)
-        self._odds = np.ones(len(self._rows))
+        self.rows = run.covariates.matching(given or {})
+        self.features = run.covariates.features(self.rows)
+        self._odds = np.ones(len(self.rows))
         if self.sizes is not None:
             reference, slots = run.summary.reference, run.summary.slots
             self._by_rate = size_law(reference, slots)[:, None] * rates_given_size(reference, slots)
-            weights = np.array(tilted_weights(reference, run.tilts, self._features), float)
+            weights = np.array(tilted_weights(reference, run.tilts, self.features), float)
             self._lifts = weights / reference.fill_weights
             self._odds = self._lifts @ self._by_rate[self.sizes].sum(axis=0) / (self._lifts @ self._by_rate.sum(axis=0))
             if self._odds.mean() < 0.02 * min(len(self.sizes) / slots, 0.5):
                 log.warning("Sets of this size were rare or absent in training, so their shape is a guess.")
-        self._cumulative = np.cumsum(self._odds / self._odds.sum())
+        self._cumulative, self._on_host = np.cumsum(self._odds / self._odds.sum())[:-1], run.host_draws
+        self._draw_many = jax.jit(jax.vmap(lambda key, index: self.draw_one(jax.random.fold_in(key, index)), (None, 0)))
 
     @property
     def identity(self) -> tuple[Any, ...]:
-        return self.sizes, self._rows.tobytes()
+        return self.sizes, self.rows.tobytes()
+
+    def draw_one(self, key: Array) -> tuple[Array, Array]:
+        """From a set's own key: which of the `rows` it has, and its size."""
+        first, second = jax.random.uniform(jax.random.fold_in(key, _CONDITIONS), (2,))
+        row = jnp.searchsorted(jnp.asarray(self._cumulative), first, side="right")
+        if not self.sizes:
+            return row, jnp.zeros_like(row)
+        law = jnp.cumsum(jnp.dot(self._by_rate[self.sizes], jnp.asarray(self._lifts)[row], precision="highest"))
+        return row, self.sizes.start + jnp.sum(law[:-1] <= second * law[-1])
 
     def draw(self, key: Array, indices: range) -> SetValues:
-        rows, sizes = np.zeros(len(indices), int), np.zeros(len(indices), np.int32)
-        for at, index in enumerate(indices if self.sizes or len(self._rows) > 1 else ()):
+        rows, sizes = np.zeros((2, len(indices)), np.int32)
+        if self.sizes or len(self.rows) > 1:
+            draw = self._draw_as_formerly if self._on_host else self._draw_many
+            rows, sizes = np.array(draw(key, np.array(indices)), np.int32)
+        return SetValues(self.rows[rows], self.features[rows], sizes)
+
+    def _draw_as_formerly(self, key: Array, indices: np.ndarray) -> np.ndarray:
+        """Runs of formats 1 and 2 must go on giving the same samples."""
+        drawn = np.zeros((2, len(indices)), int)
+        for at, index in enumerate(indices):
             rng = generator_of(key, index)
-            rows[at] = np.searchsorted(self._cumulative[:-1], rng.random(), side="right")
+            drawn[0, at] = row = np.searchsorted(self._cumulative, rng.random(), side="right")
             if self.sizes:
-                law = self._by_rate[self.sizes.start : self.sizes.stop] @ self._lifts[rows[at]]
-                sizes[at] = self.sizes.start + rng.choice(len(law), p=law / law.sum())
-        return SetValues(self._rows[rows], self._features[rows], sizes)
+                law = self._by_rate[self.sizes] @ self._lifts[row]
+                drawn[1, at] = self.sizes.start + rng.choice(len(law), p=law / law.sum())
+        return drawn
 
 
 def _size_range(size: Size, run: Run) -> range:

@@ -13,12 +13,13 @@ from efdm_jax.tables.numbers import NumberReader
 from efdm_jax.tables.table import cells_as_text, folded, from_text
 
 HOUR = "hour"  # the column of --with_time
+TYPE = "type"  # that of typed points
 MOST_LEVELS = 100
 CALENDAR = {
     "weekday": ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"),
     "month": ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"),
 }
-_AS_CATEGORY = ":category"
+AS_CATEGORY = ":category"
 
 Cells = Sequence[tuple[NumberReader, pl.Series]]  # of one column, from each table with its way of writing numbers
 
@@ -66,7 +67,7 @@ class Column(NamedTuple):
 
 def bare(request: str) -> str:
     """The name of the column in a request such as zone:category."""
-    return request.removesuffix(_AS_CATEGORY).strip()
+    return request.removesuffix(AS_CATEGORY).strip()
 
 
 def parse_column(request: str, name: str, cells: Cells) -> tuple[Column, np.ndarray]:
@@ -74,7 +75,7 @@ def parse_column(request: str, name: str, cells: Cells) -> tuple[Column, np.ndar
     text = pl.concat([cells_as_text(series) for _, series in cells])
     if not text.count():
         raise EfdmError(f"Column {name!r} is empty, so there is nothing to learn from it. Leave it out.")
-    if not request.endswith(_AS_CATEGORY) and not text.str.contains(r"^0\d+$").any():
+    if not request.endswith(AS_CATEGORY) and not text.str.contains(r"^0\d+$").any():
         parts = [reader.read({name: cells_as_text(one) if one.dtype == pl.Boolean else one}) for reader, one in cells]
         values, blank = (np.concatenate(part)[:, 0] for part in zip(*parts, strict=True))
         words, numbers = np.isnan(values) & ~blank, np.isfinite(values)
@@ -83,7 +84,7 @@ def parse_column(request: str, name: str, cells: Cells) -> tuple[Column, np.ndar
         if words.sum() < numbers.sum():
             raise EfdmError(
                 f"Column {name!r} holds numbers and also text such as {text[int(words.argmax())]!r}. "
-                f"Mend those cells, or name the column as {name}{_AS_CATEGORY}."
+                f"Mend those cells, or name the column as {name}{AS_CATEGORY}."
             )
     text = text.fill_null("").str.normalize("NFC")
     if text.n_unique() > MOST_LEVELS:
@@ -101,7 +102,12 @@ def _natural(label: str) -> list[str]:
 
 
 def of_each_set(
-    column: Column, values: np.ndarray, index: np.ndarray, sets: int, title: Callable[[int], str]
+    column: Column,
+    values: np.ndarray,
+    index: np.ndarray,
+    sets: int,
+    title: Callable[[int], str],
+    role: str = "covariate",
 ) -> tuple[Column, np.ndarray]:
     """A covariate, from rows that belong to the sets `index`. Blank rows go by the others of their set."""
     if "" in column.levels:  # it sorts first
@@ -112,8 +118,8 @@ def of_each_set(
         row = clashes[0]
         one, other = column.written(np.array([values[row], result[index[row]]]))
         raise EfdmError(
-            f"The covariate {column.name!r} is both {one!r} and {other!r} in the set of {title(int(index[row]))}. "
-            "Give all rows of a set one value, or name the column in --marks."
+            f"The {role} {column.name!r} is both {one!r} and {other!r} in the set of {title(int(index[row]))}. "
+            f"Give all rows of a set one value{', or name the column in --marks' * (role == 'covariate')}."
         )
     return column, result
 

@@ -43,7 +43,11 @@ def remove_scratch(folder: Path, names: str = "*") -> None:
 
 
 def cache_folder() -> Path:
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "efdm_jax"
+    """It may not be writable. For a user with no home, it never is."""
+    home = Path(os.path.expanduser("~"))
+    return (
+        Path(os.environ.get("XDG_CACHE_HOME") or (home / ".cache" if home.is_absolute() else os.devnull)) / "efdm_jax"
+    )
 
 
 def write_text(path: Path, text: str) -> None:

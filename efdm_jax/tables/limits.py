@@ -7,7 +7,6 @@ MOST_VALUES = 100_000_000  # rows times coordinates
 MOST_BYTES_AT_ONCE = 2**30  # decompressed, of a format that cannot be read in pieces
 MOST_SLOTS = 100_000
 MOST_SLOTS_IN_FULL_ATTENTION = 4096
-MOST_ATOMS = 256  # time and memory grow with the pairs of atoms
 
 
 def check_dimensions(dimensions: int) -> None:

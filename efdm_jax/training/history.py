@@ -1,13 +1,18 @@
-"""The log of metrics: one JSON object per line."""
+"""The log of metrics: one JSON object per line, and on request TensorBoard's events."""
 
+import contextlib
+import functools
 import json
 import logging
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from efdm_jax.errors import EfdmError
 from efdm_jax.tables.files import write_text
 
 Record = dict[str, Any]
+Callback = Callable[[Record], object]
 
 
 def read_history(path: Path, last_step: int) -> list[Record]:
@@ -24,3 +29,21 @@ def read_history(path: Path, last_step: int) -> list[Record]:
 
 def write_history(path: Path, records: list[Record]) -> None:
     write_text(path, "".join(json.dumps(record) + "\n" for record in records))
+
+
+@contextlib.contextmanager
+def tensorboard_log(folder: Path) -> Iterator[Callback]:
+    """The folder is made with the first record, so a run that is refused leaves none."""
+    try:
+        from tensorboard.summary import Writer
+    except ImportError as error:
+        raise EfdmError("This needs TensorBoard. In a clone of efdm_jax, run: pip install '.[tensorboard]'") from error
+    with contextlib.ExitStack() as held:
+        writer = functools.cache(lambda: held.enter_context(contextlib.closing(Writer(str(folder)))))
+
+        def write(record: Record) -> None:
+            for name in sorted(record.keys() - {"step"}):
+                writer().add_scalar(name, float(record[name]), record["step"])
+            writer().flush()
+
+        yield write

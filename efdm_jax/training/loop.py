@@ -12,10 +12,9 @@ import jax
 import numpy as np
 
 from efdm_jax.errors import EfdmError
-from efdm_jax.methods.protocol import Params
-from efdm_jax.training.batches import Batches
+from efdm_jax.networks.protocol import Params
 from efdm_jax.training.checkpoints import Checkpoints
-from efdm_jax.training.history import Record, read_history, write_history
+from efdm_jax.training.history import Callback, Record, read_history, write_history
 from efdm_jax.training.hosts import from_first, is_first
 from efdm_jax.training.progress import progress_bar
 from efdm_jax.training.step import Outcome, Stepper
@@ -35,21 +34,23 @@ class Trainer:
         stepper: Stepper,
         options: Any,
         seed: int,
-        training: Batches,
-        validation: Batches,
         store: tuple[Checkpoints, Path] | None,
         minutes: float,
         start: Params | None = None,
+        callback: Callback | None = None,
     ) -> None:
         self._began = time.monotonic()
-        self._options, self._training, self._store = options, training, store if is_first() else None
-        self._validation = [validation[index] for index in range(math.ceil(options.validation_sets / validation.size))]
-        self._stepper = stepper
+        self._stepper, self._options, self._store = stepper, options, store if is_first() else None
+        self._callback, self.called_off = callback if is_first() else None, False
+        self._validation_batches = math.ceil(options.validation_sets / options.batch_size)
         self.step, saved, self.history = from_first(lambda: self._starting_point(seed, start))
         self._state, self._kept, self._lowest = self._stepper.place(saved["state"]), saved["kept"], saved["lowest"]
 
-        log.info("Compiling the training step.")
         self._rehearse(0.0)
+        if self._lowest.ndim == 1:  # formats 1 and 2 hold a mean for each batch, under other noise
+            kept = self._stepper.place(saved["state"]._replace(average=self._kept))
+            losses = self._stepper.losses(kept, self._validation_batches)[1]
+            self._lowest = np.where(np.isinf(self._lowest)[:, None], np.inf, losses)
         # However long compiling took, half of the time is left for steps.
         limit = 60 * minutes if minutes else math.inf
         self._deadline = max(self._began + limit, time.monotonic() + limit / 2)
@@ -57,7 +58,8 @@ class Trainer:
     def _starting_point(self, seed: int, start: Params | None) -> tuple[int, dict[str, Any], list[Record]]:
         def untrained(params: Params | None) -> dict[str, Any]:
             state = self._stepper.init(seed, params)
-            return {"state": state, "kept": state.average, "lowest": np.full(len(self._validation), np.inf)}
+            lowest = np.full((self._validation_batches, self._options.batch_size), np.inf)
+            return {"state": state, "kept": state.average, "lowest": lowest}
 
         saved = untrained(start)
         if not self._store:
@@ -83,7 +85,7 @@ class Trainer:
         """Time a few steps, and say how many fit into the minutes that are left."""
         lap = self._rehearse(min(_TIMING_SHARE * (self._deadline - time.monotonic()), _MOST_TIMING_SECONDS))
         affordable = _PLANNED_SHARE * (self._deadline - time.monotonic()) / lap
-        spent_validating = self._options.validations * len(self._validation)
+        spent_validating = self._options.validations * self._validation_batches
         return from_first(lambda: max(int(affordable - spent_validating), int(affordable / 2), 1))
 
     def run(self, stages: Sequence[int], interrupted: Callable[[], bool]) -> None:
@@ -101,27 +103,30 @@ class Trainer:
         steps = last - first
         records_every = math.ceil(steps / _RECORDS)
         # A short run validates less often, so that it spends no longer on that than on training.
-        validate_every = max(math.ceil(steps / self._options.validations), len(self._validation))
+        validate_every = max(math.ceil(steps / self._options.validations), self._validation_batches)
         saved_at, stopping = time.monotonic(), False
         losses: list[float] = []
         earlier_group: tuple[Outcome, int] | None = None
         with progress_bar("Training", "step", last, self.step) as bar:
             while not stopping:
                 count = min(self._stepper.group, last - self.step, validate_every - self.step % validate_every)
-                batches, now = [self._training[self.step + at] for at in range(count)], time.monotonic()
-                requests = now > self._deadline or interrupted(), now - saved_at >= self._options.checkpoint_seconds
-                self._state, outcome = self._stepper.steps(self._state, batches, self.step - first, steps, requests)
+                now, group = time.monotonic(), range(self.step, self.step + count)
+                stop = now > self._deadline or interrupted() or self.called_off
+                requests = stop, now - saved_at >= self._options.checkpoint_seconds
+                self._state, outcome = self._stepper.steps(self._state, group, range(first, last), requests)
                 self.step += count
                 bar.update(count)
 
+                validating = self.step == last or self.step % validate_every == 0
                 if earlier_group:
-                    losses += np.asarray(earlier_group[0].losses)[: earlier_group[1]].tolist()
-                if jax.process_count() > 1:  # all must act alike, so they go by what the group before told them all
-                    requests = tuple(np.asarray(earlier_group[0].requests) > 0) if earlier_group else (False, False)
+                    losses += _step_losses(*earlier_group)
+                if jax.process_count() > 1:  # all must act alike, so they go by what a finished group told them all
+                    finished = outcome if validating else earlier_group and earlier_group[0]
+                    requests = tuple(np.asarray(finished.requests)) if finished else (False, False)
                 earlier_group, stopping = (outcome, count), self.step == last or requests[0]
-                saving, validating = stopping or requests[1], self.step == last or self.step % validate_every == 0
+                saving = stopping or requests[1]
                 if saving or validating:
-                    losses, earlier_group = losses + np.asarray(outcome.losses)[:count].tolist(), None
+                    losses, earlier_group = losses + _step_losses(outcome, count), None
                 elif len(losses) < records_every:
                     continue
                 record = {"step": self.step - (count if earlier_group else 0), "loss": self._finite_mean(losses)}
@@ -137,9 +142,8 @@ class Trainer:
         """Take steps on a copy of the state, at least one group. Gives the time of one step."""
         state, began, steps = self._stepper.place(self._state), time.monotonic(), 0
         while not steps or from_first(lambda: time.monotonic() - began < seconds):
-            batches = [self._training[steps + at] for at in range(self._stepper.group)]
-            state, _ = jax.block_until_ready(self._stepper.steps(state, batches, 0, 1000))
-            steps += len(batches)
+            group = range(steps, steps := steps + self._stepper.group)
+            state, _ = jax.block_until_ready(self._stepper.steps(state, group, range(10**9)))
         return (time.monotonic() - began) / steps
 
     def _validate(self) -> Record:
@@ -147,17 +151,17 @@ class Trainer:
 
         Late gains are smaller than the noise of this loss, so the lowest point alone would often be a fluke.
         """
-        self._state, losses = self._stepper.losses(self._state, self._validation)
-        loss = self._finite_mean(list(losses))
+        self._state, losses = self._stepper.losses(self._state, self._validation_batches)
+        loss = self._finite_mean(losses)
         if loss < self._lowest.mean():
             self._lowest = losses
         excess = losses - self._lowest  # on the same sets, noise and noise levels
-        kept = bool(excess.mean() <= 2 * excess.std() / math.sqrt(len(excess)))
+        kept = bool(excess.mean() <= 2 * excess.std() / math.sqrt(excess.size))
         if kept:
             self._kept = np.array(self._state.average)
         return {"validation_loss": loss, "kept": kept}
 
-    def _finite_mean(self, values: list[Any]) -> float:
+    def _finite_mean(self, values: Any) -> float:
         mean = float(np.mean(values))
         if not math.isfinite(mean):
             raise EfdmError(
@@ -176,3 +180,12 @@ class Trainer:
             if self._store:
                 training = {"state": state, "kept": self._kept, "lowest": self._lowest}
                 self._store[0].save(self.step, weights=self.params, training=training)
+        if self._callback:
+            try:
+                self._callback(dict(record))
+            except StopIteration:
+                self.called_off = True
+
+
+def _step_losses(outcome: Outcome, count: int) -> list[float]:
+    return np.asarray(outcome.losses)[:count].mean(axis=1).tolist()

@@ -1,6 +1,7 @@
 """Spreading a batch over the devices of all processes."""
 
 import logging
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,23 +9,35 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from efdm_jax.errors import EfdmError
+from efdm_jax.training.hosts import from_first
 
 log = logging.getLogger(__name__)
 
 AXIS = "batch"
-_CPU_SLOTS, _ACCELERATOR_SLOTS = 3200, 2**17
+_CACHED_SLOTS = 3200  # a CPU is fastest while its work stays in its cache
+_PROBED_SLOTS = 2**14
 
 
 def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def sets_per_device(slots: int) -> int:
-    """How many sets one device should work on at once.
+def describe_devices() -> str:
+    devices, processes = jax.devices(), jax.process_count()
+    kind = f"the CPU, as {len(devices)} device(s)" if on_cpu() else f"{len(devices)} x {devices[0].device_kind}"
+    return f"{kind}{f' in {processes} processes' * (processes > 1)}"
 
-    A CPU is fastest while they stay in its cache, and larger scratch space comes fresh from the kernel on each call.
+
+def sets_per_device(slot_cost: int, most: int, bytes_needed: Callable[[int], float], share: float) -> int:
+    """How many sets one device should work on at once: on an accelerator, what fits into a `share` of its memory.
+
+    Compiling for too many could itself run out of memory, so the need is measured on a few.
     """
-    return max((_CPU_SLOTS if on_cpu() else _ACCELERATOR_SLOTS) // max(slots, 32), 1)
+    slot_cost, free = max(slot_cost, 32), from_first(free_memory)
+    if free is None:
+        return max(min(_CACHED_SLOTS // slot_cost, most), 1)
+    few = max(min(_PROBED_SLOTS // slot_cost, most), 1)
+    return max(min(int(share * free * few / max(bytes_needed(few), 1)), most), 1)
 
 
 def free_memory() -> int | None:
@@ -35,8 +48,8 @@ def free_memory() -> int | None:
     )
 
 
-def shardings(batch_size: int, axis: int = 0) -> tuple[NamedSharding, NamedSharding]:
-    """(one copy per device, split along `axis`), on as many devices as divide the batch."""
+def shardings(batch_size: int) -> tuple[NamedSharding, NamedSharding]:
+    """(one copy per device, split along the first axis), on as many devices as divide the batch."""
     devices = jax.devices()
     used = largest_divisor(batch_size, len(devices))
     if used < len(devices):
@@ -45,7 +58,7 @@ def shardings(batch_size: int, axis: int = 0) -> tuple[NamedSharding, NamedShard
             raise EfdmError(f"{problem}. Make the batch size a multiple of {len(devices)}.")
         log.log(logging.DEBUG if on_cpu() else logging.WARNING, "%s, so only %d are used.", problem, used)
     mesh = Mesh(np.array(devices[:used]), (AXIS,))
-    return NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec(*[None] * axis, AXIS))
+    return NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec(AXIS))
 
 
 def place(tree: Any, sharding: NamedSharding) -> Any:

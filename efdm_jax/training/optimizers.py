@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from efdm_jax.methods.protocol import Params
+from efdm_jax.networks.protocol import Params
 
 _NARROWEST = 16  # of the matrices that Muon takes
 

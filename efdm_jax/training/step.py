@@ -1,7 +1,7 @@
 """The jitted steps of training: the loss, its gradient over all devices, and the update."""
 
+import functools
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,13 +10,15 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from efdm_jax.methods.protocol import Learner, Params
-from efdm_jax.training.batches import Batch
+from efdm_jax.networks.protocol import Params
+from efdm_jax.training.batches import Batch, Batches
 from efdm_jax.training.mesh import AXIS, largest_divisor, on_cpu, place, sets_per_device, shardings
+from efdm_jax.training.objective import Objective
 from efdm_jax.training.optimizers import OPTIMIZERS
 
 Requests = tuple[bool, bool]  # to stop, and to save
 _ACCELERATOR_GROUP = 16
+_MEMORY_SHARE = 0.6  # of what is free, for scratch space
 
 
 class State(NamedTuple):
@@ -27,13 +29,9 @@ class State(NamedTuple):
     optimizer: optax.OptState
 
 
-def param_shapes(method: Learner) -> Params:
-    return jax.eval_shape(method.init, jax.random.key(0))
-
-
 class Outcome(NamedTuple):
-    losses: Array  # (group,), of which as many count as there were batches
-    requests: Array  # whether any process made each request
+    losses: Array  # (group, sets), of which as many rows count as there were steps
+    requests: Array  # whether any process made each
 
 
 class Stepper:
@@ -42,32 +40,29 @@ class Stepper:
     The number of steps is an argument of that program, so it can be chosen after timing it.
     """
 
-    def __init__(self, method: Learner, options: Any, slot_cost: int) -> None:
-        self._method, self._options = method, options
-        self._shapes, self._structure = jax.tree.flatten(param_shapes(method))
+    def __init__(self, objective: Objective, batches: Batches, options: Any, slot_cost: int) -> None:
+        self._objective, self._options = objective, options
+        self._shapes, self._structure = jax.tree.flatten(jax.eval_shape(objective.init, jax.random.key(0)))
         self._optimizer = optax.chain(
-            optax.clip_by_global_norm(options.clip_norm),
-            OPTIMIZERS[options.get("optimizer", "adam")](options, self.params),
+            optax.clip_by_global_norm(options.clip_norm), OPTIMIZERS[options.optimizer](options, self.params)
         )
-        self.group: int = options.get("steps_per_dispatch", 0) or (1 if on_cpu() else _ACCELERATOR_GROUP)
-        self._whole, self._split = shardings(options.batch_size, axis=1)
-        most = options.get("sets_at_once", 0) or sets_per_device(slot_cost)
-        self._chunk = largest_divisor(options.batch_size // self._split.num_devices, most)
-        whole, split = self._whole.spec, self._split.spec
-        each = jax.shard_map(
-            self._run_group, mesh=self._whole.mesh, in_specs=(whole, split, split), out_specs=whole, check_vma=False
-        )
-        self.program = jax.jit(each, donate_argnums=0)
+        self.group: int = options.steps_per_dispatch or (1 if on_cpu() else _ACCELERATOR_GROUP)
+        self._whole, self._split = shardings(options.batch_size)
+        self._batches, self._each = place(batches, self._whole), options.batch_size // self._split.num_devices
+        self._compiled = functools.cache(lambda chunk: self.traced(chunk).lower().compile())
+        most = options.sets_at_once or sets_per_device(slot_cost, self._each, self.bytes_needed, _MEMORY_SHARE)
+        self.chunk = largest_divisor(self._each, most)  # the sets that a device works on at a time
 
     def init(self, seed: int, params: Params | None = None) -> State:
         """On the host."""
         if params is None:
             # This runs once, so optimising it would cost more than it saves.
-            params = jax.jit(self._method.init, compiler_options={"xla_backend_optimization_level": 0})(
-                jax.random.key(seed)
-            )
-        weights = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(params)])
-        return jax.device_get(State(weights, weights, self._optimizer.init(weights)))  # type: ignore[arg-type]
+            init = jax.jit(self._objective.init, compiler_options={"xla_backend_optimization_level": 0})
+            params = init(jax.random.key(seed))
+        return jax.device_get(self._fresh(np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(params)])))
+
+    def _fresh(self, weights: Any) -> State:
+        return State(weights, weights, self._optimizer.init(weights))
 
     def place(self, state: State) -> State:
         return place(jax.tree.map(np.array, state), self._whole)  # a copy, as a CPU would donate the very array
@@ -80,61 +75,66 @@ class Stepper:
         return jax.tree.unflatten(self._structure, [piece.reshape(leaf.shape) for piece, leaf in pieces])
 
     def steps(
-        self, state: State, batches: Sequence[Batch], index: int, steps: int, requests: Requests = (False, False)
+        self, state: State, which: range, stage: range, requests: Requests = (False, False)
     ) -> tuple[State, Outcome]:
-        """Steps `index`, `index + 1`, ... of `steps`. This returns at once, and `state` cannot be used again."""
-        return self.program(state, *self.arguments(batches, index, steps, requests))
+        """At most a group of the steps of a `stage`. This returns at once, and `state` cannot be used again."""
+        orders = np.array([which.start, len(which), stage.start, len(stage), *requests], np.int32)
+        orders = place(np.tile(orders, (self._split.num_devices, 1)), self._split)
+        return self._compiled(self.chunk)(state, self._batches, orders)
 
-    def losses(self, state: State, batches: Sequence[Batch]) -> tuple[State, np.ndarray]:
-        """Those of the averaged weights. The gradient is thrown away, which is cheaper than compiling once more."""
+    def losses(self, state: State, count: int) -> tuple[State, np.ndarray]:
+        """(batches, sets) under the averaged weights. Throwing the gradient away is cheaper than compiling again."""
         parts = []
-        for start in range(0, len(batches), self.group):
-            state, outcome = self.steps(state, batches[start : start + self.group], 0, 0)
+        for start in range(0, count, self.group):
+            state, outcome = self.steps(state, range(start, min(start + self.group, count)), range(0))
             parts.append(outcome.losses)
-        return state, np.concatenate(jax.device_get(parts))[: len(batches)].astype(float)
+        return state, np.concatenate(jax.device_get(parts))[:count].astype(float)
 
-    def arguments(self, batches: Sequence[Batch], index: int, steps: int, requests: Requests) -> tuple[Batch, Array]:
-        padded = [*batches, *[batches[0]] * (self.group - len(batches))]
-        orders = np.tile(np.array([len(batches), index, steps, *requests], np.int32)[:, None], self._split.num_devices)
-        return place((jax.tree.map(lambda *arrays: np.stack(arrays), *padded), orders), self._split)
+    def bytes_needed(self, sets: int) -> float:
+        """Of scratch space for so many sets at a time, by the compiler's own account."""
+        chunk = largest_divisor(self._each, sets)
+        return self._compiled(chunk).memory_analysis().temp_size_in_bytes * sets / chunk
 
-    def bytes_per_set(self, state: State, batch: Batch) -> float:
-        """Of scratch space, by the compiler's own account."""
-        compiled = self.program.lower(state, *self.arguments([batch], 0, 1, (False, False))).compile()
-        needs: Any = compiled.memory_analysis()
-        return needs.temp_size_in_bytes / self._chunk
+    def traced(self, chunk: int) -> Any:
+        """The program, ready to be lowered."""
+        whole, split = self._whole, self._split
+        specs = whole.spec, whole.spec, split.spec
+        run = functools.partial(self._run_group, chunk)
+        each = jax.shard_map(run, mesh=whole.mesh, in_specs=specs, out_specs=whole.spec, check_vma=False)
+        weights = jax.ShapeDtypeStruct((sum(leaf.size for leaf in self._shapes),), np.float32)
+        orders = jax.ShapeDtypeStruct((split.num_devices, 6), np.int32)
+        program = jax.jit(each, in_shardings=(whole, whole, split), out_shardings=whole, donate_argnums=0)
+        return program.trace(jax.eval_shape(self._fresh, weights), self._batches, orders)
 
-    def _run_group(self, state: State, batches: Batch, orders: Array) -> tuple[State, Outcome]:
-        """As one device sees it. With no `steps` to go, it only validates."""
-        count, first, steps = orders[:3, 0]
+    def _run_group(self, chunk: int, state: State, batches: Batches, orders: Array) -> tuple[State, Outcome]:
+        """As one device sees it. In a stage of no steps, it only validates."""
+        first, count, stage_start, steps = orders[0, :4]
+        positions = (self._each * jax.lax.axis_index(AXIS) + jnp.arange(self._each)).reshape(-1, chunk)
 
         def step(at: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
             state, losses = carry
             flat = jnp.where(steps > 0, state.weights, state.average)
-            loss, gradient = self._sum_over_chunks(flat, jax.tree.map(lambda array: array[at], batches))
-            loss, gradient = jax.lax.psum((loss, gradient), AXIS)
-            state = jax.lax.cond(
-                steps > 0, self._apply_gradient, lambda state, *_: state, state, gradient, first + at, steps
-            )
-            return state, losses.at[at].set(loss)
 
-        start = state, jnp.zeros(self.group)
+            def add(total: Array, positions: Array) -> tuple[Array, Array]:
+                batch = batches.draw(first + at, positions, (steps == 0).astype(jnp.int32))
+                gradient, losses = jax.grad(self._share_of_loss, has_aux=True)(flat, batch)
+                return total + gradient, losses
+
+            gradient, own = jax.lax.scan(add, jnp.zeros_like(flat), positions)
+            update = jax.lax.psum(gradient, AXIS), first + at - stage_start, steps
+            state = jax.lax.cond(steps > 0, self._apply_gradient, lambda state, *_: state, state, *update)
+            return state, losses.at[at].set(own.ravel())
+
+        start = state, jnp.zeros((self.group, self._each))
         state, losses = step(jnp.int32(0), start) if self.group == 1 else jax.lax.fori_loop(0, count, step, start)
-        return state, Outcome(losses, jax.lax.pmax(orders[3:, 0], AXIS))
+        told = jax.lax.all_gather(jnp.append(losses, orders[0, 4:]), AXIS)
+        losses = told[:, :-2].reshape(-1, *losses.shape).swapaxes(0, 1).reshape(self.group, -1)
+        return state, Outcome(losses, told[:, -2:].any(axis=0))
 
-    def _sum_over_chunks(self, flat: Array, batch: Batch) -> tuple[Array, Array]:
-        def add(total: tuple[Array, Array], chunk: Batch) -> tuple[tuple[Array, Array], None]:
-            return jax.tree.map(jnp.add, total, jax.value_and_grad(self._batch_loss)(flat, chunk)), None
-
-        shape = len(batch.times) // self._chunk, self._chunk
-        chunks = jax.tree.map(lambda array: array.reshape(*shape, *array.shape[1:]), batch)
-        return jax.lax.scan(add, (jnp.zeros(()), jnp.zeros_like(flat)), chunks)[0]
-
-    def _batch_loss(self, flat: Array, batch: Batch) -> Array:
+    def _share_of_loss(self, flat: Array, batch: Batch) -> tuple[Array, Array]:
         """These sets' part of the whole batch's mean. Dividing here spares a pass over the gradient."""
-        keys = jax.vmap(jax.random.key)(batch.seeds)
-        losses = jax.vmap(self._method.loss, (None, 0, 0, 0))
-        return losses(self.params(flat), keys, batch.sets, jnp.asarray(batch.times)).sum() / self._options.batch_size
+        losses = self._objective.losses(self.params(flat), jax.random.key(0), batch)  # the batch's seeds are new
+        return losses.sum() / self._options.batch_size, losses
 
     def _apply_gradient(self, state: State, gradient: Array, index: Array, steps: Array) -> State:
         options = self._options

@@ -7,10 +7,9 @@ from efdm_jax import EfdmError
 from efdm_jax.configs import find_config
 from efdm_jax.data.cleaning import far_outliers
 from efdm_jax.data.collection import from_sets
-from efdm_jax.data.dataset import split_sets
+from efdm_jax.data.split import split_sets
 from efdm_jax.fitting.space import fit_space
 from efdm_jax.runs.planning import plan_run
-from efdm_jax.training.batches import Batches
 
 
 def space_of(points):
@@ -59,16 +58,6 @@ def test_sites_are_found_and_samples_move_to_them(rng):
     free = space_of(rng.normal(size=(2000, 2)))
     assert not len(free.sites)
     assert not free.step.any()
-
-
-def test_thinning_is_redrawn_and_depends_only_on_the_step(rng):
-    sets = [rng.normal(size=(40, 1))]
-    batches = Batches(sets, space_of(sets[0]), keep=0.25, slots=12, size=4, seed=0)
-    assert batches[3].sets.sizes.tolist() == [10] * 4
-    assert len(np.unique(batches[3].sets.to_list()[0])) == 10
-    np.testing.assert_array_equal(batches[3].sets.points, batches[3].sets.points)
-    assert set(batches[3].sets.points[0].flat) != set(batches[4].sets.points[0].flat)
-    assert (batches[3].times * 4).astype(int).tolist() == [0, 1, 2, 3]
 
 
 def test_too_few_slots_are_reported(rng):

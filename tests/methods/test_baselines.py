@@ -13,14 +13,13 @@ import efdm_jax
 from efdm_jax.configs import find_config
 from efdm_jax.configs.settings import override
 from efdm_jax.data.collection import from_sets
-from efdm_jax.data.dataset import split_sets
+from efdm_jax.data.split import split_sets
 from efdm_jax.diffusion import jumps
 from efdm_jax.diffusion.forward import scales
 from efdm_jax.networks.jump import JumpOutput
 from efdm_jax.runs.planning import plan_run
 from efdm_jax.sampling.batches import BatchSampler
 from efdm_jax.sets import PointSets
-from efdm_jax.training.step import param_shapes
 
 KEY = jax.random.key(0)
 SMALL = {"network.width": 16, "network.hidden": 16, "network.depth": 1}
@@ -36,7 +35,7 @@ def run_for(options, sizes, dim=1):
 
 def random_params(method):
     rng = np.random.default_rng(1)
-    return jax.tree.map(lambda leaf: np.float32(rng.normal(0, 0.2, leaf.shape)), param_shapes(method))
+    return jax.tree.map(lambda leaf: np.float32(rng.normal(0, 0.2, leaf.shape)), jax.eval_shape(method.init, KEY))
 
 
 def many(function, num):

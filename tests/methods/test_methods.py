@@ -9,11 +9,10 @@ from scipy import stats
 from efdm_jax.configs import find_config
 from efdm_jax.configs.settings import override
 from efdm_jax.data.collection import from_sets
-from efdm_jax.data.dataset import split_sets
+from efdm_jax.data.split import split_sets
 from efdm_jax.diffusion.forward import scales
 from efdm_jax.runs.planning import plan_run
 from efdm_jax.sets import PointSets
-from efdm_jax.training.step import param_shapes
 
 KEY = jax.random.key(0)
 RECIPES = {
@@ -34,7 +33,7 @@ def method_for(recipe, sizes, dim=2):
 def random_params(method):
     """Fresh weights end in zeros, which would hide most faults."""
     rng = np.random.default_rng(1)
-    return jax.tree.map(lambda leaf: np.float32(rng.normal(0, 0.1, leaf.shape)), param_shapes(method))
+    return jax.tree.map(lambda leaf: np.float32(rng.normal(0, 0.1, leaf.shape)), jax.eval_shape(method.init, KEY))
 
 
 @pytest.mark.parametrize("recipe", ["default", "paper"])
@@ -69,7 +68,7 @@ def test_cost_is_linear_in_the_slots():
     def flops(slots):
         method = method_for("default", [slots] * 8)
         state = jnp.zeros((slots, 3))
-        return jax.jit(method.denoise).lower(param_shapes(method), state, 0.0).cost_analysis()["flops"]
+        return jax.jit(method.denoise).lower(jax.eval_shape(method.init, KEY), state, 0.0).cost_analysis()["flops"]
 
     assert flops(20_000) <= 10.1 * flops(2000)
 

@@ -6,20 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from ml_collections import ConfigDict
 from scipy import stats
 from scipy.spatial.distance import pdist, squareform
 from scipy.special import softmax
 
-from efdm_jax import Model
-from efdm_jax.configs import find_config, settings
-from efdm_jax.data.collection import Collection
+import efdm_jax
 from efdm_jax.diffusion.forward import scales
 from efdm_jax.diffusion.schedules import logistic_log_snr
 from efdm_jax.diffusion.typed import Typing, class_evidence, logit_codes, trait_codes
 from efdm_jax.methods.typed import TypedEfdm
 from efdm_jax.networks.pairwise import Pairwise
-from efdm_jax.runs import session
+from efdm_jax.sets import typed_sets
 
 KEY = jax.random.key(0)
 TYPING = Typing(
@@ -100,13 +97,11 @@ def test_typed_points_in_a_plane_are_learned(rng):
         np.column_stack([rng.normal(0, spread, (size, 2)), np.full(size, kind)])
         for kind, size, spread in [(0, 2, 3.0), (1, 3, 0.5)] * 300
     ]
-    config = find_config("events")
-    config.method = ConfigDict({"name": "efdm_typed", "type_gap": 2.0, **OPTIONS})
+    overrides = {"method": {"name": "efdm_typed", "type_gap": 2.0, **OPTIONS}}
     sizes = {"width": 16, "hidden": 16, "pair_width": 16, "vectors": 2, "distances": 4, "depth": 1}
-    config.network = ConfigDict({"name": "pairwise", **sizes})
-    settings.override(config, {"train.batch_size": 32, "train.learning_rate": 0.02, "reference.components": 1})
-    settings.set_duration(config, None, 800)
-    model = Model(session.train(config, Collection(sets, ("x", "y"), 1500, types=("oak", "birch")), None))
+    overrides["network"] = {"name": "pairwise", **sizes}
+    overrides |= {"train.batch_size": 32, "train.learning_rate": 0.02, "reference.components": 1}
+    model = efdm_jax.fit(typed_sets(sets), types=("oak", "birch"), steps=800, overrides=overrides)
 
     drawn = model.sample(KEY, 300, steps=64)
     rows = list(zip(drawn.to_list(), dataclasses.replace(drawn, points=drawn.types).to_list(), strict=True))

@@ -9,7 +9,7 @@ from rdkit import Chem
 
 from efdm_jax import EfdmError
 from efdm_jax.configs import find_config
-from efdm_jax.data.dataset import split_collection
+from efdm_jax.data.split import split_collection
 from efdm_jax.molecules import qm9
 from efdm_jax.molecules.chemistry import bond_orders, chemistry, element_counts, known_smiles
 from tests.molecules.examples import SMILES, as_rows, embedded

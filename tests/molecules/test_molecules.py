@@ -9,14 +9,12 @@ from rdkit import Chem
 
 import efdm_jax
 from efdm_jax.configs import find_config, settings
-from efdm_jax.data.dataset import split_collection
-from efdm_jax.fitting.types import fit_typing
-from efdm_jax.molecules import hydrogens
+from efdm_jax.data.split import split_collection
+from efdm_jax.molecules import hydrogens, qm9
 from efdm_jax.molecules.chemistry import chemistry
 from efdm_jax.molecules.files import read_molecules
-from efdm_jax.runs.planning import plan_run
+from efdm_jax.molecules.planning import plan_molecules, skeleton_typing
 from efdm_jax.sets import typed_sets
-from efdm_jax.training.step import param_shapes
 from tests.molecules.examples import SMILES, as_rows, write_sdf
 
 KEY = jax.random.key(0)
@@ -33,13 +31,13 @@ def sdf(tmp_path_factory):
 def planned(spec, sdf, overrides=()):
     config, found = find_config(spec), read_molecules([str(sdf)])
     settings.override(config, dict(overrides))
-    return plan_run(config, found, split_collection(found, config.data))
+    return plan_molecules(config, found, split_collection(found, config.data))
 
 
 def test_folding_hydrogens_loses_no_atom(rng):
     molecules = [rng.permutation(as_rows(smiles, ELEMENTS)) for smiles in (*SMILES, "[H][H]", "ClCl")]
     molecules.append(np.vstack([molecules[0], [5, 0, 0, 0]]))  # a hydrogen far from its molecule
-    typing = fit_typing(molecules, [], len(ELEMENTS), 9, reach=1.7)
+    typing = skeleton_typing(molecules, [], 9, reach=1.7)
     assert {(0, 0), (1, 4), (1, 0), (3, 2)} <= set(map(tuple, typing.traits.tolist()))
     slots = len(typing.size_law) - 1
     assert slots == 4
@@ -59,7 +57,7 @@ def test_the_papers_network_has_the_papers_size(tmp_path):
     for spec, published in (("qm9:paper", 12_804_360), ("qm9:fddm,paper", 5_490_440)):
         run = planned(spec, sdf)
         assert run.summary.slots == 29
-        assert sum(leaf.size for leaf in jax.tree.leaves(param_shapes(run.method))) == pytest.approx(
+        assert sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(run.method.init, KEY))) == pytest.approx(
             published, rel=0.02
         )
 
@@ -124,9 +122,23 @@ def test_mistakes_are_named(efdm, sdf, tmp_path, arguments, message):
     assert message in error
 
 
-def test_fit_does_not_drop_types():
-    with pytest.raises(efdm_jax.EfdmError, match="without types"):
-        efdm_jax.fit(typed_sets([as_rows("C", ELEMENTS)] * 9))
+def test_typed_sets_with_symbols_are_the_molecules_of_a_file(sdf):
+    backwards = ELEMENTS[::-1]
+    atoms = typed_sets([as_rows(smiles, backwards) for smiles in SMILES * 4])
+    ours = efdm_jax.prepare(atoms, types=backwards, config="molecules", overrides=TINY).batch(0).sets
+    theirs = efdm_jax.prepare(config="molecules", overrides=TINY | {"data.files": (str(sdf),)}).batch(0).sets
+    np.testing.assert_array_equal(ours.types, theirs.types)
+    np.testing.assert_allclose(ours.points, theirs.points, atol=1e-3)
+    with pytest.raises(efdm_jax.EfdmError, match="`types` names them"):
+        efdm_jax.prepare(atoms, config="molecules")
+
+
+def test_qm9_is_read_where_no_cache_can_be_written(tmp_path, monkeypatch):
+    (tmp_path / "a file").touch()
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "a file"))
+    monkeypatch.setattr(qm9, "MOLECULES", 2)
+    monkeypatch.setattr(qm9, "_read_package", lambda _: qm9.Atoms(np.array(["C", "O"]), np.eye(2, 3), np.ones(2, int)))
+    assert qm9.read_qm9(()).types == ("H", "C", "O")
 
 
 def test_the_pretrained_model_makes_stable_molecules():

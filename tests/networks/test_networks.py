@@ -2,7 +2,8 @@ import jax
 import numpy as np
 from scipy import stats
 
-from efdm_jax.networks.latent import Blobs, NetworkInput, attend, blob_estimates
+from efdm_jax.networks.latent import Blobs, attend, blob_estimates
+from efdm_jax.networks.protocol import NetworkInput
 from efdm_jax.networks.transformer import Transformer
 
 

@@ -14,12 +14,10 @@ import jax
 import numpy as np
 import pytest
 
-from tests import SAVED
 import efdm_jax
 from efdm_jax import EfdmError
-from efdm_jax.tables.samples import write_samples
 from efdm_jax.runs.storage import RunDirectory
-from efdm_jax.training.batches import Batches
+from efdm_jax.tables.samples import write_samples
 from efdm_jax.training.checkpoints import Checkpoints
 from experiments.kills import kill_and_resume
 
@@ -57,18 +55,6 @@ def run(finished, tmp_path):
     return shutil.copytree(finished, tmp_path / "moved")
 
 
-def before_step(patch, step, action):
-    draw = Batches.__getitem__
-
-    def draw_after_action(self, index):
-        batch = draw(self, index)
-        if index == step:
-            action(batch)
-        return batch
-
-    patch.setattr(Batches, "__getitem__", draw_after_action)
-
-
 def test_kills_lose_nothing(tmp_path, monkeypatch):
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", jax.config.jax_compilation_cache_dir)
     write_samples(tmp_path / "events.csv", SETS, ("x", "y"))
@@ -79,10 +65,10 @@ def test_kills_lose_nothing(tmp_path, monkeypatch):
     assert 0 < result["kills"][0]["saved_step"] < result["kills"][1]["saved_step"] < 40
 
 
-def test_sigterm_saves_first(tmp_path, monkeypatch, request):
+def test_sigterm_saves_first(tmp_path, before_step, request):
     earlier = signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
     request.addfinalizer(lambda: signal.signal(signal.SIGTERM, earlier))
-    before_step(monkeypatch, 3, lambda _: os.kill(os.getpid(), signal.SIGTERM))
+    before_step(3, lambda _: os.kill(os.getpid(), signal.SIGTERM))
     with pytest.raises(SystemExit):
         efdm_jax.fit(
             SETS, steps=6, config="events:idm", overrides=TINY | {"train.checkpoint_seconds": 1e3}, workdir=tmp_path
@@ -149,8 +135,8 @@ def test_a_full_disk_leaves_an_earlier_output_whole(tmp_path, rng, suffix):
     assert (list(tmp_path.iterdir()), path.read_text()) == ([path], "earlier")
 
 
-def test_a_loss_that_turns_nan_leaves_the_last_checkpoint_whole(tmp_path, monkeypatch):
-    before_step(monkeypatch, 3, lambda batch: batch.sets.points.fill(np.nan))
+def test_a_loss_that_turns_nan_leaves_the_last_checkpoint_whole(tmp_path, before_step):
+    before_step(3, lambda state: state._replace(weights=state.weights * np.nan))
     with pytest.raises(EfdmError, match="loss became nan by step 4"):
         fit(tmp_path)
     assert (saved_steps(tmp_path), np.isfinite(weights(tmp_path)).all()) == ([3, 2], True)
@@ -166,13 +152,13 @@ def test_a_second_trainer_is_refused_until_the_first_dies(run):
     assert fit(run).coords == ("x", "y")
 
 
-def test_a_trainer_holds_the_lock(tmp_path, monkeypatch):
-    before_step(monkeypatch, 3, lambda _: fit(tmp_path))
+def test_a_trainer_holds_the_lock(tmp_path, before_step):
+    before_step(3, lambda _: fit(tmp_path))
     with pytest.raises(EfdmError, match="Another process is training"):
         fit(tmp_path)
 
 
-def test_a_finished_run_is_extended_on_request_and_resumes(finished, run, tmp_path, monkeypatch):
+def test_a_finished_run_is_extended_on_request_and_resumes(finished, run, tmp_path, before_step):
     with pytest.raises(EfdmError, match=r"train.steps was 6 and is now 10. Add --extend"):
         fit(run, 10)
     with pytest.raises(EfdmError, match="has had 6 steps"):
@@ -184,10 +170,9 @@ def test_a_finished_run_is_extended_on_request_and_resumes(finished, run, tmp_pa
     assert state(run) != state(finished)
 
     broken = shutil.copytree(finished, tmp_path / "broken")
-    with monkeypatch.context() as patch:
-        before_step(patch, 8, lambda _: sys.exit())
-        with pytest.raises(SystemExit):
-            fit(broken, 10, extend=True)
+    before_step(8, lambda _: sys.exit())
+    with pytest.raises(SystemExit):
+        fit(broken, 10, extend=True)
     for _ in range(2):  # a job that is queued again must not extend again
         fit(broken, 10, extend=True)
         assert (saved_steps(broken)[0], state(broken)) == (10, state(run))
@@ -198,15 +183,6 @@ def test_a_saved_model_is_extended_by_minutes(finished, tmp_path):
     spent = json.loads((finished / "log.jsonl").read_text().splitlines()[-1])["seconds"] / 60
     fit(tmp_path / "saved", None, minutes=spent + 0.005, extend=True)
     assert saved_steps(tmp_path / "saved")[0] > 6
-
-
-def test_a_run_of_the_first_release_is_extended(tmp_path):
-    run = shutil.copytree(SAVED / "v1-paper", tmp_path / "run")
-    rng = np.random.default_rng(0)
-    sets = [rng.normal(size, 1, (size, 2)) for size in rng.choice([0, 3, 6], 60)]
-    tiny = {"network.width": 8, "network.hidden": 8, "network.depth": 1, "train.learning_rate": 0.01, "sample.steps": 5}
-    efdm_jax.fit(sets, steps=302, config="events:paper", overrides=tiny, workdir=run, extend=True)
-    assert saved_steps(run) == [302, 300]
 
 
 def test_other_data_is_named(run):

@@ -1,23 +1,21 @@
 """Several devices and processes, and as much of the GPU path as a CPU can check."""
 
 import json
-import logging
 import os
 import shutil
 import socket
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax._src.cudnn import fused_attention_stablehlo as cudnn
 
 import efdm_jax
 from efdm_jax.cli.process import join_cluster
 from efdm_jax.data.events import read_samples
-from efdm_jax.networks import attention
 from efdm_jax.networks.pairwise import Pairwise
 from efdm_jax.networks.transformer import Transformer
 from efdm_jax.runs.storage import RunDirectory
@@ -25,9 +23,8 @@ from efdm_jax.sampling import batches
 from efdm_jax.sampling.batches import BatchSampler
 from efdm_jax.tables import samples
 from efdm_jax.tables.samples import write_samples
-from efdm_jax.training.batches import Batches
-from efdm_jax.training.step import Stepper
-from tests import SAVED
+from efdm_jax.training import loop, mesh
+from tests.training.test_gpu import stepper_of
 
 KEY = jax.random.key(0)
 SETS = [np.random.default_rng(size).normal(size % 7, 1, (size % 7, 2)) for size in range(60)]
@@ -45,8 +42,6 @@ def validation_losses(workdir):
 
 def command(*arguments, devices=1, processes=1, slurm=False):
     """Run efdm in processes that meet on loopback. Gives what each printed."""
-    if processes > 1 and jax.__version_info__ >= (0, 12):
-        pytest.skip("Several CPU processes can hang under JAX 0.12.1; see docs/devices.md.")
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -110,17 +105,35 @@ def test_two_processes_under_slurm_draw_the_sets_of_one(alone, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("version", "backend", "warned"),
-    [((0, 12, 1), "cpu", True), ((0, 10, 1), "cpu", False), ((0, 12, 1), "gpu", False)],
+    ("env", "devices"),
+    [
+        ({"CUDA_VISIBLE_DEVICES": "0", "SLURM_GPUS_PER_TASK": "1"}, [0]),
+        ({"CUDA_VISIBLE_DEVICES": "2,3", "SLURM_TRES_PER_TASK": "gres/gpu=2"}, [0, 1]),
+        ({"CUDA_VISIBLE_DEVICES": "0,1,2,3", "SLURM_NTASKS": "2"}, [0, 1, 2, 3]),
+        ({"CUDA_VISIBLE_DEVICES": "0,1,2,3"}, None),
+    ],
 )
-def test_a_cluster_that_can_hang_is_warned_of(monkeypatch, caplog, version, backend, warned):
-    monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **__: None)
-    monkeypatch.setattr(jax, "process_count", lambda: 2)
-    monkeypatch.setattr(jax, "default_backend", lambda: backend)
-    monkeypatch.setattr(jax, "__version_info__", version)
-    monkeypatch.setattr(logging.getLogger("efdm_jax"), "handlers", [caplog.handler])
-    join_cluster("127.0.0.1:1,2,0")
-    assert ("can hang" in caplog.text) == warned
+def test_a_slurm_task_takes_the_gpus_that_are_its_own_and_no_cache(monkeypatch, env, devices):
+    asked = {}
+    monkeypatch.setattr(jax.distributed, "initialize", lambda **options: asked.update(options))
+    monkeypatch.setattr(jax.config, "update", asked.__setitem__)
+    job = {"SLURM_STEP_NODELIST": "127.0.0.1", "SLURM_STEP_NUM_NODES": "2", "SLURM_NTASKS": "8", "SLURM_LOCALID": "3"}
+    monkeypatch.setattr(os, "environ", job | env)
+    join_cluster("slurm")
+    assert (asked["local_device_ids"], asked["jax_enable_compilation_cache"]) == (devices, False)
+
+
+def test_a_stop_is_heard_when_every_group_of_steps_is_validated(monkeypatch):
+    """With several processes, a request counts only once it has come back from the devices."""
+    monkeypatch.setattr(loop, "jax", SimpleNamespace(**vars(jax) | {"process_count": lambda: 2}))
+    seen = []
+
+    def stop(record):
+        seen.append(record["step"])
+        raise StopIteration
+
+    efdm_jax.fit(SETS, steps=12, config="events:paper", overrides=TINY | {"train.validations": 12}, callback=stop)
+    assert seen == [1, 2]
 
 
 def test_a_second_sample_command_compiles_nothing(alone, tmp_path):
@@ -143,57 +156,11 @@ def test_groups_of_steps_chunks_and_remat_change_only_the_rounding(alone, tmp_pa
     np.testing.assert_allclose(validation_losses(tmp_path / "run"), validation_losses(alone), rtol=1e-4)
 
 
-def stepper_and_arguments(trained):
-    run = trained.run
-    stepper = Stepper(run.method, run.config.train, run.slot_cost)
-    batch = Batches(trained.dataset.train, run.space, 1.0, run.summary.slots, run.config.train.batch_size, 0)[0]
-    return stepper, stepper.place(stepper.init(0, trained.params)), batch
-
-
 def test_a_step_reuses_the_buffers_of_the_state(alone):
-    stepper, state, batch = stepper_and_arguments(RunDirectory(alone).read_trained())
-    stepper.steps(state, [batch], 0, 1)
+    trained = RunDirectory(alone).read_trained()
+    stepper = stepper_of(trained.run, trained.dataset)
+    stepper.steps(state := stepper.place(stepper.init(0, trained.params)), range(1), range(1))
     assert all(leaf.is_deleted() for leaf in jax.tree.leaves(state))
-
-
-def lowered_for_cuda(trained):
-    stepper, state, batch = stepper_and_arguments(trained)
-    step = stepper.program.trace(state, *stepper.arguments([batch], 0, 1, (False, False)))
-    sampler = BatchSampler(trained.run, trained.params).traced(4, 4)
-    return [traced.lower(lowering_platforms=("cuda",)).as_text() for traced in (step, sampler)]
-
-
-@pytest.mark.parametrize("name", ["default", "tddm", "molecules"])
-def test_the_step_and_the_sampler_lower_for_cuda_and_never_call_the_host(name):
-    for text in lowered_for_cuda(RunDirectory(SAVED / f"v1-{name}").read_trained()):
-        assert "stablehlo.dot_general" in text
-        assert "callback" not in text
-
-
-@pytest.mark.parametrize(
-    ("name", "width", "fused"), [("paper", 32, True), ("fddm-paper", 32, True), ("paper", 8, False)]
-)
-def test_cudnn_is_asked_for_where_its_conditions_hold(monkeypatch, name, width, fused):
-    monkeypatch.setattr(attention, "on_recent_gpu", lambda: True)
-    monkeypatch.setattr(cudnn, "check_cudnn_version", lambda: 91000)
-    monkeypatch.setattr(cudnn, "check_compute_capability", lambda capability: float(capability) <= 8)
-    monkeypatch.setattr(cudnn, "is_cuda_compute_capability_equal", lambda capability: capability == "8.0")
-    trained = RunDirectory(SAVED / f"v1-{name}").read_trained()
-    trained.run.config.network.update({"dtype": "bfloat16", "width": width})
-    del trained.run.method
-    trained = type(trained)(**vars(trained) | {"params": jax.jit(trained.run.method.init)(KEY)})
-    step, sampler = lowered_for_cuda(trained)
-    assert ["fmhaSoftmaxBackward" in step, "fmhaSoftmax" in sampler, "bf16" in step] == [fused, fused, True]
-
-
-def test_every_form_of_attention_is_that_of_jax(rng, monkeypatch):
-    query, key, value = rng.normal(size=(3, 7, 2, 8)).astype(np.float32)
-    mask = np.array([[[0, 1, 1, 0, 0, 1, 0]]], bool)
-    expected = jax.nn.dot_product_attention(query, key, value, mask=mask)
-    np.testing.assert_allclose(attention.attention(query, key, value, mask), expected, atol=1e-5)
-    plain = jax.nn.dot_product_attention
-    monkeypatch.setattr(jax.nn, "dot_product_attention", lambda *parts, implementation, **more: plain(*parts, **more))
-    np.testing.assert_allclose(attention._cudnn(query, key, value, jnp.asarray(mask)), expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("kind", ["transformer", "pairwise"])
@@ -220,14 +187,24 @@ def test_bfloat16_stays_close_to_float32(rng, kind):
         assert 1e-6 < np.linalg.norm(rough - exact) / np.linalg.norm(exact) < 0.02
 
 
-def test_the_batch_shrinks_to_fit_the_memory(alone, monkeypatch):
+def test_batches_grow_and_shrink_with_an_accelerators_memory(alone, monkeypatch):
     trained = RunDirectory(alone).read_trained()
-    roomy = BatchSampler(trained.run, trained.params)
-    free = roomy.bytes_needed(roomy.batch_size, roomy.steps)
-    monkeypatch.setattr(batches, "free_memory", lambda: free)
-    tight = BatchSampler(trained.run, trained.params)
-    assert roomy.batch_size / 10 < tight.batch_size < roomy.batch_size / 2
-    assert tight.bytes_needed(tight.batch_size, tight.steps) < free / 2
+    run, on_a_cpu = trained.run, BatchSampler(trained.run, trained.params)
+    usual, needed = on_a_cpu.batch_size, on_a_cpu.bytes_needed(on_a_cpu.batch_size, on_a_cpu.steps)
+    monkeypatch.setattr(batches, "on_cpu", lambda: False)
+    for factor in (1, 100):
+        monkeypatch.setattr(mesh, "free_memory", lambda factor=factor: factor * needed)
+        sampler = BatchSampler(run, trained.params)
+        assert factor / 8 < sampler.batch_size / usual < factor / 2
+    assert [sampler.size_for(num) for num in (1, 9, 10**9)] == [2, 16, sampler.batch_size]
+    for ours, theirs in zip(sampler.sets(KEY, 9), on_a_cpu.sets(KEY, 9), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-2, atol=1e-2)
+
+    run.config.train.batch_size = 512
+    monkeypatch.setattr(mesh, "free_memory", lambda: 2**40)
+    roomy = stepper_of(run, trained.dataset)
+    monkeypatch.setattr(mesh, "free_memory", lambda: roomy.bytes_needed(256) / 2)
+    assert (roomy.chunk, stepper_of(run, trained.dataset).chunk) == (256, 64)
 
 
 def test_keys_of_any_kind_are_taken(alone):

@@ -11,7 +11,8 @@ from efdm_jax.diffusion.ddpm import Chain
 from efdm_jax.diffusion.existence import clean_logit, copied_padding, from_slots, to_slots
 from efdm_jax.diffusion.forward import diffuse
 from efdm_jax.diffusion.samplers import SAMPLERS
-from efdm_jax.methods.protocol import DataSummary, Frames, Network, Params, Sample
+from efdm_jax.methods.protocol import DataSummary, Frames, Sample
+from efdm_jax.networks.protocol import Network, Params
 from efdm_jax.sets import PointSets
 
 
@@ -63,7 +64,7 @@ class PaperEfdm:
     def sample(self, params: Params, key: Array, steps: int, trajectory: bool = False) -> Sample:
         start_key, solve_key, decode_key = jax.random.split(key, 3)
         log_snrs = self._chain.grid(steps)
-        solution = SAMPLERS[self.sampler](
+        solution = SAMPLERS.find(self.sampler)(
             solve_key,
             lambda state, log_snr: self.denoise(params, state, log_snr),
             jax.random.normal(start_key, self._shape),

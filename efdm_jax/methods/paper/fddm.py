@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool, Float
 from efdm_jax.diffusion.ddpm import Chain, NoisePredictor
 from efdm_jax.diffusion.samplers import SAMPLERS
 from efdm_jax.methods import masked
-from efdm_jax.methods.protocol import DataSummary, Frames, Network, Params, Sample
+from efdm_jax.methods.protocol import DataSummary, Frames, Sample
+from efdm_jax.networks.protocol import Network, Params
 from efdm_jax.sets import PointSets
 
 
@@ -54,7 +55,7 @@ class PaperFddm:
     def sample(self, params: Params, key: Array, steps: int, trajectory: bool = False) -> Sample:
         size_key, start_key, solve_key = jax.random.split(key, 3)
         mask, log_snrs = masked.drawn_mask(size_key, self.summary), self._chain.grid(steps)
-        solution = SAMPLERS[self.sampler](
+        solution = SAMPLERS.find(self.sampler)(
             solve_key,
             lambda state, log_snr: self.denoise(params, state, mask, log_snr),
             jax.random.normal(start_key, self._shape),

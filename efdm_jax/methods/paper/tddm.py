@@ -10,8 +10,9 @@ from jaxtyping import Array
 from efdm_jax.diffusion import jumps
 from efdm_jax.diffusion.forward import diffuse, scales
 from efdm_jax.methods import masked
-from efdm_jax.methods.protocol import DataSummary, Frames, Network, Params, Sample
+from efdm_jax.methods.protocol import DataSummary, Frames, Sample
 from efdm_jax.networks.jump import JumpOutput
+from efdm_jax.networks.protocol import Network, Params
 from efdm_jax.sets import PointSets
 
 _EARLIEST = 1e-3  # the least t in training, and the least sigma by which a score is divided
@@ -27,7 +28,7 @@ class PaperTddm:
     margin: float
     drawn_start: bool
     per_size: bool = False
-    centred_axes: int = 0  # a molecule's position has three, whose mean over the live atoms is kept at zero
+    centred_axes: int = 0  # the first so many, whose mean over the live points is kept at zero
 
     @property
     def deletion(self) -> jumps.Deletion:

@@ -11,7 +11,8 @@ from jaxtyping import Array
 from efdm_jax.diffusion.existence import copied_padding
 from efdm_jax.diffusion.typed import classes_of, from_classes, logit_codes
 from efdm_jax.methods.paper.efdm import PaperEfdm
-from efdm_jax.methods.protocol import DataSummary, Frames, Method, Network, Params, Sample
+from efdm_jax.methods.protocol import DataSummary, Frames, Method, Sample, fewest_steps
+from efdm_jax.networks.protocol import Network, Params
 from efdm_jax.sets import PointSets
 
 
@@ -49,7 +50,7 @@ class OneHot:
 
     @property
     def fewest_steps(self) -> int:
-        return getattr(self.plain, "fewest_steps", 1)
+        return fewest_steps(self.plain)
 
     def _widened(self, clean: PointSets) -> PointSets:
         marks = self.scale * jax.nn.one_hot(clean.types, self.types)
@@ -74,7 +75,7 @@ class OneHot:
 
 
 def one_hot(
-    make: Callable[..., Method], network: Network, summary: DataSummary, type_scale: float, **options: Any
+    make: Callable[..., Method], network: Network, summary: DataSummary, type_scale: float = 2.0, **options: Any
 ) -> OneHot:
     types = len(summary.required_typing.traits)
     return OneHot(make(network, summary._replace(dim=summary.dim + types), **options), summary.dim, types, type_scale)

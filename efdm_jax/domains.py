@@ -1,0 +1,148 @@
+"""The kinds of thing that a run can be about. `config.domain` chooses one, and no other code asks which it is.
+
+The modules that score and draw are imported where they are used, so that sampling does not wait for them.
+"""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+
+import jax
+from ml_collections import ConfigDict
+
+from efdm_jax.data.cleaning import clean
+from efdm_jax.data.collection import Collection
+from efdm_jax.data.dataset import Dataset
+from efdm_jax.data.events import read_samples
+from efdm_jax.data.sources import read_source
+from efdm_jax.errors import EfdmError
+from efdm_jax.methods import method_entry
+from efdm_jax.networks.protocol import Network
+from efdm_jax.registry import Registry
+from efdm_jax.runs.planning import plan_run
+from efdm_jax.runs.run import Run
+from efdm_jax.runs.storage import Trained
+from efdm_jax.sampling.batches import BatchSampler
+from efdm_jax.sets import SetList
+from efdm_jax.tables.attributes import TYPE, Column
+from efdm_jax.tables.samples import GeneratedSet, check_output, write_generated
+
+if TYPE_CHECKING:
+    from efdm_jax.evaluation.comparison import Experiments
+
+
+class Scoring(NamedTuple):
+    """What to score: these samples, or else `num` new sets for each of so many `seeds`."""
+
+    trained: Trained
+    dataset: Dataset
+    sampler: BatchSampler
+    samples: Path | SetList | None
+    num: int
+    seeds: int
+    cache: Path | None  # a folder in which drawn sets may be kept
+
+    @classmethod
+    def of(cls, sampler: BatchSampler, trained: Trained, samples: Any, num: Any, seeds: Any, cache: Any) -> "Scoring":
+        if samples is not None and (num or seeds):
+            raise EfdmError("--samples scores a file as it is. Leave out --num and --seeds.")
+        if trained.dataset is None:
+            raise EfdmError("This run has no data.npz, which holds the test sets. Put it back to evaluate.")
+        options = trained.run.config.evaluate
+        num, seeds = options.num if num is None else num, options.seeds if seeds is None else seeds
+        if not isinstance(seeds, int) or seeds < 1:
+            raise EfdmError(f"The number of seeds must be a whole number, 1 or more, but is {seeds!r}.")
+        return cls(trained, trained.dataset, sampler, samples, num, seeds, cache)
+
+
+class Scores(NamedTuple):
+    metrics: dict[str, Any]  # as metrics.json holds them
+    text: str  # the gist
+    sets: SetList  # one draw, for the pictures
+
+
+class Domain(Protocol):
+    noun: str  # for several of its sets
+
+    def read(self, config: ConfigDict, given: Collection | None = None) -> Collection:
+        """The caller's sets, or else those that `config.data` names, made ready to be split."""
+
+    def plan(self, config: ConfigDict, found: Collection, dataset: Dataset, network: Network | None) -> Run: ...
+
+    def check_output(self, path: Path, run: Run) -> None: ...
+
+    def write(self, path: Path, run: Run, sets: Iterable[GeneratedSet]) -> None: ...
+
+    def score(self, scoring: Scoring) -> Scores: ...
+
+    def page(self, name: str, scoring: Scoring, scores: Scores) -> str: ...
+
+    def compare(self, folder: Path, experiments: "Experiments", classical: bool) -> str:
+        """Write the files of a comparison, and give its gist."""
+
+
+class Events:
+    """Points at fixed places."""
+
+    noun = "sets"
+    plan = staticmethod(plan_run)
+
+    def read(self, config: ConfigDict, given: Collection | None = None) -> Collection:
+        found = given or read_source(config.data)
+        clean(found, config.data.bounds, config.data.outliers, "" if found.window else config.data.window)
+        if found.types:
+            if TYPE in (*found.coords, *(column.name for column in found.marks + found.covariates)):
+                raise EfdmError(f"Samples of typed sets have a column named {TYPE!r}. Give yours another name.")
+            entry = method_entry(config.method.name)
+            if entry.typed_twin:
+                config.method.name = entry.typed_twin
+            if found.marks or not (entry.takes_types or entry.typed_twin):
+                found.marks += (Column(TYPE, found.types),)
+        return found
+
+    def check_output(self, path: Path, run: Run) -> None:
+        check_output(path, run.coords)
+
+    def write(self, path: Path, run: Run, sets: Iterable[GeneratedSet]) -> None:
+        write_generated(path, sets, run.coords, run.point_columns + run.covariates.columns, run.crs)
+
+    def score(self, scoring: Scoring) -> Scores:
+        from efdm_jax.evaluation.scores import evaluate
+        from efdm_jax.evaluation.spacing_scores import spacing_scores
+        from efdm_jax.evaluation.verdict import judge
+
+        run, samples = scoring.trained.run, scoring.samples
+        if samples is None:
+            draws = [scoring.sampler.sets(jax.random.key(seed), scoring.num) for seed in range(scoring.seeds)]
+        else:
+            draws = [list(map(run.joined, read_samples(samples, run.coords) if isinstance(samples, Path) else samples))]
+        draws, (train, test) = list(map(run.places, draws)), _real_places(scoring)
+        metrics = evaluate(draws, train, test, run.space) | {"spacing": spacing_scores(run, draws[0], train, test)}
+        verdict = judge(metrics)
+        metrics["verdict"] = verdict._asdict() | {"findings": [one._asdict() for one in verdict.findings]}
+        lines = (f"  {one.title}: {one.grade}. {one.detail}" for one in verdict.findings)
+        return Scores(metrics, "\n".join([verdict.headline, *lines]), draws[0])
+
+    def page(self, name: str, scoring: Scoring, scores: Scores) -> str:
+        from efdm_jax.report.page import render_report
+
+        train, test = _real_places(scoring)
+        drawn = scoring.samples is None
+        return render_report(name, scoring.trained, scoring.sampler, scores.metrics, scores.sets, train, test, drawn)
+
+    def compare(self, folder: Path, experiments: "Experiments", classical: bool) -> str:
+        from efdm_jax.evaluation.comparison import compare
+        from efdm_jax.report import table
+        from efdm_jax.report.comparison import render_comparison, write_comparison
+
+        comparison = compare(experiments, classical)
+        scores, page = comparison.scores, render_comparison(folder, comparison)
+        write_comparison(folder, scores, csv=table.as_csv(scores), tex=table.as_latex(scores), html=page)
+        return table.as_plain_text(scores)
+
+
+def _real_places(scoring: Scoring) -> list[SetList]:
+    return [scoring.trained.run.places(scoring.dataset.thinned(split)) for split in ("train", "test")]
+
+
+DOMAINS: Registry[Domain] = Registry("domain", {"events": Events()})

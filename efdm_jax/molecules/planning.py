@@ -1,0 +1,66 @@
+"""Planning a run on molecules: one scale for all axes, a slot for every atom, and the types of their skeletons."""
+
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from ml_collections import ConfigDict
+
+from efdm_jax.data.collection import Collection, split_rows
+from efdm_jax.data.dataset import Dataset
+from efdm_jax.diffusion.typed import Typing
+from efdm_jax.errors import EfdmError
+from efdm_jax.fitting.space import isotropic_space
+from efdm_jax.fitting.types import fit_typing
+from efdm_jax.molecules import hydrogens
+from efdm_jax.networks.protocol import Network
+from efdm_jax.runs.planning import summarise
+from efdm_jax.runs.run import Run
+from efdm_jax.sets import PointSets, SetList, sizes_of, typed_sets
+
+MOST_ATOMS = 256  # time and memory grow with the pairs of atoms
+_PAIRS = 2**22  # of atoms, at a time
+
+
+def plan_molecules(config: ConfigDict, found: Collection, dataset: Dataset, network: Network | None = None) -> Run:
+    largest = int(sizes_of(dataset.train + dataset.validation).max())
+    if largest > MOST_ATOMS:
+        raise EfdmError(f"A molecule has {largest:,} atoms, and the limit is {MOST_ATOMS}. Leave the large ones out.")
+    if 0 < config.data.slots < largest:
+        raise EfdmError(f"A molecule of {largest} atoms does not fit into {config.data.slots} slots. Raise data.slots.")
+    space, slots = isotropic_space(np.concatenate(dataset.train)[:, :3]), config.data.slots or largest
+    run = summarise(config, found, dataset, space, slots, network)
+    train, validation = (list(map(space.standardise_typed, part)) for part in (dataset.train, dataset.validation))
+    if config.data.reach:
+        typing = skeleton_typing(train, validation, slots, config.data.reach / float(space.scale[0]))
+    else:
+        typing = fit_typing(train, np.arange(len(found.types))[:, None], slots)
+    run.summary = run.summary._replace(typing=typing)
+    return run
+
+
+def skeleton_typing(train: SetList, validation: SetList, slots: int, reach: float) -> Typing:
+    """Validation molecules have a say only in which classes and how many slots there are, as they too must fit."""
+    skeletons = list(_skeletons(train + validation, slots, reach))
+    rows, sizes = np.concatenate(skeletons), sizes_of(skeletons)
+    base = rows[:, 4].max() + 1
+    found, classes = np.unique(rows[:, 3] * base + rows[:, 4], return_inverse=True)
+    sets = split_rows(np.column_stack([rows[:, :3], classes]), sizes)[: len(train)]
+    return fit_typing(sets, np.column_stack(np.divmod(found, base)).astype(int), int(sizes.max()))
+
+
+def _skeletons(molecules: SetList, slots: int, reach: float) -> Iterator[np.ndarray]:
+    """A row (x, y, z, element, riders) for each carrier."""
+
+    @jax.jit
+    @jax.vmap
+    def count(atoms: PointSets) -> tuple[jax.Array, jax.Array]:
+        rides = hydrogens.riding(atoms, reach)
+        return rides.sum(axis=1), atoms.mask & ~rides.any(axis=0)
+
+    chunk = max(_PAIRS // slots**2, 1)
+    for start in range(0, len(molecules), chunk):
+        atoms = typed_sets(molecules[start : start + chunk], slots)
+        riders, carries = jax.device_get(count(atoms))
+        rows = np.concatenate([atoms.points, atoms.types[..., None], riders[..., None]], axis=-1)
+        yield from PointSets(rows, carries).to_list()

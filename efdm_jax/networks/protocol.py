@@ -1,0 +1,75 @@
+"""What a network is, what it may declare of itself, and what those of the default recipe take and give."""
+
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+Params = Any
+
+
+@runtime_checkable
+class Network(Protocol):
+    """A pair of pure functions. Any Flax linen module is one."""
+
+    def init(self, key: Array, /, *inputs: Any) -> Params: ...
+
+    def apply(self, params: Params, /, *inputs: Any) -> Any: ...
+
+
+class Traits(NamedTuple):
+    all_pairs: bool = False  # it holds a number for each pair of slots, which limits their number and the batch
+    takes_neighbours: bool = False  # the layer for neighbours may be put on top of it
+
+
+@runtime_checkable
+class HasTraits(Protocol):
+    @property
+    def traits(self) -> Traits: ...
+
+
+def traits_of(network: Network) -> Traits:
+    return network.traits if isinstance(network, HasTraits) else Traits()
+
+
+class Anchors(NamedTuple):
+    """A fixed mixture, and what it makes of each slot."""
+
+    weights: Float[Array, " anchors"]
+    features: Float[Array, "anchors features"]
+    lines: Float[Array, "2*dim+1 anchors"]  # (a, b, 1): the anchor puts a slot seen at x at a + b * x
+    affinity: Float[Array, "anchors slots"]  # sums to one over the anchors
+    log_density: Float[Array, " slots"]
+
+
+class NetworkInput(NamedTuple):
+    """One set seen through blur: x = gain * point + blur * standard normal noise."""
+
+    x: Float[Array, "dim slots"]
+    gain: Array
+    blur: Array
+    weight: Float[Array, " slots"]  # a slot of weight 0 is invisible to the others
+    centre: Float[Array, " dim"]  # a first guess at the set's mean
+    context: Float[Array, " context"]  # the noise level, the expected size, the set's moments and its covariates
+    anchors: Anchors
+
+    @property
+    def reference_points(self) -> Float[Array, "dim slots"]:
+        """E[point | x], were the points independent draws from the pooled density."""
+        lines = self.anchors.lines @ self.anchors.affinity
+        return lines[: len(self.x)] + lines[len(self.x) : -1] * self.x
+
+    @property
+    def features(self) -> Float[Array, "slots 3*dim"]:
+        """For each slot: where it is, how the pooled density pulls on it, and how closely that follows it."""
+        pull = jnp.arcsinh((self.gain * self.x - self.reference_points) / self.blur)
+        return jnp.concatenate([self.x, pull, (self.anchors.lines @ self.anchors.affinity)[len(self.x) : -1]]).T
+
+    def corrected(self, change: Float[Array, "slots dim"]) -> "NetworkOutput":
+        """The reference's estimate plus `change`, which is in units of the noise. Zero is a good place to start."""
+        return NetworkOutput(self.reference_points + self.blur * change.T, jnp.zeros_like(self.weight))
+
+
+class NetworkOutput(NamedTuple):
+    points: Float[Array, "dim slots"]  # E[point | x], were the slot present
+    score: Float[Array, " slots"]  # how much each slot looks like one of the set's points; 0 at initialisation

@@ -1,0 +1,1 @@
+"""A run: its planning, its directory, and resuming it."""

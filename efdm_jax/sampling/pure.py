@@ -1,0 +1,77 @@
+"""One whole set as a pure function of a key, for the caller's own `jit`, `vmap` and sharding."""
+
+import logging
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from numpy.typing import ArrayLike
+
+from efdm_jax.errors import EfdmError
+from efdm_jax.networks.protocol import Params
+from efdm_jax.runs.run import Run
+from efdm_jax.sampling.batches import of_any_size, of_size, typed_key
+from efdm_jax.sampling.conditional import MARK_STEPS, marks_of
+from efdm_jax.sampling.conditions import Conditions
+from efdm_jax.sets import PointSets
+from efdm_jax.tables.attributes import Column
+
+log = logging.getLogger(__name__)
+
+_COARSEST = 0.1  # the rounding of float32 that passes without a warning, as a share of the model's finest scale
+
+
+def pure_sampler(
+    run: Run, params: Params, steps: int, conditions: Conditions, origin: ArrayLike | None
+) -> Callable[[Array], PointSets]:
+    offset = _offset(run, origin)
+
+    def draw(key: Array) -> PointSets:
+        key = typed_key(key)
+        row, size = conditions.draw_one(key)
+        features = jnp.asarray(conditions.features)[row]
+        drawn = (of_size if conditions.sizes else of_any_size)(run, params, key, steps, features, size)
+        points, mask, types, marks = drawn.points, drawn.mask, drawn.types, {}
+        if run.marks.columns:
+            order = jnp.argsort(~mask)  # as in `sample`, the points come first when their marks are drawn
+            points, mask, blank = points[order], mask[order], jnp.zeros((len(mask), len(run.marks.classes)))
+            channels = marks_of(run, params, key, MARK_STEPS, PointSets(points, mask, None, blank, features), blank > 0)
+            marks = _by_name(run.marks.columns, run.marks.decode(channels))
+            types = marks.pop(run.marks.columns[-1].name) if run.types else None
+        covariates = _by_name(run.covariates.columns, jnp.asarray(conditions.rows)[row])
+        return PointSets(_in_units(run, points, offset), mask, types, marks or None, covariates or None)
+
+    return draw
+
+
+def _offset(run: Run, origin: ArrayLike | None) -> np.ndarray:
+    """From the origin to the data's mean, in float64."""
+    space = run.space
+    if origin is not None and np.shape(origin) != space.mean.shape:
+        raise EfdmError(f"origin needs one number for each of {', '.join(run.coords)}, but is {origin!r}.")
+    offset = space.mean - np.asarray(0 if origin is None else origin, float)
+    rounding = np.spacing(np.abs(offset).astype(np.float32)) * (space.scale > 0)
+    if np.any(rounding > _COARSEST * run.summary.finest_scale * space.scale):
+        log.warning(
+            "float32 holds these coordinates only to %.2g, which is coarse for this data. With sampler(origin=%s), "
+            "points are given from there, and you can add that in float64.",
+            *(rounding.max(), space.mean.round().tolist()),
+        )
+    return offset
+
+
+def _in_units(run: Run, standardised: Array, offset: np.ndarray) -> Array:
+    points = standardised * run.space.scale
+    if seam := run.seam:
+        turns = jnp.floor((points[:, seam.axis] + (run.space.mean[seam.axis] - seam.start)) / 360)
+        points = points.at[:, seam.axis].add(-360 * turns)
+    return points + offset
+
+
+def _by_name(columns: tuple[Column, ...], values: Array) -> dict[str, Array]:
+    """A label is its index, and -1 where there is none."""
+    return {
+        column.name: jnp.nan_to_num(values[..., at], nan=-1).astype(jnp.int32) if column.levels else values[..., at]
+        for at, column in enumerate(columns)
+    }

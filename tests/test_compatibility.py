@@ -1,0 +1,87 @@
+"""What earlier releases saved, and what programs written for them import. test_docs.py runs their snippets."""
+
+import importlib
+import json
+import shutil
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import efdm_jax
+from efdm_jax.configs.settings import flatten
+from efdm_jax.runs.storage import RunDirectory
+from tests import ROOT, SAVED
+from tests.make_saved_runs import RECIPES, events
+from tests.test_model import assert_same_sets
+
+KEY = jax.random.key(0)
+
+
+@pytest.mark.parametrize("fixture", sorted(SAVED.glob("v*")), ids=lambda path: path.name)
+def test_runs_saved_by_earlier_releases_give_the_same_samples(fixture):
+    model, expected = efdm_jax.load(fixture), json.loads((fixture / "expected.json").read_text())
+    sets = model.sample(KEY, len(expected))
+    assert_same_sets(sets.to_list(), [np.reshape(points, (-1, len(model.coords))) for points in expected], atol=0.02)
+    if model.types:
+        assert sets.types[sets.mask].tolist() == json.loads((fixture / "expected_types.json").read_text())
+    if sets.marks:
+        ours, theirs = model.sample_frame(KEY, len(expected)), pd.read_csv(fixture / "expected.csv")
+        pd.testing.assert_frame_equal(ours, theirs, check_dtype=False, atol=0.02, rtol=0.02)
+
+
+def test_every_module_path_still_imports():
+    for name in (ROOT / "tests/release_98d94a1/modules.txt").read_text().split():
+        assert importlib.import_module(name).__name__.startswith("efdm_jax")
+    with pytest.raises(ModuleNotFoundError):
+        importlib.import_module("efdm_jax.metrics.never")
+
+
+@pytest.mark.parametrize(
+    "path",
+    """diffusion.samplers:SAMPLERS networks:NETWORKS methods:METHODS data.sources:SOURCES networks.latent:View
+    networks.latent:Reading methods.protocol:Problem methods.protocol:Path methods.protocol:Network
+    data.collection:Collection storage:FORMAT_VERSION methods.efdm_paper:PaperEfdm metrics.statistics:set_statistics
+    data.summary:fit_mixture sampling:Sampler evaluation:evaluate model:fit data.samples:read_samples""".split(),  # noqa: SIM905
+)
+def test_names_that_the_docs_showed_are_still_there(path):
+    module, name = path.split(":")
+    assert getattr(importlib.import_module(f"efdm_jax.{module}"), name) is not None
+
+
+def test_every_former_name_leads_somewhere():
+    for module, names in efdm_jax.aliases._NAMES.items():
+        find = efdm_jax.aliases.former_names(f"efdm_jax.{module}")
+        assert None not in map(find, names)
+
+
+@pytest.mark.parametrize("name", ["v1-default", "v1-molecules", "v2-attributes"])
+def test_a_saved_run_is_evaluated(name):
+    assert efdm_jax.load(SAVED / name).evaluate(num=12, seeds=1)["sets"]["generated"] == 12
+
+
+def first_sets():
+    rng = np.random.default_rng(0)
+    return [rng.normal(size, 1, (size, 2)) for size in rng.choice([0, 3, 6], 60)]
+
+
+@pytest.mark.parametrize(
+    ("name", "config"), [("v1-default", "events"), ("v1-paper", "events:paper"), ("v2-attributes", "events")]
+)
+def test_a_saved_run_is_extended(tmp_path, name, config):
+    run = shutil.copytree(SAVED / name, tmp_path / "run")
+    if name == "v2-attributes":
+        data, options = events(), {"time": "time", "every": "week", **RECIPES["attributes"]}
+    else:
+        saved = flatten(RunDirectory(run).read_run().config)
+        sizes = {
+            key: value for key, value in saved.items() if key.startswith(("network.", "sample.steps", "train.lea"))
+        }
+        data, options = first_sets(), {"overrides": sizes}
+    efdm_jax.fit(data, steps=302, config=config, workdir=run, extend=True, **options)
+    before, after = (RunDirectory(folder).read_trained() for folder in (SAVED / name, run))
+    assert (after.step, after.run.host_draws) == (302, True)
+    changes = jax.tree.leaves(jax.tree.map(lambda old, new: np.abs(new - old).max(), before.params, after.params))
+    assert max(changes) < 0.1
+    assert "validation_loss" in after.history[-1]
