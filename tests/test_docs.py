@@ -29,14 +29,24 @@ from tests import ROOT, SAVED
 from tests.molecules.examples import SMILES, write_sdf
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-FORMER_PAGES = sorted(ROOT.glob("tests/release_98d94a1/*.txt"))
 NOTED = ("efdm", "make", "pip", "python", "source", "srun", "tensorboard")
 TINY = {"train.batch_size": 2, "train.validation_sets": 2, "evaluate.num": 12, "evaluate.seeds": 1, "data.sets": 30}
 TINY |= {"reference.components": 2, "network.depth": 1, "marks.depth": 1, "interaction.learn": "no"}
+SMALLER = {r"(?<=[=,])\s?1000?(?=[,) ])(?!, 150)": "4", r"(?<=size=)120": "3", r"100(\.\.|, )150": r"2\g<1>3"}
+SMALLER[r"box\(0, 0, 1, 1\)"] = "box(-4, 55, -3, 57)"
 
 
 def blocks(page):
     return re.findall(r"^```(\w*)\n(.*?)^```$", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+# A former page all of whose blocks are still in today's would only run twice.
+TODAY = "".join(page.read_text() for page in PAGES)
+FORMER_PAGES = [
+    page
+    for page in sorted(ROOT.glob("tests/release_98d94a1/*.txt"))
+    if any(block not in TODAY for _, block in blocks(page))
+]
 
 
 @pytest.fixture
@@ -46,7 +56,7 @@ def tiny(monkeypatch):
         config.train.update({"minutes": 0.0, "steps": 2})
 
     monkeypatch.setattr(settings, "set_duration", two_steps)
-    monkeypatch.setattr(BatchSampler, "checked_steps", lambda *_: 2)
+    monkeypatch.setattr(BatchSampler, "checked_steps", lambda self, *_: 6 if self.run.types else 2)
     monkeypatch.setattr(completion, "_POOL_RANGE", (100, 100))
     monkeypatch.setitem(SOURCES, "qm9", lambda _: domain.read_molecules(["mine/a.sdf"]))
 
@@ -64,8 +74,7 @@ def names(tmp_path, monkeypatch, rng):
     frame.to_csv("trips.csv", index=False)
     hires = frame.rename(columns={"lon": "start_station_longitude", "lat": "start_station_latitude"})
     Path("edinburgh").mkdir()
-    busy = pd.concat([hires[day % 7 == 3], hires[day == 1].loc[lambda rows: rows.index.repeat(170)]])
-    Path("edinburgh/a.csv.gz").write_bytes(gzip.compress(busy.to_csv(index=False).encode()))
+    Path("edinburgh/a.csv.gz").write_bytes(gzip.compress(pd.concat([hires] * 4).to_csv(index=False).encode()))
     (west := hires[unit[0] < 0.5][:2]).to_csv("west.csv", index=False)
     quakes = {"time": time, "longitude": 138 + 8 * unit[0], "latitude": 34 + 8 * unit[1], "magnitude": 4 + unit[0]}
     pd.DataFrame(quakes).to_csv("japan_earthquakes.csv", index=False)
@@ -85,9 +94,7 @@ def run_shell(block, efdm):
         if name == "srun":
             name, *arguments = arguments[arguments.index("efdm") :]
         if name == "efdm":  # test_devices.py has the clusters
-            code, _, error = efdm(
-                *(re.sub(r"--num=\d+", "--num=4", one) for one in arguments if "--cluster" not in one)
-            )
+            code, _, error = efdm(*(one for one in arguments if "--cluster" not in one))
             assert code == 0, (arguments, error)
         elif name == "make":
             assert re.search(rf"^{arguments[0]}:", (ROOT / "Makefile").read_text(), re.MULTILINE)
@@ -99,18 +106,18 @@ def run_shell(block, efdm):
 
 
 @pytest.mark.usefixtures("tiny")
-@pytest.mark.parametrize(
-    "page", [page for page in PAGES + FORMER_PAGES if blocks(page)], ids=lambda page: f"{page.parent.name}/{page.stem}"
-)
+@pytest.mark.parametrize("page", [page for page in PAGES + FORMER_PAGES if blocks(page)], ids=lambda page: page.name)
 def test_the_code_blocks_run(page, names, efdm):
     for language, block in blocks(page):
         assert language in ("sh", "python")
+        for pattern, smaller in SMALLER.items():
+            block = re.sub(pattern, smaller, block)
         if language == "sh":
             run_shell(block, efdm)
         else:
             if block.startswith("model.sample") and "model" not in names:
                 names["model"] = efdm_jax.load("runs/hires")
-            exec(block.replace("shapely.box(0, 0, 1, 1)", "shapely.box(-4, 55, -3, 57)"), names)
+            exec(block, names)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

@@ -84,10 +84,10 @@ def test_a_saved_model_loads_and_is_not_overwritten(model, tmp_path):
 def test_an_interrupted_run_ends_as_an_unbroken_one(model, workdir, tmp_path, before_step, request):
     inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts out ignoring it
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
-    before_step(50, lambda _: os.kill(os.getpid(), signal.SIGINT))
+    before_step(49, lambda _: os.kill(os.getpid(), signal.SIGINT))
     with pytest.raises(KeyboardInterrupt):
         efdm_jax.fit(linked_sets(), steps=100, overrides=SMALL, workdir=tmp_path)
-    assert [path.name for path in (tmp_path / "checkpoints").iterdir()] == ["52"]
+    assert [path.name for path in (tmp_path / "checkpoints").iterdir()] == ["51"]
     resumed = efdm_jax.fit(linked_sets(), steps=100, overrides=SMALL, workdir=tmp_path)
     assert_same_sets(resumed.sample(KEY, 20).to_list(), model.sample(KEY, 20).to_list())
 

@@ -65,7 +65,7 @@ def _all_atom_recipe(config: ConfigDict, method: str, paper: bool) -> None:
         config.network.depth = _PAPER_DEPTHS.get(method, 10)
     else:
         config.network.update({"width": 96, "hidden": 192, "depth": 4})
-        config.train.update({"learning_rate": 2e-3, "batch_size": 32, "validation_sets": 512})
+        config.train.update({"optimizer": "adam", "learning_rate": 2e-3, "batch_size": 32, "validation_sets": 512})
         config.sample.steps = 125
     if method != "idm":
         config.network.heads = 8 if paper else 4

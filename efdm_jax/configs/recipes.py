@@ -35,10 +35,10 @@ def default_recipe(config: ConfigDict, method: str) -> None:
 
 
 def paper_recipe(config: ConfigDict, method: str) -> None:
-    """The networks are the paper's for trips. The paper states none of the other numbers."""
+    """The networks are the paper's for trips. The paper states none of the other numbers; docs/method.md has ours."""
     network: dict[str, Any] = {"name": "transformer", "width": 256, "hidden": 512, "heads": 4, "depth": 8}
     network |= {"dtype": "auto", "remat": False}
-    options: dict[str, Any] = {"timesteps": 1000, "beta_first": 1e-4, "beta_last": 0.02, "sampler": "ancestral"}
+    options: dict[str, Any] = {"timesteps": 1000, "beta_first": 1e-4, "beta_last": 0.03, "sampler": "ancestral_beta"}
     if method == "efdm":
         options["epsilon"] = 1e-5
     elif method == "idm":
@@ -52,6 +52,7 @@ def paper_recipe(config: ConfigDict, method: str) -> None:
     config.reference = ConfigDict({"components": 1})  # these methods make no use of the density
     config.sample = ConfigDict({"steps": 1000, "batch_size": 0})
     config.data.snap = False
-    config.train.learning_rate = 3e-4
+    config.train.optimizer = "muon_blocks"
+    config.train.learning_rate = 2e-3
     config.train.adam_b2 = 0.999
     config.train.validation_sets = 64

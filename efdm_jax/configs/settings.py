@@ -30,7 +30,7 @@ _RULES: dict[str, Rule] = {
     "method.balance": ("0 or more and below 1", lambda value: 0 <= value < 1),
     "interaction.learn": _one_of("auto", "yes", "no"),
     "interaction.width": ("2 or more", lambda value: value >= 2),
-    "train.optimizer": _one_of("adam", "muon"),
+    "train.optimizer": _one_of("adam", "muon", "muon_blocks"),
     "network.dtype": _one_of("auto", "float32", "bfloat16"),
     "method.padding": _one_of("noise", "copy"),
     **dict.fromkeys(["seed", "data.seed"], _SEED),
@@ -51,6 +51,13 @@ _RULES: dict[str, Rule] = {
     **dict.fromkeys(["marks.width", "marks.depth"], _POSITIVE),
     **dict.fromkeys(["method.focus_width", "method.sampling_width", "method.type_scale"], _POSITIVE),
     **dict.fromkeys(["data.reach", "method.class_weight", "method.rarity"], _NOT_NEGATIVE),
+}
+# Defaults that have changed, as (then, now). A run that began with the former keeps it when its command is repeated.
+RETUNED: dict[str, list[tuple[Any, Any]]] = {
+    "method.beta_last": [(0.02, 0.03)],
+    "method.sampler": [("ancestral", "ancestral_beta")],
+    "train.learning_rate": [(3e-4, 2e-3)],
+    "train.optimizer": [("adam", "muon_blocks")],
 }
 _ADDED: dict[str, dict[str, Any]] = {
     "data": {"window": "", "rotate": False, "split": "", "test_from": ""},

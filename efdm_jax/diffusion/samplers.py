@@ -4,6 +4,7 @@ A sampler is handed a denoiser, (state, log_snr) -> E[y_0 | state], calls it onc
 last estimate. With `trajectory=True` it also returns the state at each grid point, followed by the result.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
@@ -29,22 +30,28 @@ class Sampler(Protocol):
     ) -> Solution: ...
 
 
-def ancestral_step(state: Array, estimate: Array, noise: Array, now: Array, then: Array) -> Array:
-    """A draw from q(y_s | y_t, y_0 = estimate), where t has the log-SNR `now` and s the higher one, `then`."""
-    (alpha, _), (alpha_next, sigma_next) = scales(now), scales(then)
+def ancestral_step(state: Array, estimate: Array, noise: Array, now: Array, then: Array, wide: bool = False) -> Array:
+    """A draw from q(y_s | y_t, y_0 = estimate), where t has the log-SNR `now` and s the higher one, `then`.
+
+    If `wide`, its variance is that of the forward step, which allows for the doubt about y_0.
+    """
+    (alpha, sigma), (alpha_next, sigma_next) = scales(now), scales(then)
+    sigma_next = jnp.where(sigma_next > 0, sigma, 0.0) if wide else sigma_next
     fresh = -jnp.expm1(now - then)
     return alpha_next * ((1 - fresh) * state / alpha + fresh * estimate) + sigma_next * jnp.sqrt(fresh) * noise
 
 
-def ancestral(key: Array, denoise: Denoiser, start: Array, log_snrs: Array, *, trajectory: bool = False) -> Solution:
+def ancestral(
+    key: Array, denoise: Denoiser, start: Array, log_snrs: Array, *, trajectory: bool = False, wide: bool = False
+) -> Solution:
     """DDPM: draw y_s from q(y_s | y_t, y_0), with the denoiser's estimate for y_0.
 
-    On the full grid of a chain the mean is the paper's mu_theta, and the variance is beta-tilde_t.
+    On the full grid of a chain the mean is the paper's mu_theta, and the variance is beta-tilde_t, or if `wide` beta_t.
     """
 
     def step(state: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array | None]:
         step_key, now, then = inputs
-        moved = ancestral_step(state, denoise(state, now), jax.random.normal(step_key, state.shape), now, then)
+        moved = ancestral_step(state, denoise(state, now), jax.random.normal(step_key, state.shape), now, then, wide)
         return moved, state if trajectory else None
 
     # A last step to infinite SNR has no variance and lands on the estimate.
@@ -88,4 +95,7 @@ def _solution(state: Array, path: Array | None) -> Solution:
     return Solution(state, None if path is None else jnp.concatenate([path, state[None]]))
 
 
-SAMPLERS: Registry[Sampler] = Registry("sampler", {"ancestral": ancestral, "multistep": multistep})
+SAMPLERS: Registry[Sampler] = Registry(
+    "sampler",
+    {"ancestral": ancestral, "ancestral_beta": functools.partial(ancestral, wide=True), "multistep": multistep},
+)

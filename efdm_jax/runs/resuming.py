@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from ml_collections import ConfigDict
 
-from efdm_jax.configs.settings import flatten
+from efdm_jax.configs.settings import RETUNED, flatten
 from efdm_jax.data.collection import Collection
 from efdm_jax.data.dataset import Dataset, describe
 from efdm_jax.errors import EfdmError
@@ -93,6 +93,7 @@ def _changes(record: dict[str, Any], config: ConfigDict, found: Collection, data
         key: f"{key} was {saved[key]!r} and is now {value!r}"
         for key, value in flatten(config).items()
         if key in saved and key not in _FREE_SETTINGS + _MACHINE_SETTINGS and saved[key] != value
+        if (saved[key], value) not in RETUNED.get(key, ())
     }
     if record["window"] != (found.window and found.window.text):
         changes["data.window"] = "the window is not the same"

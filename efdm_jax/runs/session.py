@@ -1,6 +1,7 @@
 """From sets and a config to trained weights: starting a run, or taking it up again."""
 
 import contextlib
+import dataclasses
 import functools
 import logging
 import signal
@@ -79,7 +80,7 @@ def train(
 
 def _train(plan: Plan, dataset: Dataset, directory: RunDirectory | None, callback: Callback | None) -> Trained:
     run, config = plan.run, plan.run.config
-    start = from_first(lambda: _first_weights(run)) if plan.fresh else None
+    start = from_first(lambda: _first_weights(run, dataset)) if plan.fresh else None
     batches = batches_of(run, dataset)
     log.info("Compiling the training step.")
     stepper = Stepper(Objective(run.learner, batches), batches, config.train, run.slot_cost)
@@ -113,15 +114,15 @@ def batches_of(run: Run, dataset: Dataset) -> Batches:
     return batches
 
 
-def _first_weights(run: Run) -> Params | None:
-    """Those of the run or the pretrained model that `train.start_from` names."""
+def _first_weights(run: Run, dataset: Dataset) -> Params | None:
+    """Those of the run or the pretrained model that `train.start_from` names. It may have been thinned otherwise."""
     name = run.config.train.start_from
     if not name:
         return None
     packaged = name.removeprefix("pretrained:")
     folder = pretrained_directory(packaged) if packaged != name else RunDirectory(Path(name), run.own_network)
     earlier = folder.read_trained(with_data=False)
-    if earlier.run.fingerprint != run.fingerprint:
+    if earlier.run.fingerprint != dataclasses.replace(dataset, keep=earlier.run.config.data.keep).fingerprint():
         raise EfdmError(f"train.start_from names {name}, which was trained on other data or another split of it.")
     if jax.tree.map(np.shape, earlier.params) != jax.tree.map(np.shape, run.weight_shapes):
         raise EfdmError(f"train.start_from names {name}, which has another network. Use the settings in its run.json.")

@@ -86,7 +86,7 @@ class Completer:
         self, key: Array, num: int, steps: int, observed: np.ndarray, sizes: range
     ) -> Iterator[tuple[SetValues, SetList]]:
         """Batches of sets that start with the observed points, and whose size is among `sizes`."""
-        likeness, batch = self.likeness(observed), min(self._sampler.batch_size, num)
+        likeness, batch = self.likeness(observed), self._sampler.size_for(num)
         with progress_bar("Completing", "set", num) as bar:
             for start in range(0, num, batch):
                 rngs = [generator_of(key, index) for index in range(start, start + batch)]

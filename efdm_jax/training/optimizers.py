@@ -1,5 +1,6 @@
 """Optimisers that turn a gradient into a direction of descent, both as flat vectors. The step supplies the rate."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -16,14 +17,23 @@ def adam(options: Any, as_tree: Callable[[Any], Params]) -> optax.GradientTransf
     return optax.scale_by_adam(b2=options.adam_b2)
 
 
-def muon(options: Any, as_tree: Callable[[Any], Params]) -> optax.GradientTransformation:
-    """Muon for the hidden matrices, at the size of Adam's steps. Adam for the rest, and layers named *_in or *_out."""
+def _hidden(path: Any, leaf: Any) -> optax.contrib.MuonDimensionNumbers | None:
+    """Plain matrices, but for layers named *_in or *_out."""
+    if leaf.ndim != 2 or min(leaf.shape) < _NARROWEST or path[-2].key.endswith(("_in", "_out")):
+        return None
+    return optax.contrib.MuonDimensionNumbers()
 
-    def hidden(path: Any, leaf: Any) -> optax.contrib.MuonDimensionNumbers | None:
-        if leaf.ndim != 2 or min(leaf.shape) < _NARROWEST or path[-2].key.endswith(("_in", "_out")):
-            return None
-        return optax.contrib.MuonDimensionNumbers()
 
+def _hidden_or_in_a_block(path: Any, leaf: Any) -> optax.contrib.MuonDimensionNumbers | None:
+    """Also every kernel of a transformer's blocks. Those of attention have an axis for the heads."""
+    if path[-1].key != "kernel" or not any("block" in part.key for part in path):
+        return _hidden(path, leaf)
+    inputs = leaf.ndim - 1 if path[-2].key == "out" else 1
+    return optax.contrib.MuonDimensionNumbers(tuple(range(inputs)), tuple(range(inputs, leaf.ndim)))
+
+
+def muon(options: Any, as_tree: Callable[[Any], Params], hidden: Any = _hidden) -> optax.GradientTransformation:
+    """Muon for the `hidden` matrices, at the size of Adam's steps, and Adam for the rest."""
     inner = optax.contrib.muon(
         -1.0,
         beta=0.9,
@@ -42,4 +52,5 @@ def muon(options: Any, as_tree: Callable[[Any], Params]) -> optax.GradientTransf
     return optax.GradientTransformation(jax.jit(lambda flat: jax.tree.leaves(inner.init(as_tree(flat)))), update)
 
 
-OPTIMIZERS = {"adam": adam, "muon": muon}
+OPTIMIZERS: dict[str, Callable[..., optax.GradientTransformation]] = {"adam": adam, "muon": muon}
+OPTIMIZERS["muon_blocks"] = functools.partial(muon, hidden=_hidden_or_in_a_block)

@@ -68,7 +68,7 @@ def test_kills_lose_nothing(tmp_path, monkeypatch):
 def test_sigterm_saves_first(tmp_path, before_step, request):
     earlier = signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
     request.addfinalizer(lambda: signal.signal(signal.SIGTERM, earlier))
-    before_step(3, lambda _: os.kill(os.getpid(), signal.SIGTERM))
+    before_step(2, lambda _: os.kill(os.getpid(), signal.SIGTERM))
     with pytest.raises(SystemExit):
         efdm_jax.fit(
             SETS, steps=6, config="events:idm", overrides=TINY | {"train.checkpoint_seconds": 1e3}, workdir=tmp_path
