@@ -81,11 +81,11 @@ def before_step(monkeypatch):
     steps = Stepper.steps
 
     def arrange(step, action):
-        def hooked(self, state, which, stage, *more):
-            if step in which and 0 < len(stage) < 10**9:  # neither validation nor a rehearsal
+        def hooked(self, state, which, schedule, *more):
+            if step in which and schedule and schedule.last < 10**9:  # neither validation nor a rehearsal
                 monkeypatch.setattr(Stepper, "steps", steps)
                 state = action(state) or state
-            return steps(self, state, which, stage, *more)
+            return steps(self, state, which, schedule, *more)
 
         monkeypatch.setattr(Stepper, "steps", hooked)
 

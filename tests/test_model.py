@@ -101,14 +101,17 @@ def read_log(folder):
     return [json.loads(line) for line in (folder / "log.jsonl").read_text().splitlines()]
 
 
-def test_minutes_become_recorded_steps(model, tmp_path, caplog):
-    efdm_jax.fit(linked_sets(), minutes=0.03, overrides=SMALL, workdir=tmp_path)
+def test_minutes_become_a_recorded_schedule_that_is_replayed(model, tmp_path, caplog):
+    timed = efdm_jax.fit(linked_sets(), minutes=0.03, overrides=SMALL, workdir=tmp_path)
     steps = json.loads((tmp_path / "run.json").read_text())["steps"]
-    while read_log(tmp_path)[-1]["step"] < steps:  # a busy machine runs out of time first
-        efdm_jax.fit(linked_sets(), minutes=0.03, overrides=SMALL, workdir=tmp_path)
+    assert read_log(tmp_path)[-1]["step"] == steps
     with caplog.at_level(logging.INFO, "efdm_jax"):
         efdm_jax.fit(linked_sets(), minutes=0.03, overrides=SMALL, workdir=tmp_path)
     assert f"already finished its {steps} steps" in caplog.text
+    again = efdm_jax.fit(linked_sets(), minutes=0.03, overrides=SMALL | {"train.replay": str(tmp_path)})
+    assert_same_sets(again.sample(KEY, 20).to_list(), timed.sample(KEY, 20).to_list())
+    with pytest.raises(EfdmError, match="was not trained on this data"):
+        efdm_jax.fit(linked_sets()[1:], overrides=SMALL | {"train.replay": str(tmp_path)})
 
 
 def test_a_run_refuses_other_settings_and_other_data(model, workdir):

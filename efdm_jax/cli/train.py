@@ -24,6 +24,9 @@ def define_flags(values: flags.FlagValues) -> None:
         "Train a finished run further, up to a larger total of --minutes or --steps.",
         flag_values=values,
     )
+    flags.DEFINE_string(
+        "replay", None, "Follow the schedule that this run followed, and not the clock.", flag_values=values
+    )
     flags.DEFINE_bool("tensorboard", False, "Write the log to RUN/tensorboard too.", flag_values=values)
     data_flags.define(values)
     define_cluster_flag(values)
@@ -40,6 +43,8 @@ def main(values: flags.FlagValues, settings: list[str]) -> None:
     config = data_flags.resolve_config(values, settings)
     if values.seed is not None:
         override(config, {"seed": values.seed})
+    if values.replay is not None:
+        override(config, {"train.replay": values.replay})
     set_duration(config, values.minutes, values.steps)
     check(config)
     directory, planner = RunDirectory(Path(values.workdir)), DOMAINS.find(config.domain).plan

@@ -58,6 +58,7 @@ def base_config(options: str = "") -> ConfigDict:
             "minutes": 5.0,
             "steps": 0,
             "start_from": "",
+            "replay": "",
             "batch_size": 16,
             "sets_at_once": 0,
             "steps_per_dispatch": 0,

@@ -1,21 +1,25 @@
 """Each method's settings, in the default recipe and in the paper's. docs/configuration.md explains each key."""
 
+import logging
 from typing import Any
 
 from ml_collections import ConfigDict
 
+log = logging.getLogger(__name__)
+
 METHOD_NAMES = ("efdm", "fddm", "tddm", "tddmv", "idm")
 _MARGINS = {"tddm": 0.7, "tddmv": 3.0}  # at 0.7, TDDMv leaves a quarter of the sets with several points at t = 1
+FEW_STEPS, MANY_STEPS = 10, 32  # for the sampler `angular`, and for any other
+_JOINT_ONLY = {"logit": 40.0, "padding": "noise", "existence_weight": 1.0, "score_scale": 0.25}
 
 
 def default_recipe(config: ConfigDict, method: str) -> None:
     network: dict[str, Any] = {"name": "latent", "latents": 12, "width": 32, "depth": 2}
     network |= {"context_width": 96, "anchor_width": 16}
-    options: dict[str, Any] = {"low_margin": 6.0, "knee": -6.0, "taper": 3.0, "sampler": "multistep"}
-    steps = 32
+    options: dict[str, Any] = {"low_margin": 6.0, "knee": -6.0, "taper": 3.0, "sampler": "angular"}
+    steps = FEW_STEPS
     if method == "efdm":
-        options |= {"logit": 40.0, "padding": "noise", "low_margin": 3.5, "hidden_signal": 15.0}
-        options |= {"existence_weight": 1.0, "score_scale": 0.25}
+        options |= {"existence": "first", "low_margin": 3.5, "hidden_signal": 15.0, "balance": 0.5, **_JOINT_ONLY}
     elif method == "fddm":
         options |= {"hidden_signal": 15.0, "balance": 0.5}
     elif method == "idm":
@@ -28,10 +32,22 @@ def default_recipe(config: ConfigDict, method: str) -> None:
     config.network = ConfigDict(network)
     config.reference = ConfigDict({"components": 128})
     if method in ("efdm", "fddm", "idm"):
-        config.marks = ConfigDict({"width": 32, "depth": 2})
+        config.marks = ConfigDict({"width": 32, "depth": 2, "sampler": "angular", "steps": FEW_STEPS})
     if method in ("efdm", "fddm"):
         config.interaction = ConfigDict({"learn": "auto", "neighbours": 6, "width": 32})
     config.sample = ConfigDict({"steps": steps, "batch_size": 0})
+
+
+def follow_choices(config: ConfigDict) -> None:
+    """Move the defaults that do not go with what was chosen. A setting of the joint diffusion asks for that."""
+    method = config.method
+    if method.get("existence") == "first" and any(method[key] != value for key, value in _JOINT_ONLY.items()):
+        method.existence = "joint"
+    if method.get("existence") == "joint" and method.sampler == "angular":
+        method.sampler = "multistep"  # u is far from standardised
+    if "marks" in config and method.get("sampler") != "angular" and config.sample.steps == FEW_STEPS:
+        config.sample.steps = MANY_STEPS
+        log.info("Samples will take %d steps, as %d suit only the sampler `angular`.", MANY_STEPS, FEW_STEPS)
 
 
 def paper_recipe(config: ConfigDict, method: str) -> None:

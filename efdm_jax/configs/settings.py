@@ -6,6 +6,7 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
+from efdm_jax.configs.recipes import follow_choices
 from efdm_jax.errors import EfdmError, unknown
 from efdm_jax.tables import DATE_FORMS
 
@@ -32,6 +33,7 @@ _RULES: dict[str, Rule] = {
     "interaction.width": ("2 or more", lambda value: value >= 2),
     "train.optimizer": _one_of("adam", "muon", "muon_blocks"),
     "network.dtype": _one_of("auto", "float32", "bfloat16"),
+    "method.existence": _one_of("first", "joint"),
     "method.padding": _one_of("noise", "copy"),
     **dict.fromkeys(["seed", "data.seed"], _SEED),
     **dict.fromkeys(["data.validation", "data.test", "train.adam_b2", "method.epsilon"], _SHARE),
@@ -48,20 +50,21 @@ _RULES: dict[str, Rule] = {
     **dict.fromkeys([f"network.{key}" for key in ("pair_width", "vectors", "distances")], _POSITIVE),
     **dict.fromkeys([f"method.{key}_gap" for key in ("presence", "element", "hydrogen", "type")], _POSITIVE),
     **dict.fromkeys([f"method.rider_{key}" for key in ("width", "depth", "steps")], _POSITIVE),
-    **dict.fromkeys(["marks.width", "marks.depth"], _POSITIVE),
+    **dict.fromkeys(["marks.width", "marks.depth", "marks.steps"], _POSITIVE),
     **dict.fromkeys(["method.focus_width", "method.sampling_width", "method.type_scale"], _POSITIVE),
     **dict.fromkeys(["data.reach", "method.class_weight", "method.rarity"], _NOT_NEGATIVE),
 }
 # Defaults that have changed, as (then, now). A run that began with the former keeps it when its command is repeated.
 RETUNED: dict[str, list[tuple[Any, Any]]] = {
     "method.beta_last": [(0.02, 0.03)],
-    "method.sampler": [("ancestral", "ancestral_beta")],
+    "method.sampler": [("ancestral", "ancestral_beta"), ("multistep", "angular")],
+    "sample.steps": [(32, 10)],
     "train.learning_rate": [(3e-4, 2e-3)],
     "train.optimizer": [("adam", "muon_blocks")],
 }
 _ADDED: dict[str, dict[str, Any]] = {
     "data": {"window": "", "rotate": False, "split": "", "test_from": ""},
-    "train": {"optimizer": "adam", "start_from": "", "sets_at_once": 0, "steps_per_dispatch": 0},
+    "train": {"optimizer": "adam", "start_from": "", "replay": "", "sets_at_once": 0, "steps_per_dispatch": 0},
 }
 
 
@@ -111,6 +114,7 @@ def set_duration(config: ConfigDict, minutes: float | None, steps: int | None) -
 
 
 def check(config: ConfigDict) -> None:
+    follow_choices(config)
     for key, value in flatten(config).items():
         if key in _RULES and not _RULES[key][1](value):
             raise EfdmError(f"{key} is {value!r}, but must be {_RULES[key][0]}.")

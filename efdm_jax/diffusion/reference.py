@@ -46,10 +46,9 @@ def tilted_weights(reference: Reference, tilts: np.ndarray, features: Any) -> An
     return odds / odds.sum(axis=-1, keepdims=True)
 
 
-def size_law(reference: Reference, slots: int) -> np.ndarray:
-    """The chance of each size 0..N. None is zero."""
-    binomials = np.exp(_log_binomials(reference, slots))
-    law = np.maximum(binomials @ np.asarray(reference.fill_weights), 1e-12)
+def size_law(reference: Reference, slots: int) -> Any:
+    """The chance of each size 0..N. None is zero. The weights of the rates may be traced."""
+    law = (np.exp(_log_binomials(reference, slots)) * reference.fill_weights).sum(axis=-1).clip(1e-12)
     law = law * np.asarray(reference.size_factors) if len(reference.size_factors) else law
     return law / law.sum()
 

@@ -6,13 +6,15 @@ last estimate. With `trajectory=True` it also returns the state at each grid poi
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from efdm_jax.diffusion.forward import scales
+from efdm_jax.diffusion.schedules import angular_grid
 from efdm_jax.registry import Registry
 
 Denoiser = Callable[[Array, Array], Array]
@@ -91,11 +93,72 @@ def multistep(key: Array, denoise: Denoiser, start: Array, log_snrs: Array, *, t
     return _solution(estimate, path)
 
 
+def angular(
+    key: Array, denoise: Denoiser, start: Array, log_snrs: Array, *, trajectory: bool = False, from_noise: bool = False
+) -> Solution:
+    """The probability-flow ODE by Adams's method, in the angle phi with alpha = cos(phi) and sigma = sin(phi).
+
+    There it reads dy/dphi = (alpha y - D) / sigma, which is zero for standard normal data and nearly straight for most
+    standardised data. A step follows the parabola through the last three slopes. The slope at its end then corrects it
+    to a cubic, at no further pass. With `from_noise`, `start` is the state at phi = pi / 2.
+    """
+    del key  # the ODE is deterministic
+    angles = jnp.arctan(jnp.exp(-log_snrs / 2))
+    before = jnp.append(jnp.pi / 2 if from_noise else angles[0], angles[:-1])
+    weights = _adams_weights(angles, before, angles, 4), _adams_weights(angles, angles, jnp.append(angles[1:], 0), 3)
+
+    def step(carry: tuple[Any, ...], inputs: tuple[Array, ...]) -> tuple[tuple[Any, ...], Array | None]:
+        (corrected, state, slopes, _), (now, back, ahead) = carry, inputs
+        (alpha, sigma), estimate = scales(now), denoise(state, now)
+        slopes = ((alpha * state - estimate) / sigma, *slopes)
+        corrected += sum(weight * slope for weight, slope in zip(back, slopes, strict=True))
+        moved = corrected + sum(weight * slope for weight, slope in zip(ahead, slopes[:3], strict=True))
+        return (corrected, moved, slopes[:3], estimate), state if trajectory else None
+
+    zeros = jnp.zeros_like(start)
+    (*_, estimate), path = jax.lax.scan(step, (start, start, (zeros,) * 3, zeros), (log_snrs, *weights))
+    return _solution(estimate, path)
+
+
+def _adams_weights(nodes: Array, start: Array, stop: Array, count: int) -> Float[Array, "steps count"]:
+    """Row i integrates, from start[i] to stop[i], the polynomial through nodes i, i - 1, ..., as far as they exist."""
+    index = np.arange(len(nodes))[:, None] - np.arange(count)
+    others = (index >= 0)[:, None] & (index >= 0)[..., None] & ~np.eye(count, dtype=bool)
+    near = nodes[index.clip(0)]
+    gaps = jnp.where(others, near[..., None] - near[:, None], 1)
+    gauss = start + (stop - start) * (0.5 + np.array([[-1], [1]]) / 12**0.5)  # exact up to cubics
+    lagrange = jnp.where(others, (gauss[..., None, None] - near[:, None]) / gaps, 1).prod(axis=-1)
+    return (stop - start)[:, None] * lagrange.mean(axis=0) * (index >= 0)
+
+
+def from_noise(
+    name: str,
+    key: Array,
+    denoise: Denoiser,
+    noise: Array,
+    size: Array,
+    steps: int,
+    ends: tuple[float, float],
+    trajectory: bool = False,
+) -> tuple[Solution, Array]:
+    """For `size` standardised points: the solution, on the grid between these `ends` that suits the sampler."""
+    if (sampler := SAMPLERS.find(name)) is angular:
+        log_snrs = angular_grid(steps, size, *ends)
+        return angular(key, denoise, noise, log_snrs, trajectory=trajectory, from_noise=True), log_snrs
+    log_snrs = jnp.linspace(*ends, steps)
+    return sampler(key, denoise, noise, log_snrs, trajectory=trajectory), log_snrs
+
+
 def _solution(state: Array, path: Array | None) -> Solution:
     return Solution(state, None if path is None else jnp.concatenate([path, state[None]]))
 
 
 SAMPLERS: Registry[Sampler] = Registry(
     "sampler",
-    {"ancestral": ancestral, "ancestral_beta": functools.partial(ancestral, wide=True), "multistep": multistep},
+    {
+        "ancestral": ancestral,
+        "ancestral_beta": functools.partial(ancestral, wide=True),
+        "multistep": multistep,
+        "angular": angular,
+    },
 )

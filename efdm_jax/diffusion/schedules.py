@@ -1,5 +1,7 @@
 """Noise levels for training and for sampling."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -24,3 +26,14 @@ def logistic_log_snr(fraction: Array, low: float, high: float, centre: float, wi
     """Map [0, 1] to [low, high] by the quantiles of a logistic law, cut off at both ends."""
     first, last = (jax.nn.sigmoid((end - centre) / width) for end in (low, high))
     return jnp.clip(centre + width * jax.scipy.special.logit(first + fraction * (last - first)), low, high)
+
+
+def angular_grid(steps: int, size: Array, low: float, high: float) -> Float[Array, " steps"]:
+    """Log-SNRs that are about even in angle, with a share that is even in log-SNR for the set's centre and fine detail.
+
+    The first is where the centre of `size` points begins to show. With more steps, both ends move out to the limits.
+    """
+    first = jnp.maximum(-jnp.log((size + 1) * (steps / 4) ** 2), low)
+    levels = jnp.linspace(first, min(high, high - 2 * math.log(15 / steps)), 64)
+    spacing = levels / 20 - jnp.arctan(jnp.exp(-levels / 2) / 0.7)
+    return jnp.interp(jnp.linspace(spacing[0], spacing[-1], steps), spacing, levels)

@@ -25,19 +25,15 @@ class Draw(NamedTuple):
 
 def timed_draws(trained: Trained, num: int, seeds: int, folder: Path | None) -> list[Draw]:
     """One draw of `num` sets per sampling seed. Runs with different training seeds share no noise."""
-    sampler, compiled, draws = BatchSampler(trained.run, trained.params), False, []
+    sampler, draws = BatchSampler(trained.run, trained.params), []
     for seed in range(seeds):
         path = folder and folder / f"{_digest(trained)}-{num}-{seed}.npz"
         draw = _read(path) if path else None
         if draw is None:
             key = jax.random.fold_in(jax.random.key(seed), trained.run.config.seed)
-            if not compiled:
-                sampler.sets(key, min(num, sampler.batch_size))
-                compiled = True
-            began = time.monotonic()
+            began = time.monotonic() - sampler.programs.compiling_seconds
             sets = sampler.sets(key, num)
-            made = num + -num % sampler.size_for(num)  # the last batch is a whole one too
-            draw = Draw(sets, made / (time.monotonic() - began), sampler.steps)
+            draw = Draw(sets, num / (time.monotonic() - sampler.programs.compiling_seconds - began), sampler.steps)
             if path:
                 _write(path, draw)
         draws.append(draw)

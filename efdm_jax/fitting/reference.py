@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-from scipy import stats
+import scipy  # it loads `stats` on first use, which spares sampling the wait
 from scipy.spatial import KDTree
 
 _FILL_RATES = 48
@@ -28,7 +28,7 @@ def fit_fill_rates(sizes: np.ndarray, slots: int) -> tuple[np.ndarray, np.ndarra
     edge = 1e-3 / slots
     rates, weights = np.clip(start / slots, edge, 1 - edge), np.full(len(start), 1 / len(start))
     for _ in range(100):
-        joint = stats.binom.logpmf(values[:, None], slots, rates) + np.log(weights)
+        joint = scipy.stats.binom.logpmf(values[:, None], slots, rates) + np.log(weights)
         share = np.exp(joint - joint.max(axis=1, keepdims=True))
         share *= (counts / share.sum(axis=1))[:, None]
         mass = share.sum(axis=0) + 1e-9
@@ -41,7 +41,7 @@ def size_factors(sizes: np.ndarray, slots: int, rates: np.ndarray, weights: np.n
 
     Sizes that are sharper than a binomial, such as always 30 or 90, need this. For others the result is empty.
     """
-    mixture = np.maximum(stats.binom.pmf(np.arange(slots + 1)[:, None], slots, rates) @ weights, 1e-12)
+    mixture = np.maximum(scipy.stats.binom.pmf(np.arange(slots + 1)[:, None], slots, rates) @ weights, 1e-12)
     counts = np.bincount(sizes, minlength=slots + 1)
     trust = np.linspace(0, 0.999, 38)[:, None]
     others = (counts[sizes] - 1) / max(len(sizes) - 1, 1)

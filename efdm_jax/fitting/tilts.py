@@ -1,7 +1,8 @@
 """How covariates move the law of sizes: a regression for the weights of the reference's fill rates."""
 
 import numpy as np
-from scipy import optimize, special, stats
+import scipy  # it loads `stats` on first use, which spares sampling the wait
+from scipy import special
 
 _RIDGES = (0.003, 0.03, 0.3, 3.0, 30.0, 3000.0)
 _FOLDS, _HATS = 4, 8
@@ -16,7 +17,7 @@ def fit_size_tilts(
     Each row is smooth in the rank of the rate, so that it shifts and widens the law. Cross-validation picks the ridge.
     """
     design = np.column_stack([np.ones(len(sizes)), features])[:_MOST_SETS]
-    likelihood = np.maximum(stats.binom.pmf(sizes[:_MOST_SETS, None], slots, rates), 1e-30)
+    likelihood = np.maximum(scipy.stats.binom.pmf(sizes[:_MOST_SETS, None], slots, rates), 1e-30)
     rank = ((rates[:, None] > rates) @ weights + (rates[:, None] >= rates) @ weights) / 2
     score = special.ndtri(rank.clip(2e-3, 1 - 2e-3))
     hats = np.maximum(1 - np.abs(rank * (_HATS - 1) - np.arange(_HATS)[:, None]), 0)
@@ -33,7 +34,7 @@ def fit_size_tilts(
 
     def fitted(rows: np.ndarray, ridge: float) -> np.ndarray:
         start = np.zeros(design.shape[1] * len(basis))
-        return optimize.minimize(cost, start, (rows, ridge), "L-BFGS-B", jac=True, options={"maxiter": 150}).x
+        return scipy.optimize.minimize(cost, start, (rows, ridge), "L-BFGS-B", jac=True, options={"maxiter": 150}).x
 
     fold = np.arange(len(design)) % _FOLDS
     ridge = min(_RIDGES, key=lambda one: sum(cost(fitted(fold != k, one), fold == k, 0)[0] for k in range(_FOLDS)))

@@ -5,13 +5,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import Literal
 
-from efdm_jax.methods.efdm import Efdm
 from efdm_jax.methods.fddm import Fddm, idm
 from efdm_jax.methods.paper.efdm import PaperEfdm
 from efdm_jax.methods.paper.fddm import PaperFddm
 from efdm_jax.methods.paper.tddm import PaperTddm
 from efdm_jax.methods.paper.typed import PaperTypedEfdm, one_hot
 from efdm_jax.methods.protocol import Method
+from efdm_jax.methods.settled import efdm
 from efdm_jax.methods.tddm import Tddm
 from efdm_jax.methods.typed import typed_efdm
 from efdm_jax.registry import Registry
@@ -49,7 +49,7 @@ def _baseline(name: str, default: Entry, paper: Maker) -> dict[str, Maker]:
 
 METHODS: Registry[Maker] = Registry(
     "method",
-    _family("efdm", Entry(Efdm, "EFDM", "existence"), PaperEfdm, PaperTypedEfdm, typed_efdm)
+    _family("efdm", Entry(efdm, "EFDM", "existence"), PaperEfdm, PaperTypedEfdm, typed_efdm)
     | _baseline("fddm", Entry(Fddm, "FDDM", "drawn"), PaperFddm)
     | _baseline("idm", Entry(idm, "IDM", "independent"), PaperFddm)
     | _baseline("tddm", Entry(Tddm, "TDDM", "jumps"), PaperTddm)

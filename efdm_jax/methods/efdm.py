@@ -1,4 +1,4 @@
-"""EFDM in the default recipe: the network corrects the exact denoiser of a reference process."""
+"""EFDM with existence and places diffused jointly: the network corrects the exact denoiser of a reference process."""
 
 import dataclasses
 import math

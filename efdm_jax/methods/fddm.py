@@ -2,13 +2,14 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from efdm_jax.diffusion.forward import diffuse
-from efdm_jax.diffusion.samplers import SAMPLERS
+from efdm_jax.diffusion.samplers import SAMPLERS, from_noise
 from efdm_jax.diffusion.schedules import tapered_log_snr
 from efdm_jax.methods import masked
 from efdm_jax.methods.inputs import weighted_input
@@ -34,6 +35,10 @@ class Fddm:
     def _log_snr_range(self) -> tuple[float, float]:
         """From noise that hides even the centre of the largest set to noise below the data's finest scale."""
         return -math.log(self.summary.slots) - self.low_margin, -2 * math.log(self.summary.finest_scale)
+
+    @property
+    def _size_law(self) -> Any:
+        return self.summary.size_law
 
     def _input(self, state: Array, mask: Array, log_snr: Array) -> NetworkInput:
         weight = mask.astype(float)
@@ -61,15 +66,25 @@ class Fddm:
     def sample(
         self, params: Params, key: Array, steps: int, trajectory: bool = False, size: Array | None = None
     ) -> Sample:
-        size_key, start_key, solve_key = jax.random.split(key, 3)
-        mask = masked.drawn_mask(size_key, self.summary) if size is None else jnp.arange(self.summary.slots) < size
-        log_snrs = jnp.linspace(*self._log_snr_range, steps)
-        solution = SAMPLERS.find(self.sampler)(
-            solve_key,
-            lambda state, log_snr: self.denoise(params, state, mask, log_snr),
-            jax.random.normal(start_key, (self.summary.slots, self.summary.dim)),
-            log_snrs,
-            trajectory=trajectory,
+        return self._solve(
+            params, key, steps, self.draw_size(key) if size is None else size, self.summary.slots, trajectory
+        )
+
+    def draw_size(self, key: Array) -> Array:
+        return jax.random.choice(jax.random.split(key, 3)[0], self.summary.slots + 1, p=self._size_law)
+
+    def sample_of_size(self, params: Params, key: Array, steps: int, size: Array, slots: int) -> PointSets:
+        return self._solve(params, key, steps, size, slots, trajectory=False).set
+
+    def _solve(self, params: Params, key: Array, steps: int, size: Array, slots: int, trajectory: bool) -> Sample:
+        (_, start_key, solve_key), mask = jax.random.split(key, 3), jnp.arange(slots) < size
+        noise = jax.random.normal(start_key, (slots, self.summary.dim))
+
+        def denoise(state: Array, log_snr: Array) -> Array:
+            return self.denoise(params, state, mask, log_snr)
+
+        solution, log_snrs = from_noise(
+            self.sampler, solve_key, denoise, noise, size, steps, self._log_snr_range, trajectory
         )
         return masked.fixed_size_sample(mask, solution, log_snrs)
 
@@ -84,7 +99,9 @@ class Fddm:
             return jnp.where(held[:, None], old.points, self.denoise(params, state, old.mask, level))
 
         start = diffuse(noise_key, old.points, log_snr).state
-        log_snrs = jnp.linspace(log_snr, self._log_snr_range[1], steps)
+        log_snrs = jnp.linspace(
+            log_snr, self._log_snr_range[1], steps if self.sampler == "angular" else max(steps // 2, 2)
+        )
         return PointSets(SAMPLERS.find(self.sampler)(solve_key, denoise, start, log_snrs).state, old.mask)
 
     def forward(self, key: Array, clean: PointSets, log_snrs: Array) -> Frames:

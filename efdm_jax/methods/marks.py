@@ -14,7 +14,7 @@ import optax
 from jaxtyping import Array, Bool, Float
 
 from efdm_jax.diffusion.forward import diffuse, scales
-from efdm_jax.diffusion.samplers import multistep
+from efdm_jax.diffusion.samplers import from_noise
 from efdm_jax.diffusion.schedules import logistic_log_snr
 from efdm_jax.diffusion.typed import class_evidence
 from efdm_jax.networks.protocol import Network, Params
@@ -31,6 +31,9 @@ class Marker:
 
     network: Network
     laws: Sequence[np.ndarray]  # per channel: the shares of its classes, or none for a number
+    slots: int  # of the largest set
+    sampler: str = "multistep"  # these two as in runs of format 2
+    steps: int = 32
 
     def _codes(self, law: np.ndarray) -> Array:
         return _CODE_SIZE * (jnp.eye(len(law)) - law)
@@ -42,8 +45,9 @@ class Marker:
     def _parts(self, state: Array) -> list[Array]:
         return jnp.split(state, np.cumsum([len(law) or 1 for law in self.laws])[:-1], axis=-1)
 
-    def _log_snr_range(self, slots: int) -> tuple[float, float]:
-        return -math.log(slots) - _LOW_MARGIN, _HIGHEST_LOG_SNR
+    @property
+    def _log_snr_range(self) -> tuple[float, float]:
+        return -math.log(self.slots) - _LOW_MARGIN, _HIGHEST_LOG_SNR
 
     def _inputs(self, state: Array, places: PointSets, log_snr: Array) -> tuple[list[Array], tuple[Array, ...]]:
         """Per channel, the estimate or the logits were all marks independent; and the network's inputs."""
@@ -71,7 +75,7 @@ class Marker:
 
     def loss(self, params: Params, key: Array, clean: PointSets, time: Array) -> Array:
         """Squared error of v on the numbers and cross-entropy of the classes, summed over the points."""
-        log_snr = logistic_log_snr(time, *self._log_snr_range(len(clean.mask)), _FOCUS, _FOCUS_WIDTH)
+        log_snr = logistic_log_snr(time, *self._log_snr_range, _FOCUS, _FOCUS_WIDTH)
         estimates = self._estimates(params, diffuse(key, self._clean_state(clean.marks), log_snr).state, clean, log_snr)
         errors = [
             optax.softmax_cross_entropy_with_integer_labels(estimate, truth.astype(int))
@@ -93,7 +97,7 @@ class Marker:
             means = [jax.nn.softmax(one) @ self._codes(law) if len(law) else one for one, law in channels]
             return jnp.where(held, target, jnp.hstack(means))
 
-        log_snrs = jnp.linspace(*self._log_snr_range(len(places.mask)), steps)
-        state = multistep(key, denoise, jax.random.normal(key, target.shape), log_snrs).state
+        noise, size = jax.random.normal(key, target.shape), places.mask.sum()
+        state = from_noise(self.sampler, key, denoise, noise, size, steps, self._log_snr_range)[0].state
         parts = zip(self._parts(state), self.laws, strict=True)
         return jnp.stack([(part / _CODE_SIZE + law).argmax(-1) if len(law) else part[:, 0] for part, law in parts], -1)

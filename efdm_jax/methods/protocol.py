@@ -84,6 +84,16 @@ class Conditionable(Protocol):
         """The method for sets of a known size, like `Fddm`. With it come completion, covariates and marks."""
 
 
+@runtime_checkable
+class SizeFirst(Protocol):
+    """The size is settled before any place. `loss` and `sample_of_size` then work in any slots that hold the set."""
+
+    def draw_size(self, key: Array) -> Array:
+        """That of `sample` with this key."""
+
+    def sample_of_size(self, params: Params, key: Array, steps: int, size: Array, slots: int) -> PointSets: ...
+
+
 def fewest_steps(method: Method) -> int:
     return method.fewest_steps if isinstance(method, NeedsSteps) else 1
 

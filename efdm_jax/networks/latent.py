@@ -133,7 +133,7 @@ class LatentTransformer(nn.Module):
     depth: int
     context_width: int
     anchor_width: int
-    traits: ClassVar[Traits] = Traits(takes_neighbours=True)
+    traits: ClassVar[Traits] = Traits(fewest_slots=1, takes_neighbours=True)
 
     @nn.compact
     def __call__(self, inputs: NetworkInput) -> NetworkOutput:
@@ -168,7 +168,8 @@ class LatentTransformer(nn.Module):
 
         anchored, log_boost = self._read_anchors(inputs, summary)
         seen = attend(inputs, blobs, anchors.log_density + log_boost)
-        read = jnp.stack([(seen.share * values).sum(axis=0) for values in blob_estimates(inputs, blobs, seen)])
+        # Row by row, since XLA's CPU code does not vectorise a sum of products over the first axis.
+        read = jnp.stack([sum(jnp.unstack(seen.share * values)) for values in blob_estimates(inputs, blobs, seen)])
         points = read + (1 - seen.share.sum(axis=0)) * anchored
 
         offset, trust = _zero_dense(2, "score")(summary)

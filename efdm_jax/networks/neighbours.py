@@ -4,8 +4,6 @@ Smooth kernels at a few widths find the centre of a cluster. Repulsion can have 
 each also push by a learned function of their distance. Time and memory grow with the pairs of slots.
 """
 
-from typing import ClassVar
-
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -36,7 +34,10 @@ class WithNeighbours(nn.Module):
     spacing: float
     neighbours: int
     width: int
-    traits: ClassVar[Traits] = Traits(all_pairs=True)
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(all_pairs=True, fewest_slots=self.neighbours)
 
     @nn.compact
     def __call__(self, inputs: NetworkInput) -> NetworkOutput:

@@ -1,10 +1,12 @@
 """MLPs that see one point at a time, and nothing of the rest of its set."""
 
+from typing import ClassVar
+
 import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from efdm_jax.networks.protocol import NetworkInput, NetworkOutput
+from efdm_jax.networks.protocol import NetworkInput, NetworkOutput, Traits
 from efdm_jax.networks.transformer import embed, feed_forward
 
 
@@ -41,6 +43,7 @@ class AnchoredMlp(nn.Module):
 
     width: int
     depth: int
+    traits: ClassVar[Traits] = Traits(fewest_slots=1)
 
     @nn.compact
     def __call__(self, inputs: NetworkInput) -> NetworkOutput:

@@ -19,6 +19,7 @@ class Network(Protocol):
 
 class Traits(NamedTuple):
     all_pairs: bool = False  # it holds a number for each pair of slots, which limits their number and the batch
+    fewest_slots: int | None = None  # absent slots may be left out down to so many, with no change to the others
     takes_neighbours: bool = False  # the layer for neighbours may be put on top of it
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import logging
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from ml_collections import ConfigDict
@@ -20,12 +21,11 @@ log = logging.getLogger(__name__)
 _FREE_SETTINGS = ("data.files", "data.encoding", "data.decimal", "data.window", "train.checkpoint_seconds")
 # These change only the rounding, so a run can move to a machine that needs other values.
 _MACHINE_SETTINGS = ("train.steps_per_dispatch", "train.sets_at_once", "network.remat")
-_DURATION = ("train.minutes", "train.steps")
+_DURATION = ("train.minutes", "train.steps", "train.replay")
 
 
 class Plan(NamedTuple):
     run: Run
-    minutes: float  # for this call; 0 sets no limit
     fresh: bool  # there are no weights yet
     new_stage: bool  # the step at which to end is still to be added to the run
 
@@ -39,15 +39,12 @@ def plan_training(
     extend: bool,
 ) -> Plan | Trained:
     """The work that is left or, if there is none, the finished run."""
-    minutes = config.train.minutes
     if directory is None or not directory.holds_run():
-        return Plan(new_run(), minutes, fresh=True, new_stage=True)
+        return _first_plan(new_run())
     record = directory.read_record()
     changes = _changes(record, config, found, dataset)
     if not directory.checkpoints.steps():  # a run that never saved any weights may be replaced
-        run = new_run()
-        run.stages = () if changes else (record["steps"],)
-        return Plan(run, minutes, fresh=True, new_stage=bool(changes))
+        return _first_plan(new_run())
 
     only_longer = all(key in _DURATION for key in changes)
     if changes and not (only_longer and extend):
@@ -57,15 +54,26 @@ def plan_training(
             f"{directory.path} holds another run: {'; '.join(told)}. {remedy}, or choose another directory."
         )
     if not changes and directory.checkpoints.steps()[0] < record["steps"]:
-        return Plan(_on_this_machine(directory.read_run(), config), minutes, fresh=False, new_stage=False)
+        return Plan(_on_this_machine(directory.read_run(), config), fresh=False, new_stage=False)
     trained = directory.read_trained()
     trained = dataclasses.replace(trained, run=_on_this_machine(trained.run, config))
     if changes:
         return _extension(config, trained)
     if trained.step < trained.run.steps:  # the last checkpoint is damaged
-        return Plan(trained.run, minutes, fresh=False, new_stage=False)
+        return Plan(trained.run, fresh=False, new_stage=False)
     log.info("This run has already finished its %d steps. For more, add --extend and a larger total.", trained.step)
     return trained
+
+
+def _first_plan(run: Run) -> Plan:
+    """A replay takes its stages, their schedules and its buckets from the run that it names."""
+    if not run.config.train.replay:
+        return Plan(run, fresh=True, new_stage=True)
+    model = RunDirectory(Path(run.config.train.replay), run.own_network).read_run()
+    if model.fingerprint != run.fingerprint or model.summary.slots != run.summary.slots or not model.stages:
+        raise EfdmError(f"{run.config.train.replay} was not trained on this data. Repeat its command, with --replay.")
+    run.stages, run.knots, run.buckets = model.stages, model.knots, model.buckets
+    return Plan(run, fresh=True, new_stage=False)
 
 
 def _on_this_machine(run: Run, config: ConfigDict) -> Run:
@@ -83,8 +91,8 @@ def _extension(config: ConfigDict, trained: Trained) -> Plan:
             f"With --extend, minutes and steps are the new total. This run has had {run.steps} steps in "
             f"{spent:.1f} minutes, so give more than that."
         )
-    run.config.train.update({"minutes": config.train.minutes, "steps": config.train.steps})
-    return Plan(run, max(config.train.minutes - spent, 0.0), fresh=False, new_stage=True)
+    run.config.train.update({"minutes": config.train.minutes, "steps": config.train.steps, "replay": ""})
+    return Plan(run, fresh=False, new_stage=True)
 
 
 def _changes(record: dict[str, Any], config: ConfigDict, found: Collection, dataset: Dataset) -> dict[str, str]:

@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import itertools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,13 +14,14 @@ from efdm_jax.data.geography import Seam
 from efdm_jax.data.window import Window
 from efdm_jax.diffusion.samplers import SAMPLERS
 from efdm_jax.errors import EfdmError
+from efdm_jax.fitting.buckets import choose_buckets
 from efdm_jax.fitting.covariates import Covariates
 from efdm_jax.fitting.marks import Marks
 from efdm_jax.fitting.space import Space
 from efdm_jax.methods import METHODS
 from efdm_jax.methods.attributed import Attributed
 from efdm_jax.methods.marks import Marker
-from efdm_jax.methods.protocol import Conditionable, DataSummary, HasCost, Learner, Method
+from efdm_jax.methods.protocol import Conditionable, DataSummary, HasCost, Learner, Method, SizeFirst
 from efdm_jax.networks import NETWORKS
 from efdm_jax.networks.marks import MarkNetwork
 from efdm_jax.networks.neighbours import WithNeighbours
@@ -27,6 +30,7 @@ from efdm_jax.registry import Registry
 from efdm_jax.sets import SetList
 from efdm_jax.tables.attributes import TYPE, Column
 from efdm_jax.tables.columns import geographic_axes
+from efdm_jax.training.schedule import Knot, Schedule
 
 _PAIRS_PER_SLOT = 64
 
@@ -47,6 +51,8 @@ class Run:
     marks: Marks = dataclasses.field(default_factory=Marks)
     covariates: Covariates = dataclasses.field(default_factory=Covariates)
     tilts: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((1, 1), np.float32))  # see `fit_size_tilts`
+    knots: tuple[Knot, ...] = ()  # of the schedules of all stages
+    buckets: tuple[int, ...] = ()  # of training; none until it starts
     host_draws: bool = False  # of covariates and sizes in sampling, as in formats 1 and 2
     own_network: Network | None = None  # the caller's module, in place of one that the config names
 
@@ -54,12 +60,33 @@ class Run:
     def steps(self) -> int:
         return self.stages[-1] if self.stages else 0
 
-    @property
-    def slot_cost(self) -> int:
-        """How many slots' worth of memory a set takes. Some networks also hold a number for each pair."""
-        slots = self.summary.slots
-        pairs = slots**2 // _PAIRS_PER_SLOT if traits_of(self.network).all_pairs else 0
-        return self.method.slot_cost if isinstance(self.method, HasCost) else slots + pairs
+    def schedules(self) -> list[Schedule]:
+        """One for each stage."""
+        stages = itertools.pairwise([0, *self.stages])
+        return [
+            Schedule([knot for knot in self.knots if first <= knot[0] < last] or [(first, last)])
+            for first, last in stages
+        ]
+
+    def follow(self, schedule: Schedule) -> None:
+        """Take this for the last stage."""
+        self.stages = (*(end for end in self.stages if end <= schedule.first), schedule.last)
+        self.knots = (*(knot for knot in self.knots if knot[0] < schedule.first), *schedule.knots)
+
+    def cost(self, slots: Any) -> Any:
+        """How many slots' worth of memory a set takes in so many. Some networks also hold a number for each pair."""
+        if isinstance(self.method, HasCost):
+            return self.method.slot_cost
+        return slots + traits_of(self.network).all_pairs * slots**2 // _PAIRS_PER_SLOT
+
+    def choose_buckets(
+        self, size_law: np.ndarray, worth: Callable[[float, float], bool], batch: float = np.inf
+    ) -> tuple[int, ...]:
+        """Slots can be left out where the size is settled first, and the network makes nothing of absent ones."""
+        fewest = traits_of(self.network).fewest_slots
+        if fewest is None or not isinstance(self.method, SizeFirst):
+            return (self.summary.slots,)
+        return choose_buckets(size_law, fewest, self.cost, worth, batch)
 
     def __getstate__(self) -> dict[str, Any]:
         """What goes to the other processes of a job. Each has its own copy of the caller's module."""
@@ -106,7 +133,9 @@ class Run:
 
     @functools.cached_property
     def marker(self) -> Marker:
-        return Marker(MarkNetwork(**self.config.marks.to_dict()), self.marks.class_laws)
+        sizes = self.config.marks.to_dict()
+        solver = {key: sizes.pop(key) for key in ("sampler", "steps") if key in sizes}
+        return Marker(MarkNetwork(**sizes), self.marks.class_laws, self.summary.slots, **solver)
 
     @property
     def attributed(self) -> bool:

@@ -6,6 +6,7 @@ import functools
 import logging
 import signal
 import threading
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -28,10 +29,13 @@ from efdm_jax.training.hosts import from_first, is_first
 from efdm_jax.training.loop import Trainer
 from efdm_jax.training.mesh import describe_devices
 from efdm_jax.training.objective import Objective
+from efdm_jax.training.schedule import Schedule
 from efdm_jax.training.step import Stepper
 
 log = logging.getLogger(__name__)
 
+
+_SECONDS_PER_SLOT, _COMPILE_SECONDS, _LONG_RUN_SECONDS = 1e-6, 8.0, 200.0  # roughly, on a laptop
 
 Planner = Callable[[ConfigDict, Collection, Dataset, Network | None], Run]
 
@@ -56,6 +60,7 @@ def train(
     callback: Callback | None = None,
 ) -> Trained:
     """With `extend`, a finished run goes on to the config's larger number of minutes or steps in all."""
+    began = time.monotonic()
     log.info("Training on %s.", describe_devices())
     dataset = announce_and_split(config, found)
     directory = directory if is_first() else None
@@ -75,31 +80,52 @@ def train(
             raise EfdmError(
                 f"Process {jax.process_index()} has read other data than process 0. Give all the same files."
             )
-        return plan if isinstance(plan, Trained) else _train(plan, dataset, directory, callback)
+        return plan if isinstance(plan, Trained) else _train(plan, dataset, directory, began, callback)
 
 
-def _train(plan: Plan, dataset: Dataset, directory: RunDirectory | None, callback: Callback | None) -> Trained:
-    run, config = plan.run, plan.run.config
+def _train(
+    plan: Plan, dataset: Dataset, directory: RunDirectory | None, began: float, callback: Callback | None
+) -> Trained:
+    run, options = plan.run, plan.run.config.train
     start = from_first(lambda: _first_weights(run, dataset)) if plan.fresh else None
     batches = batches_of(run, dataset)
+    worth = functools.partial(_worth_compiling, options)
+    run.buckets = run.buckets or run.choose_buckets(batches.size_law, worth, options.batch_size / jax.device_count())
     log.info("Compiling the training step.")
-    stepper = Stepper(Objective(run.learner, batches), batches, config.train, run.slot_cost)
+    stepper = Stepper(Objective(run.learner, batches), batches, options, {one: run.cost(one) for one in run.buckets})
     store = (directory.checkpoints, directory.log) if directory else None
-    trainer = Trainer(stepper, config.train, config.seed, store, plan.minutes, start, callback)
+    trainer = Trainer(stepper, options, run.config.seed, store, began, start, callback)
+
+    schedules = [schedule for schedule in run.schedules() if schedule.last > trainer.step]
     if plan.new_stage:
-        run.stages += (config.train.steps or run.steps + trainer.steps_that_fit(),)
+        schedules.append(Schedule([(run.steps, options.steps or run.steps + 1)]))
+    last, clock = schedules[-1], trainer.clock(options.minutes) if options.minutes and not options.replay else None
+    if clock and len(schedules) == 1:
+        last.knots = [knot for knot in last.knots if knot[0] <= trainer.step]  # later ones belong to lost steps
+        trainer.follow(clock, last)
+
+    def record() -> None:
+        run.follow(last)
+        if directory:
+            directory.write_record(run)
+
+    record()
     if directory and plan.fresh:
         directory.write_run(run, dataset)
-    elif directory and plan.new_stage:
-        directory.write_record(run)
-
     with _deferred_signals() as interrupted:
-        trainer.run(run.stages, interrupted)
-        if trainer.step < run.steps:
-            cause = "Interrupted" if interrupted() or trainer.called_off else "The time ran out"
-            remedy = " The same command goes on from there." if directory else ""
-            log.warning("%s at step %d of %d.%s", cause, trainer.step, run.steps, remedy)
+        for schedule in schedules:
+            trainer.run(schedule, clock if schedule is last else None, interrupted, record)
+            if trainer.step < schedule.last:
+                remedy = " The same command goes on from there." if directory else ""
+                log.warning("Interrupted at step %d of %d.%s", trainer.step, run.steps, remedy)
+                break
     return Trained(run, trainer.params, trainer.step, trainer.history, dataset)
+
+
+def _worth_compiling(options: ConfigDict, cost: float, lower_cost: float) -> bool:
+    """Whether one more bucket saves more time than it takes to compile. No clock is read, so a run repeats."""
+    seconds = 60 * options.minutes or options.steps * options.batch_size * cost * _SECONDS_PER_SLOT
+    return (1 - lower_cost / cost) * min(seconds, _LONG_RUN_SECONDS) > _COMPILE_SECONDS
 
 
 def batches_of(run: Run, dataset: Dataset) -> Batches:

@@ -39,7 +39,7 @@ log = logging.getLogger(__name__)
 FORMAT_VERSION = 3
 # What a record of an earlier version means where it is silent.
 _FORMER_ENTRIES: dict[str, Any] = {"types": (), "seam": None, "crs": "", "window": None, "spacing": 0.0, "marks": ()}
-_FORMER_ENTRIES |= {"covariates": (), "host_draws": True, "weight_shapes": None}
+_FORMER_ENTRIES |= {"covariates": (), "host_draws": True, "weight_shapes": None, "schedule": (), "buckets": ()}
 _PRETRAINED = Path(__file__).parents[1] / "pretrained"
 
 
@@ -105,6 +105,8 @@ class RunDirectory:
             "format_version": FORMAT_VERSION,
             "steps": run.steps,
             "stages": run.stages,
+            "schedule": run.knots,
+            "buckets": run.buckets,
             "seam": run.seam and run.seam._asdict(),
             "crs": run.crs,
             "coords": run.coords,
@@ -150,7 +152,7 @@ class RunDirectory:
                 f"{self.path} has format version {version}, and this efdm_jax reads up to {FORMAT_VERSION}. "
                 "Upgrade efdm_jax."
             )
-        return _FORMER_ENTRIES | record if version < FORMAT_VERSION else record
+        return _FORMER_ENTRIES | record
 
     def read_run(self) -> Run:
         try:
@@ -182,7 +184,8 @@ class RunDirectory:
         stages = tuple(record.get("stages", [record["steps"]]))
         seam, crs = Seam(**record["seam"]) if record["seam"] else None, record["crs"]
         run = Run(config, coords, space, summary, record["data"], record["data_fingerprint"], stages, types, seam, crs)
-        run.host_draws = record["host_draws"]
+        run.host_draws, run.buckets = record["host_draws"], tuple(record["buckets"])
+        run.knots = tuple((step, end) for step, end in record["schedule"])
         if record["window"]:
             run.window = Window.from_text(record["window"], coords)
         if marks := _columns(record, "marks"):

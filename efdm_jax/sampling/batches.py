@@ -1,9 +1,8 @@
-"""Drawing many sets from a trained method, a batch at a time."""
+"""Drawing many sets from a trained method, a block at a time."""
 
 import functools
 import logging
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -12,21 +11,18 @@ from jaxtyping import Array
 
 from efdm_jax.data.collection import split_rows
 from efdm_jax.errors import EfdmError
-from efdm_jax.methods.protocol import Frames, fewest_steps
+from efdm_jax.methods.protocol import Frames, SizeFirst, fewest_steps
 from efdm_jax.networks.protocol import Params
 from efdm_jax.runs.run import Run
 from efdm_jax.sampling.conditions import Conditions, SetValues
-from efdm_jax.sets import PointSets, SetList
-from efdm_jax.training.mesh import on_cpu, place, sets_per_device, shardings
+from efdm_jax.sampling.programs import Pending, Programs, results
+from efdm_jax.sets import PointSets, SetList, sizes_of
 from efdm_jax.training.progress import progress_bar
 
 log = logging.getLogger(__name__)
 
-_USUAL_KEYS = "threefry2x32"
-_MEMORY_SHARE = 0.4  # of what is free, for one batch; two are under way at a time
-_MOST_SLOTS = 2**22  # on one device at a time
-
-Task = Callable[..., Any]  # for one set: (run, params, key, steps, *inputs)
+_BLOCK_POINTS = 2**18  # so that the buckets' last batches, which are part empty, count for little
+_SIZES_AT_ONCE = 256
 
 
 class BatchSampler:
@@ -34,43 +30,19 @@ class BatchSampler:
 
     def __init__(self, run: Run, params: Params) -> None:
         self.run, self._params = run, params
-        self._compiled = functools.cache(self._compile)
         self._fewest_steps = fewest_steps(run.method)
         self.steps: int = max(run.config.sample.steps, self._fewest_steps)
         if self.steps > run.config.sample.steps:
             log.info("With %d slots this method needs %d steps to sample.", run.summary.slots, self.steps)
+        self._size_first = isinstance(run.method, SizeFirst)
+        self.programs = Programs(run, params, of_size if self._size_first else of_any_size, self.steps)
 
     @functools.cached_property
-    def batch_size(self) -> int:
-        """The config's, or else as many sets as a device does well at once and has the memory for."""
-        if size := self.run.config.sample.batch_size:
-            return size
-        devices, cost = jax.device_count(), self.run.slot_cost
-        each = sets_per_device(
-            cost, max(_MOST_SLOTS // cost, 1), lambda sets: self.bytes_needed(sets * devices, self.steps), _MEMORY_SHARE
-        )
-        # Free memory varies, and each new size is compiled anew.
-        return devices * (each if on_cpu() else 1 << each.bit_length() - 1)
-
-    def size_for(self, num: int) -> int:
-        """An accelerator's batch can be far more than is asked for. A CPU's is small, and one size compiles once."""
-        if on_cpu() or self.run.config.sample.batch_size:
-            return self.batch_size
-        return min(self.batch_size, jax.device_count() << ((num - 1) // jax.device_count()).bit_length())
-
-    @functools.cached_property
-    def _shardings(self) -> tuple[Any, Any]:
-        return shardings(self.batch_size)
-
-    @functools.cached_property
-    def _placed(self) -> Params:
-        return place(self._params, self._shardings[0])
-
-    def bytes_needed(self, size: int, steps: int) -> int:
-        """On each device, by the compiler's own account."""
-        shapes, structure = jax.tree.flatten(self._plain_inputs(size))
-        needs = self._compiled(steps, size, _USUAL_KEYS, of_any_size, structure, *shapes).memory_analysis()
-        return needs.temp_size_in_bytes + needs.argument_size_in_bytes + needs.output_size_in_bytes
+    def block_size(self) -> int:
+        """How many sets are sorted into buckets, decoded and handed on together."""
+        buckets, law = self.programs.buckets, self.run.summary.size_law
+        batch = self.programs.batch_size(buckets[0])
+        return batch if len(buckets) == 1 else max(batch, int(_BLOCK_POINTS / (law @ np.arange(len(law)) + 32)))
 
     def checked_steps(self, steps: int | None, num: int = 1) -> int:
         steps = self.steps if steps is None else steps
@@ -84,37 +56,42 @@ class BatchSampler:
     def sets(self, key: Array, num: int, steps: int | None = None) -> SetList:
         """The places and any types of `num` sets, in the data's units."""
         key, steps = typed_key(key), self.checked_steps(steps, num)
-        return [points for _, batch in self.placed(key, num, steps, Conditions(self.run)) for points in batch]
+        return [points for _, block in self.placed(key, num, steps, Conditions(self.run)) for points in block]
 
     def placed(self, key: Array, num: int, steps: int, conditions: Conditions) -> Iterator[tuple[SetValues, SetList]]:
-        size, task = self.size_for(num), of_size if conditions.sizes else of_any_size
+        task, block = of_size if conditions.sizes or self._size_first else of_any_size, self.block_size
 
-        def draw(start: int) -> tuple[SetValues, PointSets]:
-            settings = conditions.draw(key, range(start, start + size))
-            return settings, self.apply(task, key, start, steps, settings.features, settings.sizes)
+        def start(first: int) -> tuple[SetValues, Pending]:
+            values = conditions.draw(key, range(first, min(first + block, num)))
+            sizes = (
+                self._sizes(key, first, values.features) if self._size_first and not conditions.sizes else values.sizes
+            )
+            return values, self.programs.start(
+                task, key, first, steps, sizes, lambda rows, _: (values.features[rows], sizes[rows])
+            )
 
         with progress_bar("Sampling", "set", num) as bar:
-            pending = draw(0)
-            for start in range(0, num, size):
-                settings, batch = pending
-                if start + size < num:  # the devices work on this while the host decodes and writes the last
-                    pending = draw(start + size)
-                yield SetValues(*(part[: num - start] for part in settings)), self.decode(batch)[: num - start]
-                bar.update(min(size, num - start))
+            coming = start(0)
+            for first in range(0, num, block):
+                values, pending = coming
+                if first + block < num:  # the devices work on this while the host decodes and writes the last
+                    coming = start(first + block)
+                yield values, self.decode(pending)
+                bar.update(len(values.sizes))
 
-    def apply(self, task: Task, key: Array, start: int, steps: int, *inputs: Any) -> Any:
-        """Do a task for a batch of sets from number `start` on. A short batch is filled up with zeros."""
-        size = self.size_for(len(jax.tree.leaves(inputs)[0]))
-        inputs = jax.tree.map(
-            lambda array: np.concatenate([array, np.zeros_like(array[:1]).repeat(size - len(array), 0)]), inputs
-        )
-        shapes = jax.tree.map(lambda array: jax.ShapeDtypeStruct(array.shape, array.dtype), inputs)
-        leaves, structure = jax.tree.flatten(shapes)
-        program = self._compiled(steps, size, str(jax.random.key_impl(key)), task, structure, *leaves)
-        whole, split = self._shardings
-        indices = np.arange(start, start + size, dtype=np.int32)
-        return program(
-            self._placed, place(np.asarray(jax.random.key_data(key)), whole), *place((indices, inputs), split)
+    def _sizes(self, key: Array, first: int, features: np.ndarray) -> np.ndarray:
+        padded = np.pad(features, ((0, -len(features) % _SIZES_AT_ONCE), (0, 0)))
+        starts = range(0, len(padded), _SIZES_AT_ONCE)
+        parts = [self._draw_sizes(key, first + at, padded[at : at + _SIZES_AT_ONCE]) for at in starts]
+        return np.concatenate(parts)[: len(features)].astype(np.int32)
+
+    @functools.cached_property
+    def _draw_sizes(self) -> jax.stages.Wrapped:
+        def one(key: Array, index: Array, features: Array) -> Array:
+            return self.run.given(self._params, features)[0].draw_size(jax.random.fold_in(key, index))
+
+        return jax.jit(
+            lambda key, first, features: jax.vmap(one, (None, 0, 0))(key, first + jnp.arange(len(features)), features)
         )
 
     def path(self, key: Array, index: int, steps: int | None = None) -> Frames:
@@ -127,57 +104,37 @@ class BatchSampler:
 
         return jax.device_get(jax.jit(trace)(self._params, jax.random.fold_in(key, index)))
 
-    def traced(
-        self, steps: int, size: int, keys: str = _USUAL_KEYS, task: Task | None = None, inputs: Any = None
-    ) -> Any:
-        """The program for one batch, ready to be lowered. With several processes, each gets all of its sets."""
-        inputs = self._plain_inputs(size) if inputs is None else inputs
+    def padded(self, sets: SetList, rows: np.ndarray, slots: int) -> PointSets:
+        """Some of these sets, which are in the data's units, as the model sees them."""
+        chosen = [sets[row] for row in rows]
+        mask = np.arange(slots) < sizes_of(chosen)[:, None]
+        points = np.zeros((*mask.shape, len(self.run.coords)), np.float32)
+        points[mask] = self.run.space.standardise(np.concatenate(chosen))
+        return PointSets(points, mask)
 
-        def one(params: Params, key: Array, index: Array, inputs: Any) -> Any:
-            own = jax.random.fold_in(jax.random.wrap_key_data(key, impl=keys), index)
-            return (task or of_any_size)(self.run, params, own, steps, *inputs)
-
-        whole, split = shardings(size)
-        specs = whole.spec, whole.spec, split.spec, split.spec
-        each = jax.shard_map(
-            jax.vmap(one, (None, None, 0, 0)), mesh=whole.mesh, in_specs=specs, out_specs=split.spec, check_vma=False
-        )
-        result = split if split.is_fully_addressable else whole
-        program = jax.jit(each, in_shardings=(whole, whole, split, split), out_shardings=result)
-        key = jax.eval_shape(lambda: jax.random.key_data(jax.random.key(0, impl=keys)))
-        return program.trace(self._params, key, jax.ShapeDtypeStruct((size,), np.int32), inputs)
-
-    def _plain_inputs(self, size: int) -> tuple[Any, ...]:
-        features = jax.ShapeDtypeStruct((size, len(self.run.tilts) - 1), np.float32)
-        return features, jax.ShapeDtypeStruct((size,), np.int32)
-
-    def _compile(self, steps: int, size: int, keys: str, task: Task, structure: Any, *shapes: Any) -> Any:
-        return self.traced(steps, size, keys, task, jax.tree.unflatten(structure, shapes)).lower().compile()
-
-    def padded(self, sets: SetList) -> PointSets:
-        """Sets in the data's units as the model sees them."""
-        padded = PointSets.from_list([self.run.space.standardise(points) for points in sets], self.run.summary.slots)
-        return PointSets(padded.points.astype(np.float32), padded.mask)
-
-    def decode(self, batch: PointSets) -> SetList:
-        batch = jax.device_get(batch)
-        if not np.isfinite(batch.points).all():
+    def decode(self, pending: Pending) -> SetList:
+        rows, batches = zip(*results(pending), strict=True)
+        points = np.concatenate([batch.points[batch.mask] for batch in batches])
+        if not np.isfinite(points).all():
             raise EfdmError("The model gave coordinates that are not finite. Train it for longer, or use more steps.")
-        rows = self.run.decode(batch.points[batch.mask])
-        return split_rows(
-            rows if batch.types is None else np.column_stack([rows, batch.types[batch.mask]]), batch.sizes
-        )
+        points = self.run.decode(points)
+        if batches[0].types is not None:
+            points = np.column_stack([points, np.concatenate([batch.types[batch.mask] for batch in batches])])
+        sets = split_rows(points, np.concatenate([batch.sizes for batch in batches]))
+        return [sets[at] for at in np.argsort(np.concatenate(rows))]
 
 
 def typed_key(key: Array) -> Array:
     return key if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(key)
 
 
-def of_any_size(run: Run, params: Params, key: Array, steps: int, features: Array, _: Array) -> PointSets:
+def of_any_size(run: Run, params: Params, key: Array, steps: int, slots: int, features: Array, _: Array) -> PointSets:
     method, params = run.given(params, features)
     return method.sample(params, key, steps).set
 
 
-def of_size(run: Run, params: Params, key: Array, steps: int, features: Array, size: Array) -> PointSets:
+def of_size(run: Run, params: Params, key: Array, steps: int, slots: int, features: Array, size: Array) -> PointSets:
     method, params = run.given(params, features)
+    if isinstance(method, SizeFirst):
+        return method.sample_of_size(params, key, steps, size, slots)
     return method.with_known_size().sample(params, key, steps, size=size).set

@@ -86,10 +86,10 @@ class Completer:
         self, key: Array, num: int, steps: int, observed: np.ndarray, sizes: range
     ) -> Iterator[tuple[SetValues, SetList]]:
         """Batches of sets that start with the observed points, and whose size is among `sizes`."""
-        likeness, batch = self.likeness(observed), self._sampler.size_for(num)
+        likeness, batch = self.likeness(observed), self._sampler.block_size
         with progress_bar("Completing", "set", num) as bar:
             for start in range(0, num, batch):
-                rngs = [generator_of(key, index) for index in range(start, start + batch)]
+                rngs = [generator_of(key, index) for index in range(start, min(start + batch, num))]
                 lenders = [rng.choice(len(likeness), p=likeness) for rng in rngs]
                 sets = [
                     np.vstack([observed, self._lent(rng, lender, len(observed), sizes)])
@@ -99,8 +99,8 @@ class Completer:
                 settings = SetValues(values, self._sampler.run.covariates.features(values), sizes_of(sets))
                 for turn in range(len(_LOG_SNRS)):
                     self._redraw(key, start, steps, turn, sets, settings.features, len(observed))
-                yield SetValues(*(part[: num - start] for part in settings)), sets[: num - start]
-                bar.update(min(batch, num - start))
+                yield settings, sets
+                bar.update(len(sets))
 
     def _lent(self, rng: np.random.Generator, lender: int, observed: int, sizes: range) -> np.ndarray:
         points = self._hidden[lender]
@@ -115,15 +115,17 @@ class Completer:
     def _redraw(
         self, key: Array, start: int, steps: int, turn: int, sets: SetList, features: np.ndarray, observed: int
     ) -> None:
-        padded, count = self._sampler.padded(sets), len(sets)
-        inputs = padded, features, np.full(count, observed, np.int32), np.full(count, turn, np.int32)
-        drawn = self._sampler.decode(self._sampler.apply(_redrawn, key, start, max(steps // 2, 2), *inputs))
+        def inputs(rows: np.ndarray, slots: int) -> tuple[Any, ...]:
+            counts = (np.full(len(rows), count, np.int32) for count in (observed, turn))
+            return self._sampler.padded(sets, rows, slots), features[rows], *counts
+
+        drawn = self._sampler.decode(self._sampler.programs.start(_redrawn, key, start, steps, sizes_of(sets), inputs))
         for points, proposal in zip(sets, drawn, strict=True):
             accepted = ~self._in_region(proposal) & (np.arange(len(points)) >= observed)
             points[accepted] = proposal[accepted]
 
 
-def _redrawn(run: Run, params: Params, key: Array, steps: int, *inputs: Any) -> PointSets:
+def _redrawn(run: Run, params: Params, key: Array, steps: int, slots: int, *inputs: Any) -> PointSets:
     places, features, observed, turn = inputs
     method, params = run.given(params, features)
     held, log_snr = jnp.arange(len(places.mask)) < observed, jnp.array(_LOG_SNRS)[turn]

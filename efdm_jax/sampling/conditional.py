@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from efdm_jax.data.cleaning import outside_box
+from efdm_jax.data.collection import split_rows
 from efdm_jax.data.observed import read_observed
 from efdm_jax.errors import EfdmError
 from efdm_jax.networks.protocol import Params
@@ -15,10 +16,10 @@ from efdm_jax.runs.run import Run
 from efdm_jax.sampling.batches import BatchSampler, typed_key
 from efdm_jax.sampling.completion import Completer, Pool, draw_pool
 from efdm_jax.sampling.conditions import Conditions, SetValues, Size, generator_of
-from efdm_jax.sets import PointSets, SetList
+from efdm_jax.sampling.programs import results
+from efdm_jax.sets import PointSets, SetList, sizes_of
 from efdm_jax.tables.samples import GeneratedSet
 
-MARK_STEPS = 32
 _MARKS = 2**20  # folded into a set's key
 
 
@@ -47,9 +48,11 @@ class ConditionalSampler:
             batches = self._sampler.placed(key, num, steps, conditions)
         else:
             observed, batches = self._completions(key, num, steps, conditioning, conditions)
-        for at, (settings, sets) in enumerate(batches):
+        first = 0
+        for settings, sets in batches:
             if run.marks.columns:
-                sets = self._marked(key, at * self._sampler.batch_size, sets, settings, observed[:, dim:])
+                sets = self._marked(key, first, sets, settings, observed[:, dim:])
+            first += len(sets)
             for rows, values in zip(map(run.as_written, sets), settings.values, strict=True):
                 if len(observed):  # to the last digit, whatever the way through the model did to them
                     rows[: len(observed)] = np.where(np.isnan(observed), rows[: len(observed)], observed)
@@ -88,18 +91,24 @@ class ConditionalSampler:
 
     def _marked(self, key: Array, start: int, sets: SetList, settings: SetValues, observed: np.ndarray) -> SetList:
         """`observed` are the marks of each set's first points, with NaN for those to be drawn."""
-        marks, places = self._run.marks, self._sampler.padded(sets)
-        values = np.zeros((*places.mask.shape, len(marks.classes)), np.float32)
-        known = np.zeros(values.shape, bool)
-        known[:, : len(observed)] = marks.present(observed)
-        for row in range(len(sets) if len(observed) else 0):
-            values[row, : len(observed)] = marks.encode(generator_of(key, start + row), observed)
-        inputs = PointSets(places.points, places.mask, marks=values, covariates=settings.features), known
-        drawn = jax.device_get(self._sampler.apply(marks_of, key, start, MARK_STEPS, *inputs))
-        if not np.isfinite(drawn).all():
+        marks, sizes = self._run.marks, sizes_of(sets)
+
+        def inputs(rows: np.ndarray, slots: int) -> tuple[PointSets, np.ndarray]:
+            places = self._sampler.padded(sets, rows, slots)
+            values = np.zeros((*places.mask.shape, len(marks.classes)), np.float32)
+            known = np.zeros(values.shape, bool)
+            if len(observed):
+                known[:, : len(observed)] = marks.present(observed)
+                values[:, : len(observed)] = [marks.encode(generator_of(key, start + row), observed) for row in rows]
+            return PointSets(places.points, places.mask, marks=values, covariates=settings.features[rows]), known
+
+        done = results(self._sampler.programs.start(marks_of, key, start, self._run.marker.steps, sizes, inputs))
+        drawn = {row: one[: sizes[row]] for rows, batch in done for row, one in zip(rows, batch, strict=True)}
+        channels = np.concatenate([drawn[row] for row in range(len(sets))])
+        if not np.isfinite(channels).all():
             raise EfdmError("The model gave marks that are not finite. Train it again with a lower learning rate.")
-        return [np.hstack([points, marks.decode(drawn[row, : len(points)])]) for row, points in enumerate(sets)]
+        return split_rows(np.hstack([np.concatenate(sets), marks.decode(channels)]), sizes)
 
 
-def marks_of(run: Run, params: Params, key: Array, steps: int, places: PointSets, known: Array) -> Array:
+def marks_of(run: Run, params: Params, key: Array, steps: int, slots: int, places: PointSets, known: Array) -> Array:
     return run.marker.sample(params["marks"], jax.random.fold_in(key, _MARKS), places, known, steps)

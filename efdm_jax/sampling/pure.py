@@ -12,7 +12,7 @@ from efdm_jax.errors import EfdmError
 from efdm_jax.networks.protocol import Params
 from efdm_jax.runs.run import Run
 from efdm_jax.sampling.batches import of_any_size, of_size, typed_key
-from efdm_jax.sampling.conditional import MARK_STEPS, marks_of
+from efdm_jax.sampling.conditional import marks_of
 from efdm_jax.sampling.conditions import Conditions
 from efdm_jax.sets import PointSets
 from efdm_jax.tables.attributes import Column
@@ -31,12 +31,16 @@ def pure_sampler(
         key = typed_key(key)
         row, size = conditions.draw_one(key)
         features = jnp.asarray(conditions.features)[row]
-        drawn = (of_size if conditions.sizes else of_any_size)(run, params, key, steps, features, size)
+        drawn = (of_size if conditions.sizes else of_any_size)(
+            run, params, key, steps, run.summary.slots, features, size
+        )
         points, mask, types, marks = drawn.points, drawn.mask, drawn.types, {}
         if run.marks.columns:
             order = jnp.argsort(~mask)  # as in `sample`, the points come first when their marks are drawn
             points, mask, blank = points[order], mask[order], jnp.zeros((len(mask), len(run.marks.classes)))
-            channels = marks_of(run, params, key, MARK_STEPS, PointSets(points, mask, None, blank, features), blank > 0)
+            channels = marks_of(
+                run, params, key, run.marker.steps, len(mask), PointSets(points, mask, None, blank, features), blank > 0
+            )
             marks = _by_name(run.marks.columns, run.marks.decode(channels))
             types = marks.pop(run.marks.columns[-1].name) if run.types else None
         covariates = _by_name(run.covariates.columns, jnp.asarray(conditions.rows)[row])

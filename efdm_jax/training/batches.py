@@ -1,6 +1,8 @@
 """Batches as a pure function of the seed and the step. The sets live on the devices, which draw their own shares."""
 
 import dataclasses
+import itertools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -23,10 +25,20 @@ class Batch(NamedTuple):
     seeds: Array  # so that sets differ in their noise, however the batch is cut up
 
 
+class Picks(NamedTuple):
+    """The sets of a batch, before their points are fetched."""
+
+    row: Array  # of `extents`
+    size: Array
+    time: Array
+    seed: Array
+    bits: Array  # for thinning, jitter and rotation
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Batches:
-    """The training sets and then the validation sets, end to end. What the data lacks is None."""
+    """The training sets and then the validation sets, each from the largest down. What the data lacks is None."""
 
     points: Any  # (points, dim), standardised
     types: Any  # (points,)
@@ -50,6 +62,7 @@ class Batches:
         rows = np.concatenate(
             [rng.permutation(one) if n < len(one) else one for one, n in zip(sets, kept, strict=True)]
         )
+        order = np.lexsort((-kept, np.arange(len(sets)) >= len(dataset.train)))
         extras, ranges = rows[:, dim:], None
         if marks.columns:
             ranges = np.where(marks.classes, marks.channels(extras), marks.ranges(extras)).swapaxes(0, 1)
@@ -57,30 +70,51 @@ class Batches:
             space.standardise(rows[:, :dim]).astype(np.float32),
             extras[:, 0].astype(np.int32) if extras.shape[1] and ranges is None else None,
             None if ranges is None else ranges.astype(np.float32),
-            features,
-            np.stack([np.cumsum(sizes) - sizes, sizes, kept], axis=-1).astype(np.int32),
+            None if features is None else features[order],
+            np.stack([np.cumsum(sizes) - sizes, sizes, kept], axis=-1)[order].astype(np.int32),
             (space.step / np.where(space.scale > 0, space.scale, 1)).astype(np.float32) if space.step.any() else None,
             np.array([0, len(dataset.train), len(sets)], np.int32),
             np.uint32(config.seed),
             *(slots, config.train.batch_size, tuple(marks.classes), bool(np.any(kept < sizes)), config.data.rotate),
         )
 
-    def draw(self, step: Any, positions: Int[Array, " sets"], validation: Any = 0) -> Batch:
-        """Those `positions` of a batch. Sets are drawn with replacement, and thinned and jittered afresh.
+    @property
+    def size_law(self) -> np.ndarray:
+        """Of the training sets, up to the largest size that a batch can hold."""
+        return np.bincount(self.extents[: self.ends[1], 2], minlength=self.extents[:, 2].max() + 1) / self.ends[1]
 
-        Validation batches are the same for every seed, and share no noise with training batches.
+    def pick(self, step: Any, positions: Int[Array, " sets"], validation: Any = 0) -> Picks:
+        """Those `positions` of a batch. Each draws from its own share of the sets, so sizes fall along a batch.
+
+        That steadies the gradient and the work of a step. Validation batches are the same for every seed, and share
+        no noise with training batches.
         """
         key = jax.random.fold_in(jax.random.key(jnp.where(validation, jnp.uint32(0), self.seed)), 2 * step + validation)
-        first, last = self.ends[validation], self.ends[validation + 1]
-        return jax.vmap(lambda position: self._one(jax.random.fold_in(key, position), position, first, last))(positions)
+        drawn = jax.random.bits(key, (self.size + 1, 4), jnp.uint32)
+        pick, time, seed, bits = drawn[positions].T
+        first, count = self.ends[validation], self.ends[validation + 1] - self.ends[validation]
+        # (positions * count + a number below count) // size, in steps that cannot overflow.
+        index = (
+            first
+            + positions * (count // self.size)
+            + (positions * (count % self.size) + _below(pick, count)) // self.size
+        )
+        # Strata of time go round by a stride near the golden section, so that neighbours in size lie far apart.
+        stride = next(step for step in itertools.count(round(0.618 * self.size)) if math.gcd(step, self.size) == 1)
+        stratum = (
+            jnp.asarray(np.arange(self.size) * stride % self.size)[positions] + _below(drawn[-1, 0], self.size)
+        ) % self.size
+        return Picks(index, self.extents[index, 2], (stratum + (time >> 8) / 2**24) / self.size, seed, bits)
 
-    def _one(self, key: Array, position: Array, first: Array, last: Array) -> Batch:
-        pick, shift, time, seed = jax.random.bits(key, (4,), jnp.uint32)
-        index, at = first + _below(pick, last - first), jnp.arange(self.slots, dtype=jnp.int32)
-        start, size, kept = self.extents[index]
+    def fetch(self, picks: Picks, slots: int) -> Batch:
+        """Thinned and jittered afresh. With fewer `slots`, a set that fits is the same."""
+        return Batch(jax.vmap(self._one, (0, 0, None))(picks.row, picks.bits, slots), picks.time, picks.seed)
+
+    def _one(self, index: Array, shift: Array, slots: int) -> PointSets:
+        at, (start, size, kept) = jnp.arange(slots, dtype=jnp.int32), self.extents[index]
         mask, dim = at < kept, self.points.shape[1]
         # One draw serves all purposes, since each takes a while to compile.
-        chance = jax.random.uniform(jax.random.key(shift), (self.slots, 1 + dim + len(self.classes)), jnp.float32)
+        chance = jax.random.uniform(jax.random.key(shift), (slots, 1 + dim + len(self.classes)), jnp.float32)
         if self.thinned:  # one point from each of `kept` runs of the shuffled set, which costs nothing per point left
             length, longer = jnp.divmod(size, jnp.maximum(kept, 1))
             within = (chance[:, 0] * (length + (at < longer))).astype(jnp.int32)
@@ -98,11 +132,10 @@ class Batches:
             scores = jax.scipy.special.ndtri((low + (high - low) * chance[:, 1 + dim :]).clip(EDGE, 1 - EDGE))
             marks = mask[:, None] * jnp.where(np.array(self.classes) > 0, low, scores)
         types = None if self.types is None else mask * self.types[rows]
-        sets = PointSets(
+        return PointSets(
             mask[:, None] * points, mask, types, marks, None if self.features is None else self.features[index]
         )
-        return Batch(sets, (position + (time >> 8) / 2**24) / self.size, seed)
 
 
-def _below(bits: Array, limit: Array) -> Array:
+def _below(bits: Array, limit: Any) -> Array:
     return (bits % jnp.maximum(limit, 1).astype(jnp.uint32)).astype(jnp.int32)

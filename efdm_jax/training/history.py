@@ -11,6 +11,7 @@ from typing import Any
 from efdm_jax.errors import EfdmError
 from efdm_jax.tables.files import write_text
 
+RECORDS = 100  # about so many in each stage
 Record = dict[str, Any]
 Callback = Callable[[Record], object]
 

@@ -1,10 +1,9 @@
 """The training loop: validation, the choice of weights, the time limit, and checkpoints."""
 
-import itertools
 import logging
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -14,16 +13,17 @@ import numpy as np
 from efdm_jax.errors import EfdmError
 from efdm_jax.networks.protocol import Params
 from efdm_jax.training.checkpoints import Checkpoints
-from efdm_jax.training.history import Callback, Record, read_history, write_history
+from efdm_jax.training.clock import Clock
+from efdm_jax.training.history import RECORDS, Callback, Record, read_history, write_history
 from efdm_jax.training.hosts import from_first, is_first
 from efdm_jax.training.progress import progress_bar
+from efdm_jax.training.schedule import Schedule
 from efdm_jax.training.step import Outcome, Stepper
 
 log = logging.getLogger(__name__)
 
-_RECORDS = 100  # lines of the log over a whole run
-_TIMING_SHARE, _MOST_TIMING_SECONDS = 0.025, 20.0
-_PLANNED_SHARE = 0.9  # of the time left; the rest is for checkpoints and a machine that slows down
+_MOST_REHEARSED_SECONDS = 2.0
+_LEAST_CHANGE = 0.01  # of the steps that are left, for the schedule to follow it
 
 
 class Trainer:
@@ -35,25 +35,22 @@ class Trainer:
         options: Any,
         seed: int,
         store: tuple[Checkpoints, Path] | None,
-        minutes: float,
+        began: float,
         start: Params | None = None,
         callback: Callback | None = None,
     ) -> None:
-        self._began = time.monotonic()
         self._stepper, self._options, self._store = stepper, options, store if is_first() else None
-        self._callback, self.called_off = callback if is_first() else None, False
+        self._callback, self._called_off = callback if is_first() else None, False
         self._validation_batches = math.ceil(options.validation_sets / options.batch_size)
         self.step, saved, self.history = from_first(lambda: self._starting_point(seed, start))
         self._state, self._kept, self._lowest = self._stepper.place(saved["state"]), saved["kept"], saved["lowest"]
+        self._began, self._spent = began, self.history[-1]["seconds"] if self.history else 0.0
 
         self._rehearse(0.0)
         if self._lowest.ndim == 1:  # formats 1 and 2 hold a mean for each batch, under other noise
             kept = self._stepper.place(saved["state"]._replace(average=self._kept))
             losses = self._stepper.losses(kept, self._validation_batches)[1]
             self._lowest = np.where(np.isinf(self._lowest)[:, None], np.inf, losses)
-        # However long compiling took, half of the time is left for steps.
-        limit = 60 * minutes if minutes else math.inf
-        self._deadline = max(self._began + limit, time.monotonic() + limit / 2)
 
     def _starting_point(self, seed: int, start: Params | None) -> tuple[int, dict[str, Any], list[Record]]:
         def untrained(params: Params | None) -> dict[str, Any]:
@@ -81,70 +78,76 @@ class Trainer:
         """The latest averaged weights that validated as well as any."""
         return self._stepper.params(self._kept)
 
-    def steps_that_fit(self) -> int:
-        """Time a few steps, and say how many fit into the minutes that are left."""
-        lap = self._rehearse(min(_TIMING_SHARE * (self._deadline - time.monotonic()), _MOST_TIMING_SECONDS))
-        affordable = _PLANNED_SHARE * (self._deadline - time.monotonic()) / lap
-        spent_validating = self._options.validations * self._validation_batches
-        return from_first(lambda: max(int(affordable - spent_validating), int(affordable / 2), 1))
+    def clock(self, minutes: float) -> Clock:
+        """For what is left of these minutes in all. A few steps are timed, for a first idea of the speed."""
+        clock = Clock(self._began, max(60 * minutes - self._spent, 0.0))
+        began, steps = time.monotonic(), self._rehearse(min(clock.interval, _MOST_REHEARSED_SECONDS))
+        clock.note(began, self.step - steps)
+        return clock
 
-    def run(self, stages: Sequence[int], interrupted: Callable[[], bool]) -> None:
-        """Go on to the last of these steps. When the time is up or `interrupted()`, save and return early."""
-        earlier = self.history[-1]["seconds"] if self.history else 0.0
-        for first, last in itertools.pairwise([0, *stages]):
-            if first <= self.step < last:
-                self._run_stage(first, last, earlier, interrupted)
-
-    def _run_stage(self, first: int, last: int, earlier: float, interrupted: Callable[[], bool]) -> None:
-        """The learning rate rises and falls once in each stage.
+    def run(
+        self,
+        schedule: Schedule,
+        clock: Clock | None,
+        interrupted: Callable[[], bool],
+        before_saving: Callable[[], None],
+    ) -> None:
+        """Go on to the end of the schedule, which a `clock` keeps moving. If `interrupted()`, save and return early.
 
         The host stays one group of steps ahead, so the devices wait for it only to validate and to save.
         """
-        steps = last - first
-        records_every = math.ceil(steps / _RECORDS)
-        # A short run validates less often, so that it spends no longer on that than on training.
-        validate_every = max(math.ceil(steps / self._options.validations), self._validation_batches)
-        saved_at, stopping = time.monotonic(), False
+        saved_at, stopping, look_at = time.monotonic(), False, self.step
         losses: list[float] = []
         earlier_group: tuple[Outcome, int] | None = None
-        with progress_bar("Training", "step", last, self.step) as bar:
+        with progress_bar("Training", "step", schedule.last, self.step) as bar:
             while not stopping:
-                count = min(self._stepper.group, last - self.step, validate_every - self.step % validate_every)
-                now, group = time.monotonic(), range(self.step, self.step + count)
-                stop = now > self._deadline or interrupted() or self.called_off
-                requests = stop, now - saved_at >= self._options.checkpoint_seconds
-                self._state, outcome = self._stepper.steps(self._state, group, range(first, last), requests)
-                self.step += count
-                bar.update(count)
+                if clock and self.step >= look_at:
+                    look_at = self.follow(clock, schedule)
+                    bar.total = schedule.last
+                end, validating = schedule.next_stop(self.step, self._options.validations, self._validation_batches)
+                group = range(self.step, min(self.step + self._stepper.group, end))
+                due = time.monotonic() - saved_at >= self._options.checkpoint_seconds
+                requests = interrupted() or self._called_off, due
+                self._state, outcome = self._stepper.steps(self._state, group, schedule, requests)
+                self.step, validating = group.stop, validating and group.stop == end
+                bar.update(len(group))
 
-                validating = self.step == last or self.step % validate_every == 0
                 if earlier_group:
                     losses += _step_losses(*earlier_group)
                 if jax.process_count() > 1:  # all must act alike, so they go by what a finished group told them all
                     finished = outcome if validating else earlier_group and earlier_group[0]
                     requests = tuple(np.asarray(finished.requests)) if finished else (False, False)
-                earlier_group, stopping = (outcome, count), self.step == last or requests[0]
+                earlier_group, stopping = (outcome, len(group)), self.step == schedule.last or requests[0]
                 saving = stopping or requests[1]
                 if saving or validating:
-                    losses, earlier_group = losses + _step_losses(outcome, count), None
-                elif len(losses) < records_every:
+                    losses, earlier_group = losses + _step_losses(outcome, len(group)), None
+                elif len(losses) < (schedule.last - schedule.first) / RECORDS:
                     continue
-                record = {"step": self.step - (count if earlier_group else 0), "loss": self._finite_mean(losses)}
+                record = {"step": group.start if earlier_group else self.step, "loss": self._finite_mean(losses)}
                 if validating:
                     record |= self._validate()
                     bar.set_postfix_str(f"validation loss {record['validation_loss']:.4f}", refresh=False)
                 elif saving and np.isinf(self._lowest).all():
                     self._kept = np.array(self._state.average)
-                self._record(record | {"seconds": round(earlier + time.monotonic() - self._began, 2)}, saving)
+                if saving:
+                    before_saving()
+                self._record(record | {"seconds": round(self._spent + time.monotonic() - self._began, 2)}, saving)
                 losses, saved_at = [], time.monotonic() if saving else saved_at
 
-    def _rehearse(self, seconds: float) -> float:
-        """Take steps on a copy of the state, at least one group. Gives the time of one step."""
+    def follow(self, clock: Clock, schedule: Schedule) -> int:
+        """Move the end of the schedule to where the time will be up. Gives the step at which to do so again."""
+        left, until_next = from_first(lambda: clock.look(self.step))
+        if abs(self.step + left - schedule.last) > _LEAST_CHANGE * left:
+            schedule.end_at(self.step, self.step + left)
+        return self.step + until_next
+
+    def _rehearse(self, seconds: float) -> int:
+        """Take steps on a copy of the state, at least one group. Gives their number."""
         state, began, steps = self._stepper.place(self._state), time.monotonic(), 0
         while not steps or from_first(lambda: time.monotonic() - began < seconds):
             group = range(steps, steps := steps + self._stepper.group)
-            state, _ = jax.block_until_ready(self._stepper.steps(state, group, range(10**9)))
-        return (time.monotonic() - began) / steps
+            state, _ = jax.block_until_ready(self._stepper.steps(state, group, Schedule([(0, 10**9)])))
+        return steps
 
     def _validate(self) -> Record:
         """Keep the current weights unless their loss is above the lowest so far by more than chance explains.
@@ -184,7 +187,7 @@ class Trainer:
             try:
                 self._callback(dict(record))
             except StopIteration:
-                self.called_off = True
+                self._called_off = True
 
 
 def _step_losses(outcome: Outcome, count: int) -> list[float]:

@@ -22,22 +22,25 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
+def compiled(lowered: Any) -> Any:
+    """XLA leaves half of a CPU's widest vectors unused unless it is asked."""
+    return lowered.compile(compiler_options={"xla_cpu_prefer_vector_width": 512} if on_cpu() else None)
+
+
 def describe_devices() -> str:
     devices, processes = jax.devices(), jax.process_count()
     kind = f"the CPU, as {len(devices)} device(s)" if on_cpu() else f"{len(devices)} x {devices[0].device_kind}"
     return f"{kind}{f' in {processes} processes' * (processes > 1)}"
 
 
-def sets_per_device(slot_cost: int, most: int, bytes_needed: Callable[[int], float], share: float) -> int:
-    """How many sets one device should work on at once: on an accelerator, what fits into a `share` of its memory.
+def slots_per_device(most: int, bytes_per_slot: Callable[[int], float], share: float) -> int:
+    """How many slots one device should work on at once: on an accelerator, what fits into a `share` of its memory.
 
     Compiling for too many could itself run out of memory, so the need is measured on a few.
     """
-    slot_cost, free = max(slot_cost, 32), from_first(free_memory)
-    if free is None:
-        return max(min(_CACHED_SLOTS // slot_cost, most), 1)
-    few = max(min(_PROBED_SLOTS // slot_cost, most), 1)
-    return max(min(int(share * free * few / max(bytes_needed(few), 1)), most), 1)
+    if (free := from_first(free_memory)) is None:
+        return min(_CACHED_SLOTS, most)
+    return min(int(share * free / max(bytes_per_slot(min(_PROBED_SLOTS, most)), 1e-9)), most)
 
 
 def free_memory() -> int | None:

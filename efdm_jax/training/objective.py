@@ -36,4 +36,4 @@ class Objective:
 
 @jax.jit
 def _whole_batch(batches: Batches, step: Array) -> Batch:
-    return batches.draw(step, jnp.arange(batches.size))
+    return batches.fetch(batches.pick(step, jnp.arange(batches.size)), batches.slots)

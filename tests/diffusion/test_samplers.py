@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 from efdm_jax.diffusion.forward import scales
-from efdm_jax.diffusion.samplers import ancestral, multistep
+from efdm_jax.diffusion.samplers import ancestral, angular, from_noise, multistep
 from efdm_jax.diffusion.schedules import linear_beta_log_snr
 
 KEY = jax.random.key(0)
@@ -57,7 +57,29 @@ def test_multistep_is_of_third_order(warp):
     np.testing.assert_allclose(-np.diff(np.log2(errors)), 3, atol=0.25)
 
 
-@pytest.mark.parametrize("sampler", [ancestral, multistep])
+def test_angular_is_of_at_least_third_order():
+    deviation = lambda log_snr: np.sqrt(0.25 * special.expit(log_snr) + special.expit(-log_snr))  # noqa: E731
+    errors = []
+    with jax.enable_x64(True):
+        for steps in (40, 80, 160):
+            grid = -2 * jnp.log(jnp.tan(jnp.linspace(1.5, 0.3, steps + 1)))
+            path = angular(KEY, mixture_denoiser([1.0], [0.0], 0.5), jnp.ones((1, 1)), grid, trajectory=True)
+            errors.append(abs(float(path.trajectory[-2, 0, 0]) - deviation(grid[-1]) / deviation(grid[0])))
+    assert (-np.diff(np.log2(errors)) > 2.75).all()
+
+
+def test_ten_angular_passes_come_near_the_exact_flow_and_more_come_nearer():
+    """In one dimension the flow maps each quantile of the noise to that of the data."""
+    shares, denoise = np.linspace(0.01, 0.99, 99)[:, None], mixture_denoiser([0.3, 0.7], [-1.4, 0.6], 0.4)
+
+    def error(name, steps):
+        x = from_noise(name, KEY, denoise, jnp.asarray(stats.norm.ppf(shares)), 1, steps, (-9.0, 7.0))[0].state
+        return np.abs(0.3 * stats.norm.cdf(x, -1.4, 0.4) + 0.7 * stats.norm.cdf(x, 0.6, 0.4) - shares).mean()
+
+    assert 2 * error("angular", 40) < error("angular", 10) < min(0.005, error("multistep", 10) / 3)
+
+
+@pytest.mark.parametrize("sampler", [ancestral, angular, multistep])
 @pytest.mark.parametrize("steps", [1, 9])
 def test_samplers_work_under_jit_and_vmap_and_give_trajectories(sampler, steps):
     denoise, grid = mixture_denoiser([0.5, 0.5], [-1.0, 1.0], 0.2), jnp.linspace(-8, 8, steps)

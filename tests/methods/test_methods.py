@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from efdm_jax.configs import find_config
-from efdm_jax.configs.settings import override
+from efdm_jax.configs.settings import check, override
 from efdm_jax.data.collection import from_sets
 from efdm_jax.data.split import split_sets
 from efdm_jax.diffusion.forward import scales
@@ -17,6 +17,7 @@ from efdm_jax.sets import PointSets
 KEY = jax.random.key(0)
 RECIPES = {
     "default": ("events", {}),
+    "joint": ("events", {"method.existence": "joint"}),
     "copy": ("events", {"method.padding": "copy"}),
     "paper": ("events:paper", {"network.width": 16, "network.hidden": 16, "network.depth": 2}),
 }
@@ -26,6 +27,7 @@ def method_for(recipe, sizes, dim=2):
     name, overrides = RECIPES[recipe]
     config, rng = find_config(name), np.random.default_rng(0)
     override(config, overrides)
+    check(config)
     sets = [rng.normal(size=(size, dim)) for size in sizes]
     return plan_run(config, from_sets(sets), split_sets(sets, 1.0, 0.01, 0.01, 0)).method
 
@@ -36,7 +38,7 @@ def random_params(method):
     return jax.tree.map(lambda leaf: np.float32(rng.normal(0, 0.1, leaf.shape)), jax.eval_shape(method.init, KEY))
 
 
-@pytest.mark.parametrize("recipe", ["default", "paper"])
+@pytest.mark.parametrize("recipe", ["joint", "paper"])
 def test_permuting_slots_permutes_the_estimate(rng, recipe):
     method = method_for(recipe, [3, 12] * 20, dim=3)
     params, denoise = random_params(method), jax.jit(method.denoise)
@@ -66,39 +68,40 @@ def test_loss_ignores_padding_and_has_a_gradient_for_any_size(rng, recipe):
 
 def test_cost_is_linear_in_the_slots():
     def flops(slots):
-        method = method_for("default", [slots] * 8)
+        method = method_for("joint", [slots] * 8)
         state = jnp.zeros((slots, 3))
         return jax.jit(method.denoise).lower(jax.eval_shape(method.init, KEY), state, 0.0).cost_analysis()["flops"]
 
     assert flops(20_000) <= 10.1 * flops(2000)
 
 
+@pytest.mark.parametrize("recipe", ["default", "joint"])
 @pytest.mark.parametrize("sharp", [False, True])
-def test_sizes_come_out_of_the_diffusion_of_existence(rng, sharp):
+def test_sizes_come_out_of_the_diffusion_of_existence(rng, sharp, recipe):
     """Before any training the denoiser of u is the reference's, which knows the law of sizes."""
     small = rng.random(3000) < 0.3
     sizes = np.where(small, 12, 30) if sharp else rng.binomial(30, np.where(small, 0.1, 0.7))
-    method = method_for("default", sizes)
+    method = method_for(recipe, sizes)
     params = jax.tree.map(np.zeros_like, random_params(method))
     keys = jax.random.split(KEY, 1000)
     drawn, path = jax.jit(jax.vmap(lambda key: method.sample(params, key, 32, trajectory=True)))(keys)
     assert stats.wasserstein_distance(np.asarray(drawn.sizes), sizes) < 0.7
     assert np.isin(drawn.sizes, sizes).mean() > 0.9
     np.testing.assert_array_equal(path.existence[:, -1] > 0.5, drawn.mask)
-    assert abs(float(path.existence[:, 0].mean()) - 0.5) < 0.02
+    assert 0.4 < np.quantile(path.existence[:, 0], 0.1) < np.quantile(path.existence[:, 0], 0.9) < 0.95
 
 
 def test_the_papers_loss_is_zero_for_the_true_noise():
     """With every slot at one known place, the noise follows from the state and t."""
     clean = np.array([1.5, np.log((1 - 1e-5) / 1e-5)])
-    alpha_bar = jnp.asarray(np.cumprod(1 - np.linspace(1e-4, 0.02, 1000)))
+    alpha_bar = jnp.asarray(np.cumprod(1 - np.linspace(1e-4, 0.03, 1000)))
 
-    class ConditionalSampler:
+    class TrueNoise:
         def apply(self, params, state, t):
             signal = alpha_bar[t.astype(int) - 1]
             return (state - jnp.sqrt(signal) * clean) / jnp.sqrt(1 - signal)
 
-    method = dataclasses.replace(method_for("paper", [4] * 8, dim=1), network=ConditionalSampler())
+    method = dataclasses.replace(method_for("paper", [4] * 8, dim=1), network=TrueNoise())
     full = PointSets(jnp.full((4, 1), 1.5), jnp.ones(4, bool))
     for time in (0.01, 0.4, 0.999):
         assert method.loss(None, KEY, full, jnp.asarray(time)) < 1e-6

@@ -26,7 +26,7 @@ def test_thinning_takes_distinct_points_of_one_training_set_and_all_equally_ofte
         np.testing.assert_allclose(values, source[:, 0], atol=0.01)
         assert stats.chisquare(counts).pvalue > 0.001
     assert len({tuple(sorted(points)) for points in drawn}) > 1000
-    assert ((batches.times * 16).astype(int) == np.arange(16)).all()
+    assert (np.sort(batches.times * 16).astype(int) == np.arange(16)).all()
     np.testing.assert_array_equal(setup.batch(3).sets.points, batches.sets.points[3])
 
 

@@ -11,7 +11,7 @@ from jax._src.cudnn import fused_attention_stablehlo as cudnn
 import efdm_jax
 from efdm_jax.networks import attention, precision
 from efdm_jax.runs.session import batches_of
-from efdm_jax.sampling.batches import BatchSampler
+from efdm_jax.sampling.batches import BatchSampler, of_any_size
 from efdm_jax.sets import typed_sets
 from efdm_jax.training.objective import Objective
 from efdm_jax.training.step import Stepper
@@ -37,7 +37,8 @@ def _recent_gpu(monkeypatch):
 
 def stepper_of(run, dataset):
     batches = batches_of(run, dataset)
-    return Stepper(Objective(run.learner, batches), batches, run.config.train, run.slot_cost)
+    buckets = {slots: run.cost(slots) for slots in run.buckets or [run.summary.slots]}
+    return Stepper(Objective(run.learner, batches), batches, run.config.train, buckets)
 
 
 def programs(config, slots, overrides):
@@ -53,7 +54,8 @@ def programs(config, slots, overrides):
         assert np.isfinite(drawn.points).all()
     setup = efdm_jax.prepare(sets, **options)
     stepper, sampler = stepper_of(setup._run, setup._dataset), BatchSampler(setup._run, setup._run.weight_shapes)
-    traced = stepper.traced(stepper.chunk), sampler.traced(4, 2 * jax.device_count())
+    inputs = sampler.programs._plain_inputs(2 * jax.device_count())
+    traced = stepper.traced(stepper.chunks), sampler.programs.traced(of_any_size, 4, slots, "threefry2x32", inputs)
     return [one.lower(lowering_platforms=("cuda",)).as_text() for one in traced]
 
 

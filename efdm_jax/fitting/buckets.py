@@ -1,0 +1,40 @@
+"""A few numbers of slots, to which sets are padded by their size. Each is one more shape to compile."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+_MOST_BUCKETS = 5
+_SET_COST, _CALL_COST = 32, 600  # in slots: the work on a set as a whole, and that of one more pass of the network
+_CANDIDATES = 64
+
+
+def choose_buckets(
+    size_law: np.ndarray,
+    fewest: int,
+    cost: Callable[[np.ndarray], np.ndarray],
+    worth: Callable[[float, float], bool],
+    batch: float,
+) -> tuple[int, ...]:
+    """Rising, and ending in the largest size. One is added while it is `worth` the mean cost before and after.
+
+    Of a `batch` of sets on one device, those of each bucket take a call of their own.
+    """
+    slots = len(size_law) - 1
+    sizes = np.unique((np.ceil(np.geomspace(min(fewest, slots), slots, _CANDIDATES) / 8) * 8).clip(max=slots)).astype(
+        int
+    )
+    below = np.cumsum(size_law)[sizes]
+
+    def work(share: np.ndarray) -> np.ndarray:
+        return share * (cost(sizes) + _SET_COST) + _CALL_COST * np.minimum(share, 1 / batch)
+
+    # The cheapest choice that ends in each candidate, for one more bucket in each round.
+    totals, choices = work(below), [[int(size)] for size in sizes]
+    for _ in range(min(_MOST_BUCKETS, len(sizes)) - 1):
+        longer = np.where(sizes[:, None] < sizes, totals[:, None] + work(below - below[:, None]), np.inf)
+        if longer[:, -1].min() >= totals[-1] or not worth(totals[-1], longer[:, -1].min()):
+            break
+        totals = longer.min(axis=0)
+        choices = [[*choices[last], int(size)] for last, size in zip(longer.argmin(axis=0), sizes, strict=True)]
+    return tuple(choices[-1])

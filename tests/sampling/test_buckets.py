@@ -1,0 +1,59 @@
+"""Leaving out absent slots changes nothing but the rounding."""
+
+import itertools
+
+import jax
+import numpy as np
+import pytest
+
+import efdm_jax
+from efdm_jax.fitting import buckets
+from efdm_jax.runs import session
+from efdm_jax.runs.storage import RunDirectory
+from tests.training.test_devices import validation_losses
+
+KEY = jax.random.key(0)
+TINY = {"network.depth": 1, "marks.depth": 1, "reference.components": 2, "sample.steps": 4, "marks.steps": 2}
+TINY |= {"train.validations": 3, "train.validation_sets": 16, "train.learning_rate": 0.02}
+
+
+def fit(workdir):
+    rng = np.random.default_rng(0)
+    sets = [rng.normal(size / 100, 1, (size, 2)) for size in rng.choice([0, 3, 7, 300], 80, p=[0.1, 0.4, 0.4, 0.1])]
+    attributes = {"marks": {"fare": [one[:, 0] ** 2 for one in sets]}, "covariates": {"rain": rng.random(80)}}
+    return efdm_jax.fit(sets, steps=12, overrides=TINY, workdir=workdir, **attributes)
+
+
+@pytest.fixture(scope="module")
+def padded(tmp_path_factory):
+    return fit(workdir := tmp_path_factory.mktemp("padded")), workdir
+
+
+def test_training_in_buckets_equals_training_padded(padded, tmp_path, monkeypatch):
+    monkeypatch.setattr(session, "_COMPILE_SECONDS", 0.0)
+    fit(tmp_path)
+    assert [RunDirectory(one).read_run().buckets for one in (padded[1], tmp_path)] == [(300,), (8, 300)]
+    np.testing.assert_allclose(validation_losses(tmp_path), validation_losses(padded[1]), rtol=1e-3)
+    assert np.ptp(validation_losses(tmp_path)) > 0.01
+
+
+def test_sampling_in_buckets_equals_the_pure_sampler(padded):
+    model = padded[0]
+    fast, pure = model.sample(KEY, 40), jax.jit(jax.vmap(lambda i: model.sampler()(jax.random.fold_in(KEY, i))))
+    whole = jax.device_get(pure(np.arange(40)))
+    assert len(set(np.searchsorted(model._sampler.programs.buckets, fast.sizes))) > 1
+    np.testing.assert_array_equal(fast.sizes, whole.sizes)
+    np.testing.assert_allclose(fast.points[fast.mask], whole.points[whole.mask], atol=0.01)
+    np.testing.assert_allclose(fast.marks["fare"][fast.mask], whole.marks["fare"][whole.mask], atol=0.05, rtol=0.02)
+
+
+@pytest.mark.parametrize("count", [1, 2, 3])
+def test_the_buckets_are_the_cheapest_of_their_number(rng, count):
+    law, more = rng.dirichlet(1 / np.arange(1, 98)), iter(range(count - 1, -1, -1))
+
+    def cost(choice):
+        return law @ np.square(choice)[np.searchsorted(choice, np.arange(97))]
+
+    chosen = buckets.choose_buckets(law, 1, np.square, lambda *_: next(more) > 0, np.inf)
+    best = min(cost([*some, 96]) for some in itertools.combinations(range(8, 96, 8), count - 1))
+    assert (len(chosen), cost(chosen)) == (count, pytest.approx(best))
