@@ -107,26 +107,22 @@ class Events:
         write_generated(path, sets, run.coords, run.point_columns + run.covariates.columns, run.crs)
 
     def score(self, scoring: Scoring) -> Scores:
-        from efdm_jax.evaluation.scores import evaluate
-        from efdm_jax.evaluation.spacing_scores import spacing_scores
-        from efdm_jax.evaluation.verdict import judge
+        from efdm_jax.evaluation.checks import all_checks
 
         run, samples = scoring.trained.run, scoring.samples
         if samples is None:
             draws = [scoring.sampler.sets(jax.random.key(seed), scoring.num) for seed in range(scoring.seeds)]
         else:
             draws = [list(map(run.joined, read_samples(samples, run.coords) if isinstance(samples, Path) else samples))]
-        draws, (train, test) = list(map(run.places, draws)), _real_places(scoring)
-        metrics = evaluate(draws, train, test, run.space) | {"spacing": spacing_scores(run, draws[0], train, test)}
-        verdict = judge(metrics)
-        metrics["verdict"] = verdict._asdict() | {"findings": [one._asdict() for one in verdict.findings]}
-        lines = (f"  {one.title}: {one.grade}. {one.detail}" for one in verdict.findings)
-        return Scores(metrics, "\n".join([verdict.headline, *lines]), draws[0])
+        draws = list(map(run.places, draws))
+        verdict = (metrics := all_checks(run, scoring.dataset, draws))["verdict"]
+        lines = ("  {title}: {grade}. {detail}".format(**finding) for finding in verdict["findings"])
+        return Scores(metrics, "\n".join([verdict["headline"], *lines]), draws[0])
 
     def page(self, name: str, scoring: Scoring, scores: Scores) -> str:
         from efdm_jax.report.page import render_report
 
-        train, test = _real_places(scoring)
+        train, test = (scoring.trained.run.places(scoring.dataset.thinned(split)) for split in ("train", "test"))
         drawn = scoring.samples is None
         return render_report(name, scoring.trained, scoring.sampler, scores.metrics, scores.sets, train, test, drawn)
 
@@ -139,10 +135,6 @@ class Events:
         scores, page = comparison.scores, render_comparison(folder, comparison)
         write_comparison(folder, scores, csv=table.as_csv(scores), tex=table.as_latex(scores), html=page)
         return table.as_plain_text(scores)
-
-
-def _real_places(scoring: Scoring) -> list[SetList]:
-    return [scoring.trained.run.places(scoring.dataset.thinned(split)) for split in ("train", "test")]
 
 
 DOMAINS: Registry[Domain] = Registry("domain", {"events": Events()})

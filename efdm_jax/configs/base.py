@@ -2,7 +2,7 @@
 
 from ml_collections import ConfigDict
 
-from efdm_jax.configs.recipes import METHOD_NAMES, default_recipe, paper_recipe
+from efdm_jax.configs.recipes import METHOD_NAMES, SIZES, default_recipe, paper_recipe
 from efdm_jax.errors import EfdmError, unknown
 
 
@@ -10,8 +10,8 @@ def parse_options(options: str) -> tuple[str, bool]:
     """The method, and whether in the paper's recipe, from what follows the colon in a config's name."""
     chosen = [option for option in options.split(",") if option]
     for option in chosen:
-        if option not in (*METHOD_NAMES, "paper"):
-            raise unknown("config option", option, (*METHOD_NAMES, "paper"))
+        if option not in (*METHOD_NAMES, "paper", *SIZES):
+            raise unknown("config option", option, (*METHOD_NAMES, "paper", *SIZES))
     methods = [method for method in METHOD_NAMES if method in chosen] or ["efdm"]
     if len(methods) > 1:
         raise EfdmError(f"A run has one method, not {' and '.join(methods)}. Train each, then use `efdm compare`.")
@@ -59,6 +59,7 @@ def base_config(options: str = "") -> ConfigDict:
             "steps": 0,
             "start_from": "",
             "replay": "",
+            "fixed": (),
             "batch_size": 16,
             "sets_at_once": 0,
             "steps_per_dispatch": 0,
@@ -75,4 +76,8 @@ def base_config(options: str = "") -> ConfigDict:
     )
     config.evaluate = ConfigDict({"num": 1000, "seeds": 3})
     (paper_recipe if paper else default_recipe)(config, method)
+    if sizes := [size for size in SIZES if size in options.split(",")]:
+        if len(sizes) > 1 or "points" not in config:
+            raise EfdmError(f"A config takes one size, and none with `idm` or `paper`, but has {options}.")
+        config.points.size = sizes[0]
     return config

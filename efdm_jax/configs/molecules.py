@@ -6,6 +6,8 @@ efdm train --workdir=runs/mine --config=molecules --data='molecules/*.sdf' --min
 from ml_collections import ConfigDict
 
 from efdm_jax.configs.base import base_config, parse_options
+from efdm_jax.configs.recipes import SIZES
+from efdm_jax.errors import EfdmError
 
 _PAPER_DEPTHS = {"efdm": 24, "fddm": 10}  # it ran TDDM only as a graph network
 
@@ -18,6 +20,8 @@ def get_config(options: str = "") -> ConfigDict:
     else:
         config = base_config(f"{method},paper")
         _all_atom_recipe(config, method, paper)
+    if set(options.split(",")) & set(SIZES):
+        raise EfdmError("The sizes are those of the network for events. For molecules, set network.width and depth.")
     config.domain = "molecules"
     config.data.update({"source": "molecules", "snap": False, "validation": 0.1, "test": 0.1})
     config.reference.components = 1
@@ -27,6 +31,7 @@ def get_config(options: str = "") -> ConfigDict:
 
 
 def _skeleton_recipe(config: ConfigDict, method: str) -> None:
+    del config.points
     config.data.update({"reach": 1.7, "rotate": False})
     config.method = ConfigDict(
         {

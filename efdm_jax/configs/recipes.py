@@ -10,6 +10,20 @@ log = logging.getLogger(__name__)
 METHOD_NAMES = ("efdm", "fddm", "tddm", "tddmv", "idm")
 _MARGINS = {"tddm": 0.7, "tddmv": 3.0}  # at 0.7, TDDMv leaves a quarter of the sets with several points at t = 1
 FEW_STEPS, MANY_STEPS = 10, 32  # for the sampler `angular`, and for any other
+# Of the point transformer.
+SIZES = {
+    "tiny": {"width": 32, "depth": 2, "heads": 2},
+    "small": {"width": 48, "depth": 4, "heads": 4},
+    "medium": {"width": 64, "depth": 6, "heads": 4},
+    "large": {"width": 96, "depth": 6, "heads": 4},
+    "xlarge": {"width": 256, "depth": 8, "heads": 8},
+    "huge": {"width": 512, "depth": 12, "heads": 8},
+}
+POINTS = {"size": "auto", "width": 0, "depth": 0, "heads": 0, "blobs": False, "dtype": "auto", "remat": False}
+# The defaults that give way to the point transformer's own.
+CHOOSABLE = {"train.batch_size": 16, "train.optimizer": "adam", "train.learning_rate": 4e-3}
+CHOOSABLE |= {"points.blobs": False}
+CHOOSABLE |= {"method.sampler": "angular", "sample.steps": FEW_STEPS, "method.focus": 0.0, "method.focus_width": 0.0}
 _JOINT_ONLY = {"logit": 40.0, "padding": "noise", "existence_weight": 1.0, "score_scale": 0.25}
 
 
@@ -30,10 +44,13 @@ def default_recipe(config: ConfigDict, method: str) -> None:
         network["name"], steps = "latent_jump", 64
     config.method = ConfigDict({"name": method, **options})
     config.network = ConfigDict(network)
-    config.reference = ConfigDict({"components": 128})
+    config.reference = ConfigDict({"components": 128, "detail": True})
     if method in ("efdm", "fddm", "idm"):
         config.marks = ConfigDict({"width": 32, "depth": 2, "sampler": "angular", "steps": FEW_STEPS})
     if method in ("efdm", "fddm"):
+        config.method.update({"focus": 0.0, "focus_width": 0.0})
+    if method != "idm":
+        config.points = ConfigDict(POINTS)
         config.interaction = ConfigDict({"learn": "auto", "neighbours": 6, "width": 32})
     config.sample = ConfigDict({"steps": steps, "batch_size": 0})
 

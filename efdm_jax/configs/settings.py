@@ -6,7 +6,7 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from efdm_jax.configs.recipes import follow_choices
+from efdm_jax.configs.recipes import CHOOSABLE, POINTS, SIZES, follow_choices
 from efdm_jax.errors import EfdmError, unknown
 from efdm_jax.tables import DATE_FORMS
 
@@ -31,8 +31,10 @@ _RULES: dict[str, Rule] = {
     "method.balance": ("0 or more and below 1", lambda value: 0 <= value < 1),
     "interaction.learn": _one_of("auto", "yes", "no"),
     "interaction.width": ("2 or more", lambda value: value >= 2),
-    "train.optimizer": _one_of("adam", "muon", "muon_blocks"),
-    "network.dtype": _one_of("auto", "float32", "bfloat16"),
+    "train.optimizer": _one_of("adam", "muon", "muon_blocks", "muon_stacked"),
+    "points.size": _one_of("auto", "none", *SIZES),
+    **dict.fromkeys(["network.dtype", "points.dtype"], _one_of("auto", "float32", "bfloat16")),
+    **dict.fromkeys(["points.width", "points.depth", "points.heads"], _NOT_NEGATIVE),
     "method.existence": _one_of("first", "joint"),
     "method.padding": _one_of("noise", "copy"),
     **dict.fromkeys(["seed", "data.seed"], _SEED),
@@ -51,8 +53,8 @@ _RULES: dict[str, Rule] = {
     **dict.fromkeys([f"method.{key}_gap" for key in ("presence", "element", "hydrogen", "type")], _POSITIVE),
     **dict.fromkeys([f"method.rider_{key}" for key in ("width", "depth", "steps")], _POSITIVE),
     **dict.fromkeys(["marks.width", "marks.depth", "marks.steps"], _POSITIVE),
-    **dict.fromkeys(["method.focus_width", "method.sampling_width", "method.type_scale"], _POSITIVE),
-    **dict.fromkeys(["data.reach", "method.class_weight", "method.rarity"], _NOT_NEGATIVE),
+    **dict.fromkeys(["method.sampling_width", "method.type_scale"], _POSITIVE),
+    **dict.fromkeys(["method.focus_width", "data.reach", "method.class_weight", "method.rarity"], _NOT_NEGATIVE),
 }
 # Defaults that have changed, as (then, now). A run that began with the former keeps it when its command is repeated.
 RETUNED: dict[str, list[tuple[Any, Any]]] = {
@@ -64,7 +66,14 @@ RETUNED: dict[str, list[tuple[Any, Any]]] = {
 }
 _ADDED: dict[str, dict[str, Any]] = {
     "data": {"window": "", "rotate": False, "split": "", "test_from": ""},
-    "train": {"optimizer": "adam", "start_from": "", "replay": "", "sets_at_once": 0, "steps_per_dispatch": 0},
+    "train": {
+        "optimizer": "adam",
+        "start_from": "",
+        "replay": "",
+        "fixed": (),
+        "sets_at_once": 0,
+        "steps_per_dispatch": 0,
+    },
 }
 
 
@@ -93,12 +102,16 @@ def override(config: ConfigDict, values: Mapping[str, Any]) -> None:
             config.update_from_flattened_dict({key: tuple(value) if isinstance(value, list) else value})
         except TypeError as error:
             raise EfdmError(f"{key} must be of type {type(known[key]).__name__}, but is {value!r}.") from error
+        if key in CHOOSABLE and key not in config.train.fixed:
+            config.train.fixed = (*config.train.fixed, key)
 
 
 def completed(config: ConfigDict) -> ConfigDict:
     """A config of an earlier release, with the keys added since at the values that mean what it did."""
     values = config.to_dict()
     values.setdefault("domain", "molecules" if "reach" in values["data"] else "events")
+    if values["domain"] == "events" and "interaction" in values:
+        values.setdefault("points", POINTS)
     return ConfigDict(values | {section: added | values[section] for section, added in _ADDED.items()})
 
 

@@ -13,6 +13,9 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import gammaln, softmax
 
+NEAREST_COMPONENTS = 3  # for each slot, those that are looked at in detail
+_NONE = np.empty(0, np.float32)
+
 
 class Reference(NamedTuple):
     fill_rates: Float[Array, " rates"]
@@ -21,6 +24,9 @@ class Reference(NamedTuple):
     weights: Float[Array, " components"]
     means: Float[Array, "components dim"]
     variances: Float[Array, "components dim"]
+    parts: Any = _NONE  # (components, parts, 1 + 2 dim): the weights, means and variances of a finer mixture
+    regime_weights: Any = _NONE  # (regimes, components): a set may take one of these in the place of `weights`
+    regime_sizes: Any = _NONE  # (regimes, 3): the share of the sets, and the mean and deviation of their ln(1 + size)
 
     @property
     def mean_fill(self) -> Array:
@@ -107,3 +113,41 @@ def component_lines(reference: Reference, alpha: Array, sigma: Array) -> Float[A
     variance = alpha**2 * reference.variances + sigma**2
     offset, gain = reference.means * sigma**2 / variance, alpha * reference.variances / variance
     return jnp.concatenate([offset, gain, jnp.ones_like(gain[:, :1])], axis=-1).T
+
+
+def in_regime(reference: Reference, affinity: Array, weight: Array, size: Array) -> tuple[Array, Array, Array]:
+    """Given what all slots say of the regime: the weights, the `responsibilities`, and the gain in log-density."""
+    ratios, (share, mean, deviation) = reference.regime_weights / reference.weights, reference.regime_sizes.T
+    likelihood = ratios @ affinity
+    prior = jnp.log(share / deviation) - 0.5 * ((jnp.log1p(size) - mean) / deviation) ** 2
+    posterior = jax.nn.softmax(prior + jnp.log(likelihood) @ weight)
+    scaled = posterior[:, None] / likelihood
+    return posterior @ reference.regime_weights, affinity * (ratios.T @ scaled), -jnp.log(scaled.sum(axis=0))
+
+
+def detail(
+    reference: Reference, x: Array, alpha: Array, sigma: Array, affinity: Array, log_density: Array
+) -> tuple[Float[Array, "2*dim+1 slots"], Float[Array, " slots"]]:
+    """How a slot's line and log-density change when parts take the place of its nearest components.
+
+    The cost depends on the parts of one component, and not on how many there are in all.
+    """
+    dim, lines, left = len(x), component_lines(reference, alpha, sigma), affinity
+    weights, means, variances = jnp.split(jnp.asarray(reference.parts).swapaxes(1, 2), [1, 1 + dim], axis=1)
+    blurred = alpha**2 * variances + sigma**2
+    log_heights = jnp.log(weights + 1e-30) - 0.5 * jnp.log(blurred).sum(axis=1, keepdims=True)
+    table = jnp.concatenate([log_heights, means, 1 / blurred], axis=1)
+    nearest = []
+    for _ in range(min(NEAREST_COMPONENTS, len(table))):
+        nearest.append(left.argmax(axis=0))
+        left = jnp.where(jnp.arange(len(table))[:, None] == nearest[-1], -1e-30, left)
+    log_height, *columns = jnp.unstack(table[jnp.stack(nearest, axis=-1)], axis=2)  # each (slots, nearest, parts)
+    centres, precisions = columns[:dim], columns[dim:]
+    axes = zip(x, centres, precisions, strict=True)
+    distance = sum((at[:, None, None] - alpha * centre) ** 2 * precision for at, centre, precision in axes)
+    odds = jnp.exp((log_height - 0.5 * distance - log_density[:, None, None]).clip(-60, 60))
+    pulls = [odds * sigma**2 * precision for precision in precisions]
+    offsets = [(pull * centre).sum(axis=(1, 2)) for pull, centre in zip(pulls, centres, strict=True)]
+    gains = [(odds - pull).sum(axis=(1, 2)) / alpha for pull in pulls]
+    mixed = lines @ left + jnp.stack([*offsets, *gains, odds.sum(axis=(1, 2))])
+    return mixed / mixed[-1] - lines @ affinity, jnp.log(mixed[-1])

@@ -14,11 +14,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from efdm_jax.diffusion.forward import scales
-from efdm_jax.diffusion.schedules import angular_grid
+from efdm_jax.diffusion.schedules import angular_grid, logistic_log_snr
 from efdm_jax.registry import Registry
 
 Denoiser = Callable[[Array, Array], Array]
 _Memory = tuple[Array, Array, Array]  # the state, and the last estimate and its slope
+_STEPS_PER_CHURN, _MOST_CHURN = 24, 3.0
 
 
 class Solution(NamedTuple):
@@ -120,6 +121,30 @@ def angular(
     return _solution(estimate, path)
 
 
+def stochastic(key: Array, denoise: Denoiser, start: Array, log_snrs: Array, *, trajectory: bool = False) -> Solution:
+    """The reverse SDE in steps of second order, as DPM-Solver++(2M) SDE of Lu and others (2022).
+
+    Each step swaps some of the noise for fresh noise, and the more so the more steps there are. That gives a set that
+    has gone astray, such as one with a point that lacks its partner, a chance to mend.
+    """
+    churn = np.clip(len(log_snrs) / _STEPS_PER_CHURN - 0.5, 0, _MOST_CHURN)
+    lengths = jnp.diff(log_snrs, append=log_snrs[-1]) / 2
+    reaches = jnp.append(0, lengths[1:] / (2 * lengths[:-1] + 1e-9))
+
+    def step(carry: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array | None]:
+        (state, last), (step_key, now, h, reach) = carry, inputs
+        estimate = denoise(state, now)
+        (_, sigma), (alpha_next, sigma_next) = scales(now), scales(now + 2 * h)
+        drift = -jnp.expm1(-(1 + churn) * h) * (estimate + reach * (estimate - last))
+        noise = jnp.sqrt(-jnp.expm1(-2 * churn * h)) * jax.random.normal(step_key, state.shape)
+        moved = alpha_next * drift + sigma_next * (jnp.exp(-churn * h) * state / sigma + noise)
+        return (moved, estimate), state if trajectory else None
+
+    inputs = jax.random.split(key, len(log_snrs)), log_snrs, lengths, reaches
+    (_, estimate), path = jax.lax.scan(step, (start, start), inputs)
+    return _solution(estimate, path)
+
+
 def _adams_weights(nodes: Array, start: Array, stop: Array, count: int) -> Float[Array, "steps count"]:
     """Row i integrates, from start[i] to stop[i], the polynomial through nodes i, i - 1, ..., as far as they exist."""
     index = np.arange(len(nodes))[:, None] - np.arange(count)
@@ -140,12 +165,16 @@ def from_noise(
     steps: int,
     ends: tuple[float, float],
     trajectory: bool = False,
+    focus: tuple[float, float] | None = None,
 ) -> tuple[Solution, Array]:
-    """For `size` standardised points: the solution, on the grid between these `ends` that suits the sampler."""
+    """For `size` standardised points: the solution, on the grid between these `ends` that suits the sampler.
+
+    `focus` is the centre and the width of the levels at which points find their places among each other.
+    """
     if (sampler := SAMPLERS.find(name)) is angular:
         log_snrs = angular_grid(steps, size, *ends)
         return angular(key, denoise, noise, log_snrs, trajectory=trajectory, from_noise=True), log_snrs
-    log_snrs = jnp.linspace(*ends, steps)
+    log_snrs = logistic_log_snr(jnp.linspace(0, 1, steps), *ends, *focus) if focus else jnp.linspace(*ends, steps)
     return sampler(key, denoise, noise, log_snrs, trajectory=trajectory), log_snrs
 
 
@@ -160,5 +189,6 @@ SAMPLERS: Registry[Sampler] = Registry(
         "ancestral_beta": functools.partial(ancestral, wide=True),
         "multistep": multistep,
         "angular": angular,
+        "stochastic": stochastic,
     },
 )

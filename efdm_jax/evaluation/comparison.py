@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from efdm_jax.configs.settings import flatten
+from efdm_jax.data.collection import SPLITS
 from efdm_jax.data.dataset import Dataset
 from efdm_jax.errors import EfdmError
 from efdm_jax.evaluation.classical import CLASSICAL, KernelEstimate
@@ -19,6 +20,7 @@ from efdm_jax.evaluation.distances import distances, mean_of_defined
 from efdm_jax.evaluation.draws import Draw, timed_draws
 from efdm_jax.evaluation.published import published_rows
 from efdm_jax.evaluation.scores import noise_floor, over_draws
+from efdm_jax.evaluation.two_sample import TwoSampleTest
 from efdm_jax.methods import method_entry
 from efdm_jax.runs.run import Run
 from efdm_jax.runs.storage import RunDirectory, Trained
@@ -27,7 +29,7 @@ from efdm_jax.sets import SetList
 log = logging.getLogger(__name__)
 
 # Runs that differ only in these are repeats of one experiment.
-_REPEAT_SETTINGS = ("seed", "data.files", "train.checkpoint_seconds", "sample.batch_size", "evaluate.")
+_REPEAT_SETTINGS = ("seed", "data.files", "train.checkpoint_seconds", "train.fixed", "sample.batch_size", "evaluate.")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,7 +72,13 @@ def draw_experiments(paths: Sequence[Path], num: int | None, seeds: int | None, 
 def compare(experiments: Experiments, classical: bool = True) -> Comparison:
     """One row per experiment, over its training seeds and its sampling seeds."""
     run, dataset, num, seeds = experiments[:4]
-    train, test = (run.places(dataset.thinned(split)) for split in ("train", "test"))
+    train, validation, test = (run.places(dataset.thinned(split)) for split in SPLITS)
+    against_test = TwoSampleTest(run.space, run.coords, validation, test)
+
+    def classified(sets: SetList) -> dict[str, Any]:
+        return {
+            "classifier": {key: value for key, value in against_test(sets).items() if key in ("auc", "low", "high")}
+        }
 
     def scaled(sets: SetList) -> SetList:
         return [run.space.standardise(points) for points in run.places(sets)]
@@ -78,22 +86,26 @@ def compare(experiments: Experiments, classical: bool = True) -> Comparison:
     rows, others, examples = [], [], {}
     for label, draws in experiments.draws.items():
         examples[label] = run.places(draws[0])
-        scores = {"copy_check": copy_check(scaled(draws[0]), scaled(test), scaled(train))["ratio"]}
+        scores = {"copy_check": copy_check(scaled(draws[0]), scaled(test), scaled(train))["ratio"]} | classified(
+            examples[label]
+        )
         rows.append(
             experiments.about[label] | scores | over_draws([distances(scaled(sets), scaled(test)) for sets in draws])
         )
     if classical:
-        estimate = KernelEstimate(run, train, run.places(dataset.thinned("validation")))
+        estimate = KernelEstimate(run, train, validation)
         for label, poisson in CLASSICAL.items():
             drawn = [estimate.sets(seed, num, poisson) for seed in range(seeds)]
             scores = over_draws([distances(scaled(sets), scaled(test)) for sets in drawn])
-            others.append({"label": label, "bandwidth": estimate.bandwidth, **scores})
+            others.append({"label": label, "bandwidth": estimate.bandwidth, **scores, **classified(drawn[0])})
             examples[label] = drawn[0]
     floor, floor_sets = noise_floor(scaled(train), scaled(test), num)
     sets = {"generated": num, "floor": floor_sets, "train": len(train), "test": len(test)}
     published = published_rows(run.config.data.to_dict(), run.account["rows"])
     scores = {"sets": sets, "sampling_seeds": seeds, "rows": rows, "classical": others}
-    return Comparison(scores | {"floor": floor, "published": published}, examples, train, test, run.coords)
+    return Comparison(
+        scores | {"floor": floor | classified(train[:num]), "published": published}, examples, train, test, run.coords
+    )
 
 
 def _read_runs(paths: Sequence[Path]) -> dict[Path, Trained]:

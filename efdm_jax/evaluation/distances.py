@@ -53,16 +53,26 @@ def density_distance(points: np.ndarray, real: np.ndarray) -> float | None:
     All that lies outside is one more cell. Beyond two dimensions a full grid would be nearly empty, so the figure
     is the mean over the pairs of consecutive axes.
     """
-    if not len(points) or not len(real):
+    return total_variation(density_cells(points, real), density_cells(real, real)) if len(real) else None
+
+
+def density_cells(points: np.ndarray, real: np.ndarray) -> np.ndarray:
+    """(points, pairs of axes): the number of the cell that each point lies in."""
+    low, high = np.quantile(real, [0.005, 0.995], axis=0)
+    low, high = np.where(high > low, (low, high), (low - 0.5, high + 0.5))
+    index = ((points - low) / (high - low) * _GRID_CELLS).clip(0, _GRID_CELLS - 1).astype(int)
+    index = np.where((points < low) | (points > high), _GRID_CELLS**2, index)
+    return (index[:, :-1] * _GRID_CELLS + index[:, 1:] if len(low) > 1 else index).clip(max=_GRID_CELLS**2)
+
+
+def total_variation(cells: np.ndarray, real: np.ndarray) -> float | None:
+    if not len(cells) or not len(real):
         return None
-    box = np.quantile(real, [0.005, 0.995], axis=0).T
-
-    def shares(cloud: np.ndarray, axes: slice) -> np.ndarray:
-        inside = np.histogramdd(cloud[:, axes], _GRID_CELLS, box[axes].tolist())[0].ravel() / len(cloud)
-        return np.append(inside, 1 - inside.sum())
-
-    pairs = [slice(axis, axis + 2) for axis in range(max(real.shape[1] - 1, 1))]
-    return float(np.mean([np.abs(shares(points, axes) - shares(real, axes)).sum() / 2 for axes in pairs]))
+    ours, theirs = (
+        np.array([np.bincount(column, minlength=_GRID_CELLS**2 + 1) for column in side.T]) / len(side)
+        for side in (cells, real)
+    )
+    return float(np.abs(ours - theirs).sum(axis=1).mean() / 2)
 
 
 def mean_of_defined(values: list[float | None]) -> float | None:

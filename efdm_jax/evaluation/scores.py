@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 from scipy.stats import wasserstein_distance
 
+from efdm_jax.evaluation.chance import density_p_value, shape_p_value, size_p_value
 from efdm_jax.evaluation.copies import copy_check
 from efdm_jax.evaluation.distances import distances, mean_of_defined
 from efdm_jax.evaluation.statistics import STATISTICS
 from efdm_jax.fitting.space import Space
 from efdm_jax.sets import SetList, sizes_of
 
+_GOOD_RATIO, _GOOD_SIZE_SHARE = 1.5, 0.15
 _FLOOR_DRAWS = 5
 
 
@@ -25,15 +27,23 @@ def evaluate(draws: list[SetList], train: SetList, test: SetList, space: Space) 
     conditional = [
         _ratio(model["mean"]["conditional"][name], floor["mean"]["conditional"][name]) for name in STATISTICS
     ]
+    summary: dict[str, Any] = {
+        "size_w1_to_train": size_w1,
+        "size_w1_share": size_w1 / float(sizes.mean()),
+        "size_ratio": _ratio(model["mean"]["size_w1"], floor["mean"]["size_w1"]),
+        "density_ratio": _ratio(model["mean"]["density"], floor["mean"]["density"]),
+        "conditional_ratio": mean_of_defined(conditional),
+    }
+    doubts = [
+        ("size_w1_share", _GOOD_SIZE_SHARE, size_p_value, train),
+        ("density_ratio", _GOOD_RATIO, density_p_value, test),
+        ("conditional_ratio", _GOOD_RATIO, shape_p_value, test),
+    ]
     return {
         "sets": {"generated": count, "floor": floor_sets, "train": len(train), "test": len(test)},
-        "summary": {
-            "size_w1_to_train": size_w1,
-            "size_w1_share": size_w1 / float(sizes.mean()),
-            "size_ratio": _ratio(model["mean"]["size_w1"], floor["mean"]["size_w1"]),
-            "density_ratio": _ratio(model["mean"]["density"], floor["mean"]["density"]),
-            "conditional_ratio": mean_of_defined(conditional),
-        },
+        "summary": summary,
+        # Only where the figure is not good as it stands, since these tests take a while.
+        "p_values": {key: p(draws[0], real) for key, good, p, real in doubts if (summary[key] or 0) > good},
         "copy_check": copy_check(draws[0], test, train),
         "model": model,
         "floor": floor,

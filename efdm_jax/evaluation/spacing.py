@@ -14,7 +14,7 @@ from efdm_jax.sets import SetList
 
 EARTH_RADIUS = 6_371_008.8  # metres
 _MOST_CENTRES = 128  # per set; more would cost time and add little
-_RESAMPLES = 399
+_DEALS = 999
 
 
 class Counts(NamedTuple):
@@ -54,11 +54,26 @@ def count_neighbours(sets: SetList, window: Any, radii: np.ndarray) -> Counts:
     return Counts(*table)
 
 
-def envelopes(counts: Counts, sets: int) -> dict[str, np.ndarray]:
-    """(2, radii): at each radius, the central 95% of the curves of `sets` sets that are drawn from these."""
-    draws = np.random.default_rng(0).integers(len(counts.pairs), size=(_RESAMPLES, sets))
-    curves = [counts.curves(rows) for rows in draws]
-    return {name: np.quantile([one[name] for one in curves], [0.025, 0.975], axis=0) for name in curves[0]}
+def envelopes(model: Counts, real: Counts, level: float) -> dict[str, np.ndarray]:
+    """(2, radii) around each of the model's curves. Were both sides alike, all of the real curves would stay inside
+    at all radii at once, but for a chance of `level`.
+
+    This is the directional quantile envelope of Myllymäki and others (2017), with the sets dealt out anew between the
+    sides in the place of simulations. Where a side has no centre, the envelope is NaN.
+    """
+    rng, first = np.random.default_rng(0), len(real.pairs)
+    pooled = [np.concatenate(both) for both in zip(real, model, strict=True)]
+    deals = rng.permuted(np.tile(np.arange(len(pooled[0])) < first, (_DEALS, 1)), axis=1).astype(float)
+    ours, theirs = (Counts(*((side @ counts)[None] for counts in pooled)).curves() for side in (1 - deals, deals))
+    gaps = {name: np.nan_to_num(theirs[name] - ours[name]) for name in ours}
+    # A floor under each scale, for radii at which nearly all deals give the same.
+    scales = {
+        name: np.maximum(np.quantile([-gap, gap], 0.975, axis=1), np.abs(gap).max(axis=0) / 3 + 1e-12)
+        for name, gap in gaps.items()
+    }
+    extremes = np.max([np.maximum(-gaps[name] / down, gaps[name] / up) for name, (down, up) in scales.items()], (0, 2))
+    width = np.quantile(extremes, 1 - level, method="higher")
+    return {name: curve + width * scales[name] * [[-1], [1]] for name, curve in model.curves().items()}
 
 
 def in_metres(degrees: np.ndarray, centre: np.ndarray) -> np.ndarray:

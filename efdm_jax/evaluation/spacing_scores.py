@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import shapely
 
+from efdm_jax.evaluation.chance import LEVEL
 from efdm_jax.evaluation.spacing import count_neighbours, envelopes, in_metres
 from efdm_jax.fitting.interaction import spacing_of
 from efdm_jax.runs.run import Run
@@ -17,7 +18,10 @@ _WIDEST_METRES = 4.5e6  # from the centre; lengths there err by 7%
 
 
 def spacing_scores(run: Run, generated: SetList, train: SetList, test: SetList) -> dict[str, Any]:
-    """For L and for G: radii, the curves and the model's envelope. Or, under "skipped", why there are none."""
+    """For L and for G: radii, the curves, the model's envelope and how far the real curve leaves it.
+
+    Or, under "skipped", why there are none.
+    """
     if len(run.coords) != 2:
         return {"skipped": "These curves are for points in a plane."}
     axes, pooled = list(run.degrees or (run.window.axes if run.window else (0, 1))), np.concatenate(train)
@@ -43,8 +47,9 @@ def spacing_scores(run: Run, generated: SetList, train: SetList, test: SetList) 
     own = {name: np.linspace(0, end, _RADII + 1)[1:] for name, end in ends.items()}
     radii = np.union1d(*own.values())
     ours, trained_on, held_out = (count_neighbours(sets, window, radii) for sets in sides)
-    low_high = envelopes(ours, len(sides[2]))
+    low_high = envelopes(ours, held_out, LEVEL)
     scores: dict[str, Any] = {"unit": "m" if run.degrees else "", "window": "given" if run.window else "box"}
+    scores["outside"] = {}
     for name, chosen in own.items():
         curves = {"model": ours, "train": trained_on, "test": held_out}
         lines = {side: counts.curves()[name] for side, counts in curves.items()}
@@ -53,4 +58,9 @@ def spacing_scores(run: Run, generated: SetList, train: SetList, test: SetList) 
             side: [None if np.isnan(value) else float(value) for value in line[np.isin(radii, chosen)]]
             for side, line in lines.items()
         }
+        beyond = np.maximum(lines["low"] - lines["test"], lines["test"] - lines["high"])
+        beyond = np.nan_to_num(beyond / (np.fmax(lines["test"], radii) if name == "L" else 1)).clip(0)
+        scores["outside"][name] = {"share": float(np.mean(beyond > 0)), "by": float(beyond.max())}
+        scores["outside"][name] |= {"radius": float(radii[beyond.argmax()])}
+        scores["outside"][name] |= {"real_is_higher": bool((lines["test"] > lines["model"])[beyond.argmax()])}
     return scores

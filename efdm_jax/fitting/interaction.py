@@ -1,14 +1,15 @@
-"""Whether the points of a set cluster or keep apart, beyond what any smooth or fixed density explains."""
+"""How near the points of a set lie, and whether they depend on each other."""
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.special import digamma
 
-from efdm_jax.sets import SetList
+from efdm_jax.classifier.features import Features
+from efdm_jax.classifier.forest import FEWEST_ROWS, separate
+from efdm_jax.sets import SetList, sizes_of
 
-_MOST_NEIGHBOURS, _POINTS_PER_NEIGHBOUR = 20, 5
-_FEWEST_POINTS = 500
-_CLEAR = 0.2  # of `_evenness`
+_MOST_SETS, _MOST_POINTS = 300, 200_000
+_DONORS = 24
+_BEYOND_CHANCE = 0.55  # for the lower end of the AUC's interval
 
 
 def spacing_of(sets: SetList) -> float:
@@ -17,27 +18,30 @@ def spacing_of(sets: SetList) -> float:
     return float(np.median(gaps[gaps > 0]))
 
 
-def interaction_of(rng: np.random.Generator, sets: SetList) -> str:
-    """ "cluster", "keep apart" or nothing. The sets must differ both from a Poisson process and from their own pool."""
-    sets = [points for points in sets if len(points) >= 2 * _POINTS_PER_NEIGHBOUR]
-    if sum(map(len, sets)) < _FEWEST_POINTS:
-        return ""
-    ends = np.cumsum([len(points) for points in sets])[:-1]
-    evenness, shuffled = _evenness(sets), _evenness(np.split(rng.permutation(np.concatenate(sets)), ends))
-    if evenness > max(shuffled, 0) + _CLEAR:
-        return "keep apart"
-    return "cluster" if evenness < min(shuffled, 0) - _CLEAR else ""
+def dependence_of(rng: np.random.Generator, sets: SetList) -> float:
+    """The AUC of a classifier that tells these standardised sets from sets of independent points, or 0.5 for chance.
 
-
-def _evenness(sets: SetList) -> float:
-    """The mean log of the volume within the first neighbour over that within the kth, less its Poisson value.
-
-    The local density cancels, so a smooth trend gives about 0.
+    Those points come from other sets of like size, as they lie or moved to the set's own centre, whichever is harder.
     """
-    terms = []
-    for points in sets:
-        k = min(len(points) // _POINTS_PER_NEIGHBOUR, _MOST_NEIGHBOURS)
-        first, last = KDTree(points).query(points, k=[2, k + 1])[0].T
-        apart = first > 0
-        terms.append(points.shape[1] * np.log(first[apart] / last[apart]) - digamma(1) + digamma(k))
-    return float(np.concatenate(terms).sum() / max(sum(map(len, terms)), 1))
+    sets = [sets[row] for row in rng.permutation(len(sets)) if len(sets[row]) > 1]
+    mapped, sets = sets[: len(sets) // 5], sets[len(sets) // 5 :]
+    if len(sets) < 4 * FEWEST_ROWS:
+        return 0.5
+    sizes, features = sizes_of(sets), Features(mapped)
+    count = int(np.clip(_MOST_POINTS / sizes.mean(), 2 * FEWEST_ROWS, min(_MOST_SETS, len(sets) // 2)))
+    # The two sides share no set: a forest would take a twin of the same size and centre for a sign of the other side.
+    real, aucs = features(sets[-count:]), []
+    donors = [np.argsort(np.abs(np.log(sizes[:-count] / size)), kind="stable")[:_DONORS] for size in sizes[:count]]
+    for centred in (True, False):
+        mixed = [_mixed(rng, sets[row], [sets[one] for one in donors[row]], centred) for row in range(count)]
+        found = separate(features(mixed), real)
+        if found.low <= _BEYOND_CHANCE:
+            return 0.5
+        aucs.append(found.auc)
+    return min(aucs)
+
+
+def _mixed(rng: np.random.Generator, points: np.ndarray, donors: SetList, centred: bool) -> np.ndarray:
+    pool = np.concatenate([one - centred * one.mean(axis=0) for one in donors])
+    drawn = rng.choice(pool, len(points), replace=len(pool) < len(points))
+    return drawn + centred * (points.mean(axis=0) - drawn.mean(axis=0))

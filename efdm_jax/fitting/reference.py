@@ -9,6 +9,11 @@ import numpy as np
 import scipy  # it loads `stats` on first use, which spares sampling the wait
 from scipy.spatial import KDTree
 
+from efdm_jax.diffusion.reference import Reference
+from efdm_jax.fitting.detail import fit_detail
+from efdm_jax.fitting.regimes import fit_regimes
+from efdm_jax.sets import SetList
+
 _FILL_RATES = 48
 _SETS_PER_KNOT, _MOST_KNOTS = 100, 96
 _MIXTURE_POINTS, _TRIAL_POINTS = 30_000, 8000
@@ -17,6 +22,22 @@ _WORTHWHILE_NATS = 0.03
 _POINTS_PER_COMPONENT = 60
 _LEAST_DEVIATION = 1e-3
 _SITE_DEVIATION = 3e-3
+
+
+def fit_reference(
+    rng: np.random.Generator, sets: SetList, sizes: np.ndarray, slots: int, sites: np.ndarray, options: Any
+) -> Reference:
+    """To standardised sets, which may have more points than their `sizes`. `options` is `config.reference`."""
+    rates, pooled = fit_fill_rates(sizes, slots), np.concatenate(sets)
+    mixture, more = fit_mixture(rng, pooled, options.components, sites), {}
+    if options.get("detail") and len(sites) and mixture[1] is sites:
+        nearest = KDTree(sites)
+        counts = np.stack([np.bincount(nearest.query(points)[1], minlength=len(sites)) for points in sets])
+        more["regime_weights"], more["regime_sizes"] = fit_regimes(rng, counts, sizes)
+    elif options.get("detail") and len(mixture[0]) > _FEW_COMPONENTS:
+        mixture, more["parts"] = fit_detail(rng, sets, mixture, _LEAST_DEVIATION**2) or (mixture, np.empty(0))
+    arrays = dict(zip(Reference._fields, (*rates, size_factors(sizes, slots, *rates), *mixture), strict=False)) | more
+    return Reference(**{name: np.asarray(array, np.float32) for name, array in arrays.items()})  # type: ignore[arg-type]
 
 
 def fit_fill_rates(sizes: np.ndarray, slots: int) -> tuple[np.ndarray, np.ndarray]:
@@ -94,9 +115,11 @@ def _gaussian_mixture(rng: np.random.Generator, points: np.ndarray, components: 
         return mixture.fit(points)
 
 
-def finest_scale(sets: Iterable[np.ndarray], variances: np.ndarray) -> float:
+def finest_scale(sets: Iterable[np.ndarray], reference: Reference) -> float:
     """A noise level too small to matter: well below both the gaps between neighbours and the sharp components."""
     gaps = [KDTree(points).query(points, k=2)[0][:, 1] for points in itertools.islice(sets, 500) if len(points) > 1]
     gap = np.concatenate([np.ones(1), *gaps])
+    variances, parts = np.asarray(reference.variances), reference.parts
+    variances = parts[parts[..., 0] > 0][:, -variances.shape[1] :] if len(parts) else variances
     finest = min(np.quantile(gap[gap > 0], 0.25), np.quantile(np.sqrt(variances), 0.1))
     return float(np.clip(finest / 2, _LEAST_DEVIATION, 0.03))

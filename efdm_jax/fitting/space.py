@@ -55,7 +55,7 @@ def fit_space(points: np.ndarray, inliers: np.ndarray, snap: bool) -> Space:
     spread = np.where(np.ptp(core, axis=0) > 0, core.std(axis=0), points.std(axis=0))
     mean, scale = np.where(constant, points[0], core.mean(axis=0)), np.where(constant, 0.0, spread)
     sites = _sites(points) if snap else np.empty((0, dim))
-    step = np.array([_rounding_step(column) if snap and not len(sites) else 0.0 for column in points.T])
+    step = np.array([rounding_step(column) if snap and not len(sites) else 0.0 for column in points.T])
     return Space(mean, scale, step, points[0].copy(), sites)
 
 
@@ -75,7 +75,7 @@ def _sites(points: np.ndarray) -> np.ndarray:
     return points[:0]
 
 
-def _rounding_step(values: np.ndarray) -> float:
+def rounding_step(values: np.ndarray) -> float:
     """The largest step with at most six decimals of which all differences are multiples, or 0."""
     for decimals in _DECIMALS:
         scaled = values * 10.0**decimals

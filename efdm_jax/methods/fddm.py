@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from efdm_jax.diffusion.forward import diffuse
 from efdm_jax.diffusion.samplers import SAMPLERS, from_noise
-from efdm_jax.diffusion.schedules import tapered_log_snr
+from efdm_jax.diffusion.schedules import logistic_log_snr, tapered_log_snr
 from efdm_jax.methods import masked
 from efdm_jax.methods.inputs import weighted_input
 from efdm_jax.methods.protocol import DataSummary, Frames, Sample
@@ -30,6 +30,8 @@ class Fddm:
     hidden_signal: float
     balance: float
     sampler: str
+    focus: float = 0.0
+    focus_width: float = 0.0
 
     @property
     def _log_snr_range(self) -> tuple[float, float]:
@@ -56,7 +58,10 @@ class Fddm:
         return self.network.init(key, self._input(state, jnp.ones(len(state), bool), jnp.zeros(())))
 
     def loss(self, params: Params, key: Array, clean: PointSets, time: Array) -> Array:
-        log_snr = tapered_log_snr(time, *self._log_snr_range, self.knee, self.taper)
+        if self.focus_width:
+            log_snr = logistic_log_snr(time, *self._log_snr_range, self.focus, self.focus_width)
+        else:
+            log_snr = tapered_log_snr(time, *self._log_snr_range, self.knee, self.taper)
         points = masked.without_padding(clean)
         estimate = self.denoise(params, diffuse(key, points, log_snr).state, clean.mask, log_snr)
         typical = self.summary.slots * self.summary.reference.mean_fill
@@ -83,8 +88,9 @@ class Fddm:
         def denoise(state: Array, log_snr: Array) -> Array:
             return self.denoise(params, state, mask, log_snr)
 
+        focus = (self.focus - 1, 1.3 * self.focus_width) if self.focus_width else None
         solution, log_snrs = from_noise(
-            self.sampler, solve_key, denoise, noise, size, steps, self._log_snr_range, trajectory
+            self.sampler, solve_key, denoise, noise, size, steps, self._log_snr_range, trajectory, focus
         )
         return masked.fixed_size_sample(mask, solution, log_snrs)
 

@@ -7,7 +7,14 @@ from jaxtyping import Array, Float
 
 from efdm_jax.diffusion.existence import presence_evidence
 from efdm_jax.diffusion.forward import scales
-from efdm_jax.diffusion.reference import Reference, component_lines, presence_log_odds, responsibilities
+from efdm_jax.diffusion.reference import (
+    Reference,
+    component_lines,
+    detail,
+    in_regime,
+    presence_log_odds,
+    responsibilities,
+)
 from efdm_jax.methods.protocol import DataSummary
 from efdm_jax.networks.protocol import Anchors, NetworkInput
 
@@ -48,7 +55,7 @@ def weighted_input(
         _spread(x, weight, alpha, sigma),
         summary.context,
     ]
-    anchors = _anchors(summary.reference, x, weight, alpha, sigma)
+    anchors = _anchors(summary.reference, x, weight, size, alpha, sigma)
     return NetworkInput(x, alpha, sigma, weight, centre, jnp.concatenate(context), anchors)
 
 
@@ -66,13 +73,27 @@ def _spread(x: Float[Array, "dim slots"], weight: Array, alpha: Array, sigma: Ar
     return jnp.arcsinh(jnp.concatenate([excess / (2 * sigma**4 + alpha**4 * total + 1e-3), excess / 2]))
 
 
-def _anchors(reference: Reference, x: Float[Array, "dim slots"], weight: Array, alpha: Array, sigma: Array) -> Anchors:
+def _anchors(
+    reference: Reference, x: Float[Array, "dim slots"], weight: Array, size: Array, alpha: Array, sigma: Array
+) -> Anchors:
     affinity, log_density = responsibilities(reference, x, alpha, sigma)
-    counts, expected = affinity @ weight, (weight.sum() + 1e-3) * reference.weights
+    weights, finer, gain = reference.weights, jnp.zeros(()), jnp.zeros(())
+    if len(reference.parts):
+        finer, gain = detail(reference, x, alpha, sigma, affinity, log_density)
+    elif len(reference.regime_weights):
+        weights, affinity, gain = in_regime(reference, affinity, weight, size)
+    counts, expected = affinity @ weight, (weight.sum() + 1e-3) * weights
     features = [
         reference.means,
         jnp.stack([jnp.log1p(counts), jnp.log((counts + 0.3) / (expected + 0.3))], axis=-1),
         0.25 * jnp.log(reference.variances).mean(axis=-1, keepdims=True) + 1,
     ]
     lines = component_lines(reference, alpha, sigma)
-    return Anchors(reference.weights, jnp.concatenate(features, axis=-1), lines, affinity, log_density)
+    return Anchors(
+        weights,
+        jnp.concatenate(features, axis=-1),
+        lines,
+        affinity,
+        log_density + gain,
+        jnp.broadcast_to(finer, (len(lines), len(weight))),
+    )

@@ -64,12 +64,13 @@ def efdm(
     summary: DataSummary,
     existence: Literal["first", "joint"] = "joint",
     balance: float = 0.0,
+    focus: float = 0.0,
+    focus_width: float = 0.0,
     **options: Any,
 ) -> Method:
     """Runs of formats 1 and 2 have no setting for `existence`."""
     joint = Efdm(network, summary, **options)
     if existence == "joint":
         return joint
-    return SettledEfdm(
-        network, summary, joint.low_margin, joint.knee, joint.taper, joint.hidden_signal, balance, joint.sampler
-    )
+    shared = joint.low_margin, joint.knee, joint.taper, joint.hidden_signal
+    return SettledEfdm(network, summary, *shared, balance, joint.sampler, focus, focus_width)

@@ -12,7 +12,8 @@ from jaxtyping import Array, Bool, Float
 
 from efdm_jax.aliases import former_names
 from efdm_jax.networks.latent import LatentTransformer
-from efdm_jax.networks.protocol import NetworkInput, Traits
+from efdm_jax.networks.points import PointTransformer, slot_cost
+from efdm_jax.networks.protocol import NetworkInput, PointShape, Traits
 from efdm_jax.networks.transformer import Block, encode
 
 _LEAST_DEVIATION = 1e-3
@@ -70,6 +71,15 @@ class LatentJumpTransformer(nn.Module):
     depth: int
     context_width: int
     anchor_width: int
+    points: PointShape | None = None
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(slot_cost=slot_cost(self.points) if self.points else 1)
+
+    @nn.nowrap
+    def with_points(self, shape: PointShape) -> "LatentJumpTransformer":
+        return self.clone(points=shape)
 
     @nn.compact
     def __call__(self, inputs: NetworkInput, size_basis: Float[Array, "slots functions"]) -> JumpOutput:
@@ -77,7 +87,7 @@ class LatentJumpTransformer(nn.Module):
         trunk = LatentTransformer(
             self.latents, self.width, self.depth, self.context_width, self.anchor_width, name="trunk"
         )
-        estimate = trunk(inputs).points.T
+        estimate = (PointTransformer(trunk, self.points, name="points") if self.points else trunk)(inputs).points.T
         seen = jax.lax.stop_gradient(estimate)
         centre = _pooled(seen, inputs.weight)
         offsets = seen - centre

@@ -16,7 +16,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from efdm_jax.aliases import former_names
-from efdm_jax.networks.protocol import NetworkInput, NetworkOutput, Traits
+from efdm_jax.networks.points import PointTransformer
+from efdm_jax.networks.protocol import NetworkInput, NetworkOutput, PointShape, Traits
 
 
 class Blobs(NamedTuple):
@@ -133,7 +134,11 @@ class LatentTransformer(nn.Module):
     depth: int
     context_width: int
     anchor_width: int
-    traits: ClassVar[Traits] = Traits(fewest_slots=1, takes_neighbours=True)
+    traits: ClassVar[Traits] = Traits(fewest_slots=1)
+
+    @nn.nowrap
+    def with_points(self, shape: PointShape) -> PointTransformer:
+        return PointTransformer(self if shape.blobs else None, shape)
 
     @nn.compact
     def __call__(self, inputs: NetworkInput) -> NetworkOutput:
@@ -193,6 +198,7 @@ class LatentTransformer(nn.Module):
         others = anchors.affinity * (counts[:, None] - anchors.affinity * inputs.weight).clip(0)
         mixed = (anchors.lines * base) @ anchors.affinity + (anchors.lines * urn) @ others
         points = (mixed[:dim] + mixed[dim:-1] * inputs.x) / mixed[-1]
+        points += anchors.detail[:dim] + anchors.detail[dim:-1] * inputs.x
         return points, jnp.log(mixed[-1] / (anchors.weights @ (base + urn * counts)))
 
 

@@ -1,4 +1,4 @@
-"""A layer that lets each slot see those near it, for points that cluster or keep apart.
+"""Only for runs of format 2: a layer that lets each slot see those near it. New runs have `points.py` in its place.
 
 Smooth kernels at a few widths find the centre of a cluster. Repulsion can have a sharp edge, so the nearest few slots
 each also push by a learned function of their distance. Time and memory grow with the pairs of slots.

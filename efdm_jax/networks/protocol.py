@@ -1,5 +1,6 @@
 """What a network is, what it may declare of itself, and what those of the default recipe take and give."""
 
+import dataclasses
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ class Network(Protocol):
 class Traits(NamedTuple):
     all_pairs: bool = False  # it holds a number for each pair of slots, which limits their number and the batch
     fewest_slots: int | None = None  # absent slots may be left out down to so many, with no change to the others
-    takes_neighbours: bool = False  # the layer for neighbours may be put on top of it
+    slot_cost: int = 1  # the time and memory of a slot, in those of the blob network
 
 
 @runtime_checkable
@@ -33,6 +34,25 @@ def traits_of(network: Network) -> Traits:
     return network.traits if isinstance(network, HasTraits) else Traits()
 
 
+@dataclasses.dataclass(frozen=True)
+class PointShape:
+    """Of the point transformer. docs/configuration.md explains the fields."""
+
+    width: int
+    depth: int
+    heads: int
+    neighbours: int = 6
+    blobs: bool = False
+    dtype: str = "float32"
+    remat: bool = False
+
+
+@runtime_checkable
+class TakesPoints(Protocol):
+    def with_points(self, shape: PointShape) -> Network:
+        """This network, with the point transformer on top of it."""
+
+
 class Anchors(NamedTuple):
     """A fixed mixture, and what it makes of each slot."""
 
@@ -41,6 +61,11 @@ class Anchors(NamedTuple):
     lines: Float[Array, "2*dim+1 anchors"]  # (a, b, 1): the anchor puts a slot seen at x at a + b * x
     affinity: Float[Array, "anchors slots"]  # sums to one over the anchors
     log_density: Float[Array, " slots"]
+    detail: Float[Array, "2*dim+1 slots"]  # what a finer density adds to each slot's line
+
+    @property
+    def slot_lines(self) -> Float[Array, "2*dim+1 slots"]:
+        return self.lines @ self.affinity + self.detail
 
 
 class NetworkInput(NamedTuple):
@@ -57,14 +82,14 @@ class NetworkInput(NamedTuple):
     @property
     def reference_points(self) -> Float[Array, "dim slots"]:
         """E[point | x], were the points independent draws from the pooled density."""
-        lines = self.anchors.lines @ self.anchors.affinity
+        lines = self.anchors.slot_lines
         return lines[: len(self.x)] + lines[len(self.x) : -1] * self.x
 
     @property
     def features(self) -> Float[Array, "slots 3*dim"]:
         """For each slot: where it is, how the pooled density pulls on it, and how closely that follows it."""
         pull = jnp.arcsinh((self.gain * self.x - self.reference_points) / self.blur)
-        return jnp.concatenate([self.x, pull, (self.anchors.lines @ self.anchors.affinity)[len(self.x) : -1]]).T
+        return jnp.concatenate([self.x, pull, self.anchors.slot_lines[len(self.x) : -1]]).T
 
     def corrected(self, change: Float[Array, "slots dim"]) -> "NetworkOutput":
         """The reference's estimate plus `change`, which is in units of the noise. Zero is a good place to start."""

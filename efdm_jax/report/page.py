@@ -35,6 +35,8 @@ def render_report(
         "process": figures.process(*_paths(run, sampler, test)),
         "counts": process_figures.count_maps(generated, train, extent),
     }
+    if (found := metrics["classifier"]["model"])["clues"]:
+        pictures["clues"] = process_figures.clues(found, generated, test, extent)
     if trained.history:
         pictures["loss"] = figures.loss_curve(trained.history)
     if "skipped" not in metrics["spacing"]:

@@ -1,4 +1,4 @@
-"""The report's figures on spacing, on counts from place to place, and on marks and covariates."""
+"""The report's figures on the classifier, on spacing, on counts from place to place, and on marks and covariates."""
 
 import textwrap
 from collections.abc import Sequence
@@ -9,12 +9,33 @@ from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
-from efdm_jax.report.figures import GENERATED, REAL, TRAINING, Extent
+from efdm_jax.report.figures import GENERATED, REAL, TRAINING, Extent, draw_examples
+from efdm_jax.sets import SetList
 from efdm_jax.tables.attributes import Column
 
 CELLS = 24
 _SIDES = ("Real (training)", TRAINING), ("Real (test)", REAL), ("Generated", GENERATED)
 _COVARIATE_BINS = 6
+
+
+def clues(found: dict[str, Any], generated: SetList, real: SetList, extent: Extent) -> Figure:
+    figure = Figure(figsize=(11, 4.6), layout="constrained")
+    above, below = figure.subfigures(2, 1, height_ratios=(3, 1.9), squeeze=False).flat
+    for axes, clue in zip(above.subplots(1, len(found["clues"]), squeeze=False).flat, found["clues"], strict=True):
+        for side, (legend, color) in zip(("real", "generated"), _SIDES[1:], strict=True):
+            axes.stairs(100 * np.array(clue[side]), clue["edges"], color=color, linewidth=1.6, label=legend)
+        axes.set_xlabel(textwrap.fill(clue["name"].removeprefix("the "), 42), parse_math=False)
+        axes.set(title=clue["family"].capitalize(), ylabel="% of sets")
+        axes.locator_params(nbins=5)
+        axes.spines[["top", "right"]].set_visible(False)
+    above.legend(*axes.get_legend_handles_labels(), frameon=False, ncols=2, loc="outside upper center")
+    suspects, spare = [generated[row] for row in found["suspects"]], list(real)
+    alike = [spare.pop(int(np.argmin([abs(len(one) - len(points)) for one in spare]))) for points in suspects]
+    rows = ("The most suspect generated sets", suspects, GENERATED), ("Real sets of like size", alike, REAL)
+    for panel, (title, sets, color) in zip(below.subfigures(1, 2, wspace=0.04, squeeze=False).flat, rows, strict=True):
+        panel.suptitle(title, fontsize=11, color=color)
+        draw_examples(panel.subplots(1, len(sets)), sets, extent, color)
+    return figure
 
 
 def spacing_curves(scores: dict[str, Any]) -> Figure:
@@ -25,7 +46,9 @@ def spacing_curves(scores: dict[str, Any]) -> Figure:
         lines = {side: np.array(values, float) for side, values in scores[name].items()}
         radii = lines.pop("radii")
         lines = {side: line - radii * (name == "L") for side, line in lines.items()}
-        axes.fill_between(radii, lines["low"], lines["high"], color=GENERATED, alpha=0.2, lw=0, label="95% envelope")
+        axes.fill_between(
+            radii, lines["low"], lines["high"], color=GENERATED, alpha=0.2, lw=0, label="99% global envelope"
+        )
         for side, (legend, color) in zip(("train", "test", "model"), _SIDES, strict=True):
             axes.plot(radii, lines[side], color=color, label=legend)
         axes.axhline(0, color="black", linewidth=0.6)

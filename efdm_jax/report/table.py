@@ -31,6 +31,12 @@ class Line(NamedTuple):
     label: str
     cells: list[Cell]
     empty_bins: bool = False  # the conditional figures then leave a range of sizes out
+    auc: float | None = None  # of the classifier, on the first draw
+    interval: str = ""
+
+    @property
+    def auc_text(self) -> str:
+        return "n/a" if self.auc is None else f"{self.auc:.2f}"
 
 
 def sections(scores: dict[str, Any]) -> list[list[Line]]:
@@ -52,7 +58,9 @@ def _figures(side: dict[str, Any]) -> list[float | None]:
 
 def _line(label: str, row: dict[str, Any]) -> Line:
     cells = [Cell(*pair) for pair in zip(_figures(row["mean"]), _figures(row["spread"]), strict=True)]
-    return Line(label, cells, any(draw["empty_bins"] for draw in row["draws"]))
+    found = row.get("classifier", {"auc": None})
+    interval = "" if found["auc"] is None else f"{found['low']:.2f} to {found['high']:.2f}"
+    return Line(label, cells, any(draw["empty_bins"] for draw in row["draws"]), found["auc"], interval)
 
 
 def _mark_best(lines: list[Line], floor: Line) -> None:
@@ -73,13 +81,13 @@ def _mark_best(lines: list[Line], floor: Line) -> None:
 def as_csv(scores: dict[str, Any]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["method", *COLUMNS, *(f"{name}_sd" for name in COLUMNS), "empty_bins", "runs", *_COSTS])
+    writer.writerow(["method", *COLUMNS, *(f"{name}_sd" for name in COLUMNS), "empty_bins", "runs", *_COSTS, "auc"])
     lines = [line for section in sections(scores) for line in section]
     costs = [[len(row["runs"]), *(row["cost"][name] for name in _COSTS)] for row in scores["rows"]]
     costs += [[None] * (1 + len(_COSTS))] * (len(lines) - len(costs))
     for line, cost in zip(lines, costs, strict=True):
         figures = [*(cell.value for cell in line.cells), *(cell.spread for cell in line.cells)]
-        writer.writerow([as_text(line.label), *figures, line.empty_bins, *cost])
+        writer.writerow([as_text(line.label), *figures, line.empty_bins, *cost, line.auc])
     return text.getvalue()
 
 
@@ -87,18 +95,20 @@ def as_latex(scores: dict[str, Any]) -> str:
     rows = [
         "% Needs \\usepackage{booktabs}. W1 distances; subscripts are standard deviations over seeds.",
         "% Bold: the lowest, or within chance of it. A dagger: no set fell into one of the size bins.",
-        r"\begin{tabular}{lc ccccc ccccc}",
+        r"\begin{tabular}{lc ccccc ccccc c}",
         r"\toprule",
-        r"& & \multicolumn{5}{c}{Conditional (binned)} & \multicolumn{5}{c}{Unconditional} \\",
+        r"& & \multicolumn{5}{c}{Conditional (binned)} & \multicolumn{5}{c}{Unconditional} & \\",
         r"\cmidrule(lr){3-7} \cmidrule(lr){8-12}",
-        " & ".join(["Method", "Size", *HEADINGS, *HEADINGS]) + r" \\",
+        " & ".join(["Method", "Size", *HEADINGS, *HEADINGS, "AUC"]) + r" \\",
     ]
     for section in sections(scores):
         rows.append(r"\midrule")
         for line in section:
             label = latex_text(line.label)
             cells = [_latex_cell(cell, column) for column, cell in enumerate(line.cells)]
-            rows.append(" & ".join([label + (r"$^\dagger$" if line.empty_bins else ""), *cells]) + r" \\")
+            rows.append(
+                " & ".join([label + (r"$^\dagger$" if line.empty_bins else ""), *cells, line.auc_text]) + r" \\"
+            )
     return "\n".join([*rows, r"\bottomrule", r"\end{tabular}", ""])
 
 
@@ -112,9 +122,13 @@ def _latex_cell(cell: Cell, column: int) -> str:
 
 
 def as_plain_text(scores: dict[str, Any]) -> str:
-    """The size W1 and the conditional figures, for a terminal."""
-    rows = [["Conditional W1", "Size", *HEADINGS]] + [
-        [line.label + " (empty bin)" * line.empty_bins, *(line.cells[column].texts(column)[0] for column in range(6))]
+    """The size W1, the conditional figures and the classifier's AUC, for a terminal."""
+    rows = [["Conditional W1", "Size", *HEADINGS, "AUC"]] + [
+        [
+            line.label + " (empty bin)" * line.empty_bins,
+            *(line.cells[column].texts(column)[0] for column in range(6)),
+            line.auc_text,
+        ]
         for section in sections(scores)
         for line in section
     ]

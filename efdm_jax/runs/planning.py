@@ -1,33 +1,36 @@
 """Planning a run: what is fitted to the training sets, and decided from them, before the first step."""
 
+import copy
 import dataclasses
 import logging
+from typing import Any
 
 import numpy as np
 from ml_collections import ConfigDict
 
+from efdm_jax.configs.settings import flatten
 from efdm_jax.data.cleaning import far_outliers
 from efdm_jax.data.collection import Collection
 from efdm_jax.data.dataset import Dataset, describe, kept_size
 from efdm_jax.diffusion.reference import Reference
 from efdm_jax.fitting.covariates import Covariates
-from efdm_jax.fitting.interaction import interaction_of, spacing_of
 from efdm_jax.fitting.marks import Marks
-from efdm_jax.fitting.reference import finest_scale, fit_fill_rates, fit_mixture, size_factors, size_knots
+from efdm_jax.fitting.reference import finest_scale, fit_reference, size_knots
 from efdm_jax.fitting.space import Space, fit_space
 from efdm_jax.fitting.tilts import fit_size_tilts
 from efdm_jax.fitting.types import fit_typing
 from efdm_jax.methods.protocol import DataSummary
-from efdm_jax.networks.protocol import Network, traits_of
+from efdm_jax.networks.protocol import Network, TakesPoints, traits_of
+from efdm_jax.runs.choosing import choose
 from efdm_jax.runs.run import Run, network_of
+from efdm_jax.runs.storage import named_run
 from efdm_jax.sets import SetList, sizes_of
 from efdm_jax.tables import limits
 
 log = logging.getLogger(__name__)
 
 _FEW_SETS = 50
-_MOST_SLOTS_FOR_NEIGHBOURS = 512  # unless they are asked for
-_NOISES_PER_SPACING = 20
+_FINEST_FOR_POINTS = 0.004  # standardised; an exact rule is kept to about this
 
 
 def plan_run(config: ConfigDict, found: Collection, dataset: Dataset, network: Network | None = None) -> Run:
@@ -57,21 +60,21 @@ def summarise(
     """Fit the reference process to the training sets, and to nothing else."""
     rng, dim = np.random.default_rng(config.data.seed), len(found.coords)
     sets = [points[:, :dim] for points in dataset.thinned("train")]
-    pooled, sizes = np.concatenate(dataset.train)[:, :dim], sizes_of(sets)
-    fitting = np.minimum(sizes, slots)
-    rates = fit_fill_rates(fitting, slots)
-    factors = size_factors(fitting, slots, *rates)
-    sites = space.standardise(space.sites)
-    mixture = fit_mixture(rng, space.encode(rng, pooled), config.reference.components, sites)
-    reference = Reference(*(np.asarray(array, np.float32) for array in (*rates, factors, *mixture)))  # type: ignore[arg-type]
-    finest = finest_scale((space.encode(rng, points) for points in sets), mixture[2])
+    sizes, sites = sizes_of(sets), space.standardise(space.sites)
+    fitting, whole = np.minimum(sizes, slots), [space.encode(rng, points[:, :dim]) for points in dataset.train]
+    reference = fit_reference(rng, whole, fitting, slots, sites, config.reference)
+    sets = [space.encode(rng, points) for points in sets]
+    chosen, reason = _chosen(config, sets, space, network)
+    asked, config = {key: config[key] for key in chosen}, copy.deepcopy(config)
+    config.update_from_flattened_dict(chosen)
+    finest = min(finest_scale(sets, reference), _FINEST_FOR_POINTS if chosen else np.inf)
 
     account = describe(found, dataset.keep)
-    notes = _decisions(dataset, space, found.coords, remark)
-    spacing = 0.0
-    if traits_of(network_of(config, network)).takes_neighbours:
-        spacing = _spacing_to_learn(config, sets[:300], space, slots, notes)
-    finest = min(finest, max(spacing / _NOISES_PER_SPACING, finest / 4)) if spacing else finest
+    notes = _decisions(dataset, space, found.coords, remark) + _on_the_density(reference)
+    if reason:
+        notes.append(f"{reason} An option such as --config=events:small picks a size of the point transformer.")
+    if settings := [f"{key}={value}" for key, value in chosen.items() if value != asked[key]]:
+        notes.append(f"With it go {', '.join(settings)}.")
     account["notes"] += notes
     for note in notes:
         log.info("%s", note)
@@ -81,12 +84,10 @@ def summarise(
         )
         log.warning("%s", account["notes"][-1])
     knots, law = size_knots(fitting), np.bincount(fitting, minlength=slots + 1) / len(fitting)
-    summary = DataSummary(
-        dim, slots, finest, reference, knots.astype(np.float32), law.astype(np.float32), spacing=spacing
-    )
+    summary = DataSummary(dim, slots, finest, reference, knots.astype(np.float32), law.astype(np.float32))
     crs = found.crs or ("EPSG:4326" if found.degrees else "")
     run = Run(config, found.coords, space, summary, account, dataset.fingerprint(), (), found.types, found.seam, crs)
-    return dataclasses.replace(run, window=found.window, own_network=network)
+    return dataclasses.replace(run, window=found.window, own_network=network, asked=asked)
 
 
 def _with_attributes(run: Run, found: Collection, dataset: Dataset) -> Run:
@@ -103,21 +104,14 @@ def _with_attributes(run: Run, found: Collection, dataset: Dataset) -> Run:
     return run
 
 
-def _spacing_to_learn(config: ConfigDict, sets: SetList, space: Space, slots: int, notes: list[str]) -> float:
-    """That between neighbours, or 0 if the network is to do without them."""
-    learn = config.get("interaction", {}).get("learn", "no")
-    rng = np.random.default_rng(0)
-    sets = [space.encode(rng, points) for points in sets] if learn != "no" else []
-    if learn == "auto" and not len(space.sites) and (habit := interaction_of(rng, sets)):
-        if slots <= _MOST_SLOTS_FOR_NEIGHBOURS:
-            learn, then = "yes", "so the network looks at neighbours (--config.interaction.learn=no is faster)"
-        else:
-            then = "but in sets so large it is slow to look at neighbours (--config.interaction.learn=yes does)"
-        notes.append(f"The points of a set {habit}, {then}.")
-    if learn != "yes":
-        return 0.0
-    limits.check_slots(slots, config.data.keep, full_attention=True)
-    return spacing_of(sets)
+def _chosen(config: ConfigDict, sets: SetList, space: Space, network: Network | None) -> tuple[dict[str, Any], str]:
+    """A run that replays another, or starts from its weights, takes that one's choices."""
+    if "points" not in config or not isinstance(network_of(config, network), TakesPoints):
+        return {}, ""
+    if earlier := config.train.replay or config.train.start_from:
+        run = named_run(earlier, network).read_run()
+        return {key: run.config[key] for key, value in run.asked.items() if flatten(config).get(key) == value}, ""
+    return choose(config, sets, bool(len(space.sites)))
 
 
 def _decisions(dataset: Dataset, space: Space, coords: tuple[str, ...], remark: str) -> list[str]:
@@ -134,3 +128,10 @@ def _decisions(dataset: Dataset, space: Space, coords: tuple[str, ...], remark: 
         steps = ", ".join(f"{name} to {step:g}" for name, step in zip(coords, space.step, strict=True) if step)
         notes.append(f"The data is rounded ({steps}), and so will the samples be {undo}.")
     return notes
+
+
+def _on_the_density(reference: Reference) -> list[str]:
+    if len(reference.parts):
+        return [f"The map of the points has fine detail, and takes {np.sum(reference.parts[..., 0] > 0):,} Gaussians."]
+    regimes = len(reference.regime_weights)
+    return [f"Sites are used together or not at all, in {regimes} patterns."] if regimes else []

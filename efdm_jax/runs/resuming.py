@@ -18,9 +18,16 @@ from efdm_jax.runs.storage import RunDirectory, Trained
 log = logging.getLogger(__name__)
 
 # These change neither the data nor the weights, or else the data's fingerprint shows it.
-_FREE_SETTINGS = ("data.files", "data.encoding", "data.decimal", "data.window", "train.checkpoint_seconds")
+_FREE_SETTINGS: tuple[str, ...] = (
+    "data.files",
+    "data.encoding",
+    "data.decimal",
+    "data.window",
+    "train.checkpoint_seconds",
+)
+_FREE_SETTINGS += ("train.fixed",)
 # These change only the rounding, so a run can move to a machine that needs other values.
-_MACHINE_SETTINGS = ("train.steps_per_dispatch", "train.sets_at_once", "network.remat")
+_MACHINE_SETTINGS = ("train.steps_per_dispatch", "train.sets_at_once", "network.remat", "points.remat")
 _DURATION = ("train.minutes", "train.steps", "train.replay")
 
 
@@ -78,7 +85,9 @@ def _first_plan(run: Run) -> Plan:
 
 def _on_this_machine(run: Run, config: ConfigDict) -> Run:
     saved, now = ConfigDict(run.config.to_dict()), flatten(config)
-    saved.update_from_flattened_dict({key: now[key] for key in _MACHINE_SETTINGS if key in now})
+    saved.update_from_flattened_dict(
+        {key: now[key] for key in _MACHINE_SETTINGS if key in now and key in flatten(saved)}
+    )
     return dataclasses.replace(run, config=saved)
 
 
@@ -96,7 +105,7 @@ def _extension(config: ConfigDict, trained: Trained) -> Plan:
 
 
 def _changes(record: dict[str, Any], config: ConfigDict, found: Collection, dataset: Dataset) -> dict[str, str]:
-    saved = flatten(ConfigDict(record["config"]))
+    saved = flatten(ConfigDict(record["config"])) | record["asked"]
     changes = {
         key: f"{key} was {saved[key]!r} and is now {value!r}"
         for key, value in flatten(config).items()

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
+from efdm_jax.configs.recipes import SIZES
 from efdm_jax.data.geography import Seam
 from efdm_jax.data.window import Window
 from efdm_jax.diffusion.samplers import SAMPLERS
@@ -25,7 +26,7 @@ from efdm_jax.methods.protocol import Conditionable, DataSummary, HasCost, Learn
 from efdm_jax.networks import NETWORKS
 from efdm_jax.networks.marks import MarkNetwork
 from efdm_jax.networks.neighbours import WithNeighbours
-from efdm_jax.networks.protocol import Network, Params, traits_of
+from efdm_jax.networks.protocol import Network, Params, PointShape, TakesPoints, traits_of
 from efdm_jax.registry import Registry
 from efdm_jax.sets import SetList
 from efdm_jax.tables.attributes import TYPE, Column
@@ -54,6 +55,7 @@ class Run:
     knots: tuple[Knot, ...] = ()  # of the schedules of all stages
     buckets: tuple[int, ...] = ()  # of training; none until it starts
     host_draws: bool = False  # of covariates and sizes in sampling, as in formats 1 and 2
+    asked: dict[str, Any] = dataclasses.field(default_factory=dict)  # the settings that planning changed, as given
     own_network: Network | None = None  # the caller's module, in place of one that the config names
 
     @property
@@ -77,7 +79,8 @@ class Run:
         """How many slots' worth of memory a set takes in so many. Some networks also hold a number for each pair."""
         if isinstance(self.method, HasCost):
             return self.method.slot_cost
-        return slots + traits_of(self.network).all_pairs * slots**2 // _PAIRS_PER_SLOT
+        traits = traits_of(self.network)
+        return slots * traits.slot_cost + traits.all_pairs * slots**2 // _PAIRS_PER_SLOT
 
     def choose_buckets(
         self, size_law: np.ndarray, worth: Callable[[float, float], bool], batch: float = np.inf
@@ -160,10 +163,13 @@ class Run:
     @property
     def network(self) -> Network:
         network: Any = network_of(self.config, self.own_network)
-        if not self.summary.spacing:
+        if self.summary.spacing:  # formats 1 and 2
+            options = self.config.interaction
+            return WithNeighbours(network, self.summary.spacing, options.neighbours, options.width)
+        if not isinstance(network, TakesPoints) or self.config.get("points", {}).get("size") not in SIZES:
             return network
-        options = self.config.interaction
-        return WithNeighbours(network, self.summary.spacing, options.neighbours, options.width)
+        shape = {key: value for key, value in self.config.points.items() if key != "size"}
+        return network.with_points(PointShape(**shape, neighbours=self.config.interaction.neighbours))
 
     @functools.cached_property
     def method(self) -> Method:

@@ -8,7 +8,6 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -22,7 +21,7 @@ from efdm_jax.networks.protocol import Network, Params
 from efdm_jax.runs.own_network import check_suits
 from efdm_jax.runs.resuming import Plan, plan_training
 from efdm_jax.runs.run import Run
-from efdm_jax.runs.storage import RunDirectory, Trained, pretrained_directory
+from efdm_jax.runs.storage import RunDirectory, Trained, named_run
 from efdm_jax.training.batches import Batches
 from efdm_jax.training.history import Callback
 from efdm_jax.training.hosts import from_first, is_first
@@ -145,9 +144,7 @@ def _first_weights(run: Run, dataset: Dataset) -> Params | None:
     name = run.config.train.start_from
     if not name:
         return None
-    packaged = name.removeprefix("pretrained:")
-    folder = pretrained_directory(packaged) if packaged != name else RunDirectory(Path(name), run.own_network)
-    earlier = folder.read_trained(with_data=False)
+    earlier = named_run(name, run.own_network).read_trained(with_data=False)
     if earlier.run.fingerprint != dataclasses.replace(dataset, keep=earlier.run.config.data.keep).fingerprint():
         raise EfdmError(f"train.start_from names {name}, which was trained on other data or another split of it.")
     if jax.tree.map(np.shape, earlier.params) != jax.tree.map(np.shape, run.weight_shapes):

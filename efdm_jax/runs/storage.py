@@ -40,6 +40,7 @@ FORMAT_VERSION = 3
 # What a record of an earlier version means where it is silent.
 _FORMER_ENTRIES: dict[str, Any] = {"types": (), "seam": None, "crs": "", "window": None, "spacing": 0.0, "marks": ()}
 _FORMER_ENTRIES |= {"covariates": (), "host_draws": True, "weight_shapes": None, "schedule": (), "buckets": ()}
+_FORMER_ENTRIES |= {"asked": {}}
 _PRETRAINED = Path(__file__).parents[1] / "pretrained"
 
 
@@ -122,6 +123,7 @@ class RunDirectory:
             "data_fingerprint": run.fingerprint,
             "data": run.account,
             "config": run.config.to_dict(),
+            "asked": run.asked,
         }
         write_json(self._record, record)
 
@@ -173,7 +175,7 @@ class RunDirectory:
     @staticmethod
     def _run(record: dict[str, Any], arrays: dict[str, np.ndarray]) -> Run:
         space = Space(**{field.name: arrays[field.name] for field in dataclasses.fields(Space)})
-        reference = Reference(*(arrays[name] for name in Reference._fields))  # type: ignore[arg-type]
+        reference = Reference(**{name: arrays[name] for name in Reference._fields if name in arrays})  # type: ignore[arg-type]
         coords = tuple(record["coords"])
         sizes = arrays["size_knots"], arrays.get("size_law", np.empty(0))
         summary = DataSummary(len(coords), record["slots"], record["finest_scale"], reference, *sizes)
@@ -185,7 +187,7 @@ class RunDirectory:
         seam, crs = Seam(**record["seam"]) if record["seam"] else None, record["crs"]
         run = Run(config, coords, space, summary, record["data"], record["data_fingerprint"], stages, types, seam, crs)
         run.host_draws, run.buckets = record["host_draws"], tuple(record["buckets"])
-        run.knots = tuple((step, end) for step, end in record["schedule"])
+        run.asked, run.knots = record["asked"], tuple((step, end) for step, end in record["schedule"])
         if record["window"]:
             run.window = Window.from_text(record["window"], coords)
         if marks := _columns(record, "marks"):
@@ -224,6 +226,12 @@ def pretrained_directory(name: str) -> RunDirectory:
     if name not in names:
         raise unknown("pretrained model", name, names)
     return RunDirectory(_PRETRAINED / name)
+
+
+def named_run(name: str, network: Network | None) -> RunDirectory:
+    """A directory, or pretrained:NAME."""
+    packaged = name.removeprefix("pretrained:")
+    return pretrained_directory(packaged) if packaged != name else RunDirectory(Path(name), network)
 
 
 def _shapes_digest(run: Run) -> str:

@@ -1,6 +1,7 @@
 """Optimisers that turn a gradient into a direction of descent, both as flat vectors. The step supplies the rate."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -52,5 +53,32 @@ def muon(options: Any, as_tree: Callable[[Any], Params], hidden: Any = _hidden) 
     return optax.GradientTransformation(jax.jit(lambda flat: jax.tree.leaves(inner.init(as_tree(flat)))), update)
 
 
+def muon_stacked(options: Any, as_tree: Callable[[Any], Params]) -> optax.GradientTransformation:
+    """`muon`, with the matrices of each shape in one array and all else in another, which compiles much faster."""
+
+    def grouped(flat: Any) -> dict[str, Any]:
+        groups: dict[str, list[Any]] = {}
+        for path, leaf in jax.tree.leaves_with_path(as_tree(flat)):
+            name, part = (str(leaf.shape), leaf[None]) if _hidden(path, leaf) else ("other", leaf.ravel())
+            groups.setdefault(name, []).append(part)
+        return {name: jnp.concatenate(parts) for name, parts in groups.items()}
+
+    stacked = optax.contrib.MuonDimensionNumbers(1, 2)
+    inner = muon(options, grouped, lambda _, leaf: stacked if leaf.ndim == 3 else None)
+
+    def update(gradient: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
+        direction, state = inner.update(gradient, state)
+        (names, groups), parts = zip(*sorted(jax.eval_shape(grouped, gradient).items()), strict=True), []
+        starts = dict(zip(names, itertools.accumulate((group.size for group in groups), initial=0), strict=False))
+        for path, leaf in jax.tree.leaves_with_path(jax.eval_shape(as_tree, gradient)):
+            name = str(leaf.shape) if _hidden(path, leaf) else "other"
+            parts.append(direction[starts[name] : starts[name] + leaf.size])
+            starts[name] += leaf.size
+        return jnp.concatenate(parts), state
+
+    return optax.GradientTransformation(inner.init, update)
+
+
 OPTIMIZERS: dict[str, Callable[..., optax.GradientTransformation]] = {"adam": adam, "muon": muon}
+OPTIMIZERS["muon_stacked"] = muon_stacked
 OPTIMIZERS["muon_blocks"] = functools.partial(muon, hidden=_hidden_or_in_a_block)

@@ -1,0 +1,151 @@
+"""A permutation-equivariant transformer over the points themselves, for sets whose points depend on each other.
+
+It corrects the reference process, or a network on top of that. In each block a slot hears from its nearest neighbours
+and from heads that look around it or around its image under a learned affine map, and then moves along what it saw.
+Slots run along the last axis of every array, which is the one that a CPU vectorises.
+"""
+
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from efdm_jax.networks.attention import attention
+from efdm_jax.networks.geometry import Surroundings, soft, spatial_attention, surroundings
+from efdm_jax.networks.patches import PATCH, curve_order, in_patches
+from efdm_jax.networks.precision import compute_type
+from efdm_jax.networks.protocol import NetworkInput, NetworkOutput, PointShape, Traits
+
+_SPATIAL_HEADS = 4  # any further heads are plain ones, which a GPU can fuse
+_REACHES = (0.12, 2.0)  # standardised, of the first and the last head, before training
+_RATES = np.array([1.0, 2.0, 4.0, 8.0], np.float32)[:, None, None]  # of the waves that encode a place
+_ZEROS = nn.initializers.zeros
+
+
+def slot_cost(shape: PointShape) -> int:
+    return max(shape.depth * shape.width // 48, 1)
+
+
+def _norm(x: Array) -> Array:
+    return x * jax.lax.rsqrt(jnp.mean(x * x, axis=0) + 1e-5)
+
+
+class Linear(nn.Module):
+    """On the first axis. One that is named *_out starts at zero."""
+
+    width: int
+    dtype: str = "float32"
+
+    @nn.compact
+    def __call__(self, x: Array) -> Array:
+        start: Any = _ZEROS if str(self.name).endswith("_out") else nn.initializers.lecun_normal(-1, -2)
+        kernel, dtype = self.param("kernel", start, (self.width, len(x))), compute_type(self.dtype)
+        rows = (kernel.astype(dtype) @ x.reshape(len(x), -1).astype(dtype)).astype(jnp.float32)
+        return (rows + self.param("bias", _ZEROS, (self.width,))[:, None]).reshape(-1, *x.shape[1:])
+
+
+def _first_maps(key: Array, shape: tuple[int, int, int]) -> Array:
+    """(linear part less the identity, shift). Every other head starts at a random turn or reflection."""
+    heads, dim, _ = shape
+    turns = (np.arange(heads) % 2)[:, None, None] * (jax.random.orthogonal(key, dim, (heads,)) - np.eye(dim))
+    return jnp.pad(turns, ((0, 0), (0, 0), (0, 1))).astype(jnp.float32)
+
+
+class PointBlock(nn.Module):
+    shape: PointShape
+    shifted: bool  # its patches straddle those of the blocks before and after it
+
+    @nn.compact
+    def __call__(self, hidden: Array, context: Array, inputs: NetworkInput, near: Surroundings) -> tuple[Array, Array]:
+        """The slots' new features, and their move in units of the noise."""
+        (width, slots), dtype, normed = hidden.shape, self.shape.dtype, _norm(hidden)
+        context += nn.silu(nn.Dense(width, name="pool")(normed @ inputs.weight / (inputs.weight.sum() + 1)))
+        film = nn.Dense(3 * width, kernel_init=_ZEROS, name="film_out")(context).reshape(3, width, 1)
+        seen = normed * (1 + film[0]) + film[1]
+
+        offsets, heard = self._attend(seen, context, inputs)
+        push, told = self._from_neighbours(seen, near)
+        hidden += Linear(width, dtype, name="mix")(jnp.concatenate([heard, told]))
+        hidden += Linear(width, name="vectors_in")(jnp.concatenate([offsets.reshape(-1, slots), push]))
+        inner = nn.silu(Linear(2 * width, dtype, name="up")(_norm(hidden) * (1 + film[2])))
+        hidden += Linear(width, dtype, name="down")(inner)
+
+        vectors = jnp.concatenate([offsets, near.vectors])
+        free, gates = jnp.split(Linear(len(push) + len(vectors), name="move_out")(_norm(hidden)), [len(push)])
+        # The heads pull a little from the start, or their maps would have no gradient.
+        gates += np.where(np.arange(len(vectors)) < len(offsets), 0.1, 0).astype(np.float32)[:, None]
+        return hidden, 0.5 * (free + push + (gates[:, None] * vectors).sum(axis=0))
+
+    def _attend(self, seen: Array, context: Array, inputs: NetworkInput) -> tuple[Array, Array]:
+        """(heads, dim, slots): the way to those attended to, as the slot would have to move; and all else."""
+        (width, slots), dim, shape = seen.shape, len(inputs.x), self.shape
+        heads, features = min(shape.heads, _SPATIAL_HEADS), max(width // shape.heads, 1)
+        shifted = self.shifted and jnp.sum(inputs.weight > 0.5) > PATCH
+        parts = [Linear(shape.heads * features, shape.dtype, name=name)(seen) for name in ("query", "key", "value")]
+        parts = [part.reshape(-1, features, slots) for part in parts]
+
+        settings = nn.Dense(heads * (2 + dim * (dim + 1)), kernel_init=_ZEROS, name="heads_out")(context)
+        stretch, boost, bend = jnp.split(settings.reshape(heads, 1, -1), [1, 2], axis=-1)
+        reach = jnp.sqrt(2 * inputs.blur**2 + (inputs.gain * np.geomspace(*_REACHES, heads)[:, None, None]) ** 2)
+        unit = jnp.exp(soft(stretch)) / reach
+        maps = self.param("maps", _first_maps, (heads, dim, dim + 1)) + 0.1 * bend.reshape(heads, dim, dim + 1)
+        linear, at = jnp.eye(dim) + maps[..., :dim], unit * inputs.x
+        origin = linear @ at + inputs.gain * unit * maps[..., dim:]
+        gaze = Linear(heads * (dim + 2), name="gaze_out")(seen).reshape(heads, -1, slots)
+
+        arrays = *(part[:heads] for part in parts), at, origin, gaze, inputs.weight
+        offsets, heard = jnp.split(in_patches(spatial_attention, arrays, shifted), [dim], axis=1)
+        heard = heard.reshape(-1, slots)
+        if shape.heads > heads:
+            arrays = *(part[heads:].astype(compute_type(shape.dtype)) for part in parts), inputs.weight
+            heard = jnp.concatenate([heard, in_patches(_plain_attention, arrays, shifted).reshape(-1, slots)])
+        return soft(jnp.einsum("hab,has->hbs", linear, offsets * jnp.exp(soft(boost))), 5.0), heard
+
+    def _from_neighbours(self, seen: Array, near: Surroundings) -> tuple[Float[Array, "dim slots"], Array]:
+        """The sum of their pushes, and the mean of their messages."""
+        narrow = max(len(seen) // 3, 2)
+        own, other = jnp.split(Linear(2 * narrow, self.shape.dtype, name="ends")(seen), 2)
+        other = jnp.moveaxis(other.T[near.index], -1, 0)
+        messages = near.found * nn.silu(own[:, None] + other + Linear(narrow, name="edge_in")(near.edges))
+        strength = Linear(1, name="push_out")(messages).swapaxes(0, 1)
+        return (strength * near.vectors[: len(near.found)]).sum(axis=0), messages.mean(axis=1)
+
+
+def _plain_attention(query: Array, key: Array, value: Array, weight: Array) -> Array:
+    mixed = attention(*(jnp.moveaxis(part, -1, 0) for part in (query, key, value)), (weight > 0.5)[None, None])
+    return jnp.moveaxis(mixed, 0, -1).astype(jnp.float32) * (weight > 0.5)
+
+
+class PointTransformer(nn.Module):
+    base: nn.Module | None
+    shape: PointShape
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(fewest_slots=1, slot_cost=slot_cost(self.shape))
+
+    @nn.compact
+    def __call__(self, inputs: NetworkInput) -> NetworkOutput:
+        shape, slots = self.shape, len(inputs.weight)
+        points, score = self.base(inputs) if self.base else (inputs.reference_points, jnp.zeros(slots))
+        order: Any = curve_order(inputs.x, inputs.weight > 0.5) if slots > PATCH else slice(None)
+        inputs = inputs._replace(x=inputs.x[:, order], weight=inputs.weight[order])
+
+        context = nn.silu(nn.Dense(shape.width, name="context_in")(inputs.context))
+        context += nn.silu(nn.Dense(shape.width, name="context_hidden")(context))
+        near, fade = surroundings(inputs, shape.neighbours), jnp.exp(-0.25 * (_RATES * inputs.blur) ** 2)
+        waves = [(fade * wave(_RATES * inputs.x)).reshape(-1, slots) for wave in (jnp.sin, jnp.cos)]
+        pull = soft((points[:, order] - inputs.gain * inputs.x) / inputs.blur)
+        hidden = Linear(shape.width, name="slot_in")(jnp.concatenate([inputs.x, *waves, pull, near.features]))
+        hidden += nn.Dense(shape.width, name="set_in")(context)[:, None]
+
+        moved, block = jnp.zeros_like(inputs.x), nn.remat(PointBlock) if shape.remat else PointBlock
+        for index in range(shape.depth):
+            hidden, move = block(shape, index % 2 == 1, name=f"block_{index}")(hidden, context, inputs, near)
+            moved += move
+        result = jnp.concatenate([inputs.blur * moved, Linear(1, name="score_out")(_norm(hidden))])
+        result = result[:, jnp.argsort(order)] if slots > PATCH else result
+        return NetworkOutput(points + result[:-1], score + result[-1])

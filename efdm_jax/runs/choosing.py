@@ -1,0 +1,98 @@
+"""The network that suits the data, the time and the device, and the settings that go with it."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from ml_collections import ConfigDict
+
+from efdm_jax.configs.recipes import CHOOSABLE, SIZES
+from efdm_jax.fitting.interaction import dependence_of, spacing_of
+from efdm_jax.networks.patches import PATCH
+from efdm_jax.sets import SetList, sizes_of
+from efdm_jax.training.mesh import on_cpu
+
+# Points times weights that training gets through in a second: measured on two cores, and a guess for one GPU.
+_CPU_RATE, _GPU_RATE = 5e9, 1e12
+_CPU_BATCH_POINTS, _GPU_BATCH_POINTS = 600, 8000
+_POINTS_PER_WEIGHT = 120  # that training must see, for a size to beat the one below it
+_WEIGHTS_PER_POINT = 8  # of the training sets, at most
+_FEWEST_STEPS, _FEWEST_CPU_MINUTES = 1000, 1.5
+_PERVASIVE = 0.9  # an AUC from which nearly every set shows its structure
+
+
+def choose(config: ConfigDict, sets: SetList, on_sites: bool) -> tuple[dict[str, Any], str]:
+    """Settings by dotted key, and the reason in words. The sets are standardised."""
+    learn, size, mean_size = config.interaction.learn, config.points.size, float(sizes_of(sets).mean())
+    asked = learn == "yes" or size in SIZES or any(config.points[key] for key in SIZES["small"])
+    if size == "none" or (learn == "no" and size == "auto"):
+        return {}, ""
+    if not asked and on_sites:
+        return {}, "The network describes a set by the weights of its sites."
+    batch = _batch_size(config, mean_size)
+    if not asked and not _affordable(config, batch * mean_size):
+        return {}, "The network describes a set by blobs, as the time is too short for the point transformer."
+    auc = dependence_of(np.random.default_rng(config.data.seed), sets)
+    if not asked and auc == 0.5:
+        return {}, "No point was found to depend on another, so the network describes a set by blobs, which is fastest."
+
+    if size == "auto":
+        suits = [name for name in SIZES if _suits(name, config, batch * mean_size, mean_size * len(sets))]
+        size = suits[-1] if suits and (auc >= _PERVASIVE or not on_cpu()) else next(iter(SIZES))
+    shape = {key: config.points[key] or value for key, value in SIZES[size].items()}
+    spacing = spacing_of(sets[:300])
+    wanted = {"train.batch_size": batch, "train.optimizer": "muon_stacked", "points.blobs": mean_size > PATCH}
+    wanted |= {"train.learning_rate": float(f"{4e-3 * (48 / shape['width']) ** 0.5:.2g}"), "sample.steps": 12}
+    wanted |= {"method.focus": round(float(np.clip(1 - 2 * math.log(spacing), 1, 7)), 1), "method.focus_width": 2.0}
+    if auc >= _PERVASIVE:
+        wanted |= {"method.sampler": "stochastic", "sample.steps": 64}
+    found = f"Points depend on each other (AUC {auc:.2f} against independent ones), so the" if auc > 0.5 else "The"
+    reason = f"{found} network is the point transformer, of size {size}."
+    return {"points.size": size} | {f"points.{key}": value for key, value in shape.items()} | _open(
+        config, wanted
+    ), reason
+
+
+def _open(config: ConfigDict, wanted: Mapping[str, Any]) -> dict[str, Any]:
+    """Those settings that the user has left alone. Those of sampling are for a size that is settled first."""
+    first = (
+        "focus" in config.method and config.method.get("existence") != "joint" and _is_open(config, "method.sampler")
+    )
+    return {
+        key: value
+        for key, value in wanted.items()
+        if (first or key.startswith(("train.", "points."))) and _is_open(config, key)
+    }
+
+
+def _is_open(config: ConfigDict, key: str) -> bool:
+    return key not in config.train.fixed and config[key] == CHOOSABLE[key]
+
+
+def _batch_size(config: ConfigDict, mean_size: float) -> int:
+    if not _is_open(config, "train.batch_size"):
+        return config.train.batch_size
+    points, most = (_CPU_BATCH_POINTS, 16) if on_cpu() else (_GPU_BATCH_POINTS, 256)
+    each = 2 ** round(math.log2(np.clip(points / max(mean_size, 1), 4, most)))
+    return each if on_cpu() and jax.process_count() == 1 else each * jax.device_count()
+
+
+def _weights(size: str) -> int:
+    return 12 * SIZES[size]["depth"] * SIZES[size]["width"] ** 2
+
+
+def _points_seen(size: str, config: ConfigDict, batch_points: float) -> float:
+    rate = _CPU_RATE if on_cpu() else _GPU_RATE * jax.device_count()
+    return config.train.steps * batch_points or 60 * config.train.minutes * rate / _weights(size)
+
+
+def _affordable(config: ConfigDict, batch_points: float) -> bool:
+    compiles = config.train.steps or not on_cpu() or config.train.minutes >= _FEWEST_CPU_MINUTES
+    return compiles and _points_seen(next(iter(SIZES)), config, batch_points) >= _FEWEST_STEPS * batch_points
+
+
+def _suits(size: str, config: ConfigDict, batch_points: float, data_points: float) -> bool:
+    most = min(_points_seen(size, config, batch_points) / _POINTS_PER_WEIGHT, _WEIGHTS_PER_POINT * data_points)
+    return _weights(size) <= most
