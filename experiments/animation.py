@@ -16,13 +16,15 @@ from efdm_jax.report.figures import GENERATED
 
 WORKDIR = flags.DEFINE_string("workdir", "runs/demo", "A run on the synthetic data.")
 OUT = Path(__file__).parents[1] / "docs" / "images" / "emerging.gif"
-STEPS, HELD = 36, 10  # frames
+STEPS, HELD = 24, 10  # frames
 
 
 def main(_: list[str]) -> None:
     model, key = efdm_jax.load(WORKDIR.value), jax.random.key(0)
     ring = int(np.abs(model.sample(key, 40, steps=STEPS).sizes - 230).argmin())
     _, points, existence = model.trajectory(key, ring, steps=STEPS)
+    order = np.random.default_rng(0).permutation(points.shape[1])  # the present slots come first
+    points, existence = points[:, order], existence[:, order]
 
     figure = Figure(figsize=(6.4, 2.7), dpi=90, layout="constrained")
     places, slots = figure.subplots(1, 2, width_ratios=(1, 1.4))
@@ -32,12 +34,12 @@ def main(_: list[str]) -> None:
     slots.set(ylim=(-0.05, 1.05), yticks=[0, 1], yticklabels=["absent", "present"], xticks=[], xlabel=f"{len(x)} slots")
 
     def show(frame: int) -> None:
-        frame = min(frame, STEPS)
+        frame = min(frame, len(points) - 1)
         cloud.set(offsets=points[frame], alpha=existence[frame].clip(0.04, 0.9))
         dots.set(offsets=np.column_stack([np.arange(len(x)), existence[frame]]))
         slots.set_title(f"Existence: {existence[frame].sum():.0f} points")
 
-    FuncAnimation(figure, show, STEPS + HELD).save(OUT, PillowWriter(fps=8))
+    FuncAnimation(figure, show, len(points) + HELD).save(OUT, PillowWriter(fps=8))
 
 
 if __name__ == "__main__":

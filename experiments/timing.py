@@ -91,6 +91,8 @@ def planned(config_name: str, sets: list[np.ndarray], types: int = 0) -> Any:
     names = tuple(map(str, range(types)))
     found = Collection(sets, axis_names(sets[0].shape[1] - bool(types)), 0, types=names)
     config = find_config(config_name)
+    if "interaction" in config:
+        config.interaction.learn = "no"
     return DOMAINS.find(config.domain).plan(config, found, Dataset(sets, sets, sets, 1.0), None)
 
 
@@ -101,8 +103,13 @@ def our_sampling(run: Any, params: Any, steps: int, batches: int, share: float =
     from efdm_jax.sampling.batches import BatchSampler
 
     sampler = BatchSampler(run, params)
-    num, each = batches * sampler.batch_size, sampler.batch_size / jax.device_count()
-    about = {"batch": sampler.batch_size, "bytes_per_set": sampler.bytes_needed(sampler.batch_size, steps) / each}
+    slots = run.summary.slots
+    size = sampler.programs.batch_size(slots)
+    each = size // jax.device_count() * run.cost(slots)
+    num, about = (
+        batches * size,
+        {"batch": size, "bytes_per_set": sampler.programs.bytes_per_slot(each) * run.cost(slots)},
+    )
     return Work(lambda: sampler.sets(jax.random.key(0), num, steps), num * share, about)
 
 
@@ -113,18 +120,23 @@ def our_training(run: Any, sets: list[np.ndarray]) -> Work:
     from efdm_jax.data.dataset import Dataset
     from efdm_jax.runs.session import batches_of
     from efdm_jax.training.objective import Objective
+    from efdm_jax.training.schedule import Schedule
     from efdm_jax.training.step import Stepper
 
     batches, size = batches_of(run, Dataset(sets, sets, sets, 1.0)), run.config.train.batch_size
-    stepper = Stepper(Objective(run.learner, batches), batches, run.config.train, run.slot_cost)
+    cost = run.cost(run.summary.slots)
+    stepper = Stepper(Objective(run.learner, batches), batches, run.config.train, {run.summary.slots: cost})
     states = [stepper.place(stepper.init(0))]
 
     def two_groups() -> None:
         for start in (0, stepper.group):
-            states[0], _ = stepper.steps(states[0], range(start, start + stepper.group), range(10**6))
+            states[0], _ = stepper.steps(states[0], range(start, start + stepper.group), Schedule([(0, 10**6)]))
         jax.block_until_ready(states)
 
-    about = {"weights": len(states[0].weights), "bytes_per_set": stepper.bytes_needed(stepper.chunk) / stepper.chunk}
+    about = {
+        "weights": len(states[0].weights),
+        "bytes_per_set": stepper.bytes_per_slot(cost * stepper.chunks[0]) * cost,
+    }
     return Work(two_groups, 2 * size * stepper.group, about)
 
 

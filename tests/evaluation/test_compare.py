@@ -64,7 +64,7 @@ def test_runs_side_by_side(efdm, tmp_path, monkeypatch):
     assert [source[:14] for source in re.findall(r'src="([^"]*)', page)] == ["data:image/png"] * 2
     assert r"IDM: \textless{}i\textgreater{}\&\$\textasciicircum{}\$\_" in latex
     assert {len(re.findall(r"(?<!\\)&", line)) for line in latex.splitlines() if line.startswith(("IDM", "Noise"))} == {
-        11
+        12
     }
 
     monkeypatch.setattr(BatchSampler, "sets", lambda *_: pytest.fail("The samples were not kept."))

@@ -5,13 +5,13 @@ import pytest
 from scipy import stats
 from scipy.spatial.distance import cdist
 
+import efdm_jax
 from efdm_jax.data.synthetic import synthetic_sets
+from efdm_jax.evaluation.checks import all_checks
 from efdm_jax.evaluation.copies import copy_check, nearest_chamfer
 from efdm_jax.evaluation.distances import density_distance, distances
-from efdm_jax.evaluation.scores import evaluate
 from efdm_jax.evaluation.statistics import set_statistics
-from efdm_jax.evaluation.verdict import judge
-from efdm_jax.fitting.space import fit_space
+from experiments import structured
 
 
 def test_statistics_match_scipy(rng):
@@ -87,9 +87,24 @@ def test_independent_points_score_near_the_papers_idm_row(rng):
 )
 def test_the_verdict_names_the_fault(rng, fake, failing):
     train, test, fresh = ([rng.normal(size=(size, 2)) for size in rng.integers(20, 60, 300)] for _ in range(3))
-    pooled = np.concatenate(train)
-    space = fit_space(pooled, np.ones(len(pooled), bool), snap=False)
-    metrics = evaluate([fake(fresh, train)], train, test, space)
-    verdict = judge(json.loads(json.dumps(metrics, allow_nan=False)))
-    assert verdict.grade == ("poor" if failing else "good")
-    assert failing is None or {finding.title: finding.grade for finding in verdict.findings}[failing] == "poor"
+    grades = grades_of(fake(fresh, train), train, test)
+    assert grades["all"] == ("poor" if failing else "good")
+    assert failing is None or grades[failing] == "poor"
+
+
+CLASSIFIER = "Telling generated from real"
+
+
+def grades_of(samples, train, test):
+    sets, split = train + test, ["validation"] * 40 + ["train"] * (len(train) - 40) + ["test"] * len(test)
+    setup = efdm_jax.prepare(sets, split=split, overrides={"interaction.learn": "no", "reference.components": 1})
+    verdict = json.loads(json.dumps(all_checks(setup._run, setup._dataset, [samples]), allow_nan=False))["verdict"]
+    return {"all": verdict["grade"]} | {finding["title"]: finding["grade"] for finding in verdict["findings"]}
+
+
+def test_the_classifier_finds_a_lost_rule_and_not_the_format_of_a_file(rng):
+    train, test, fresh = ([structured.mirror(rng) for _ in range(200)] for _ in range(3))
+    unpaired = [np.concatenate([one[: len(one) // 2], rng.random((len(one) // 2, 2)) * [-1, 1]]) for one in fresh]
+    assert grades_of(unpaired, train, test)[CLASSIFIER] == "poor"
+    assert grades_of([one.round(3) for one in fresh], train, test)[CLASSIFIER] == "good"
+    assert grades_of(fresh, train, test[:12])[CLASSIFIER] == "unknown"

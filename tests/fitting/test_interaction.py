@@ -1,4 +1,4 @@
-"""Ripley's L and G against closed forms and spatstat, and the network that looks at neighbours."""
+"""Ripley's L and G against closed forms and spatstat, and the choice of the network."""
 
 import jax
 import numpy as np
@@ -10,8 +10,8 @@ from scipy.spatial import KDTree
 import efdm_jax
 from efdm_jax.data.synthetic import synthetic_sets
 from efdm_jax.evaluation.spacing import count_neighbours, envelopes, in_metres
-from efdm_jax.fitting.interaction import interaction_of
-from experiments import interacting
+from efdm_jax.fitting.interaction import dependence_of
+from experiments import interacting, structured
 
 SQUARE = shapely.box(0, 0, 1, 1)
 HOLED = SQUARE.difference(shapely.box(0.4, 0.3, 0.6, 0.7))
@@ -46,10 +46,13 @@ def test_envelopes_hold_the_same_process_and_not_another(rng):
     def counts(process, sets):
         return count_neighbours([process(rng) for _ in range(sets)], SQUARE, RADII)
 
-    low, high = envelopes(counts(interacting.poisson, 400), 5)["L"]
-    same = np.array([counts(interacting.poisson, 5).curves()["L"] for _ in range(100)])
-    assert np.mean((low <= same) & (same <= high)) == pytest.approx(0.95, abs=0.04)
-    assert (counts(interacting.thomas, 5).curves()["L"] > high).all()
+    def inside(model, real):
+        bands = envelopes(model, real, 0.1)
+        return all(((bands[name][0] <= own) & (own <= bands[name][1])).all() for name, own in real.curves().items())
+
+    same = [inside(counts(interacting.poisson, 12), counts(interacting.poisson, 6)) for _ in range(100)]
+    assert 0.82 <= np.mean(same) <= 0.97
+    assert not inside(counts(interacting.poisson, 12), counts(interacting.thomas, 6))
 
 
 @pytest.mark.parametrize(("centre", "reach", "error"), [((-3.2, 55.9), 0.1, 1e-5), ((180, 35), 14, 0.016)])
@@ -60,15 +63,24 @@ def test_metres_agree_with_great_circles(rng, centre, reach, error):
 
 
 def test_interaction_is_told_from_uneven_density(rng):
-    for process, habit in (
-        (interacting.thomas, "cluster"),
-        (interacting.hard_core, "keep apart"),
-        (interacting.poisson, ""),
-    ):
-        assert interaction_of(rng, [process(rng) for _ in range(50)]) == habit
+    for process in (interacting.thomas, interacting.hard_core, structured.mirror):
+        assert dependence_of(rng, [process(rng) for _ in range(150)]) > 0.8
     hot_spots = rng.random((12, 2))
-    assert interaction_of(rng, [rng.normal(rng.choice(hot_spots, 100), 0.01) for _ in range(50)]) == ""
-    assert interaction_of(rng, synthetic_sets(rng, 100)) == ""
+    assert dependence_of(rng, [rng.normal(rng.choice(hot_spots, 100), 0.01) for _ in range(150)]) == 0.5
+    assert dependence_of(rng, synthetic_sets(rng, 2000)) == 0.5
+
+
+def test_the_network_follows_the_data_the_time_and_what_was_asked(rng):
+    sets = [structured.mirror(rng) for _ in range(1000)]
+
+    def planned(overrides=None, **options):
+        overrides = {"reference.components": 2} | (overrides or {})
+        return efdm_jax.prepare(sets, overrides=overrides, **options)._run.config
+
+    assert planned(steps=10).points.size == "auto"
+    chosen = planned({"train.optimizer": "adam"}, minutes=10)
+    assert (chosen.points.width > 0, chosen.method.sampler, chosen.train.optimizer) == (True, "stochastic", "adam")
+    assert planned(config="events:large", steps=10).points.width == 96
 
 
 @pytest.mark.slow
@@ -78,6 +90,8 @@ def test_the_default_network_learns_a_hard_core(rng):
 
     proposals = [rng.random((60, 2)) for _ in range(400)]
     sets = [np.delete(one, KDTree(one).query_pairs(0.15, output_type="ndarray")[:, 1], axis=0) for one in proposals]
-    model = efdm_jax.fit(sets, steps=600, overrides={"train.validations": 2, "reference.components": 16})
+    model = efdm_jax.fit(
+        sets, steps=600, overrides={"train.validations": 2, "reference.components": 16, "interaction.learn": "yes"}
+    )
     drawn = model.sample(jax.random.key(0), 200).to_list()
     assert close_pairs(drawn) < 0.4 * close_pairs([rng.random(points.shape) for points in sets])

@@ -75,6 +75,12 @@ def test_transformers_train_and_sample_with_cudnn_on_an_even_length(config, slot
     assert set(re.findall(r"fmhaSoftmaxBackward.*? : \(tensor<\d+x(\d+)x", step)) == {"8"}
 
 
+@pytest.mark.skipif(ON_GPU and not precision.on_recent_gpu(), reason="cuDNN's attention needs Ampere or later.")
+def test_the_point_transformer_fuses_its_plain_heads():
+    step, sampler = programs("events:xlarge", 131, {"points.width": 64, "points.depth": 2})
+    assert ("fmhaSoftmaxBackward" in step, "fmhaSoftmax" in sampler) == (True, True)
+
+
 def test_heads_that_cudnn_cannot_take_go_to_plain_jax():
     step, sampler = programs("events:paper", 7, SMALL | {"network.width": 8, "network.dtype": "bfloat16"})
     assert ("bf16" in step, "fmha" in step + sampler) == (True, False)

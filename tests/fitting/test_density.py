@@ -1,0 +1,33 @@
+"""Fine detail of the pooled density, and regimes of sites."""
+
+import numpy as np
+from scipy.special import softmax
+
+from efdm_jax.diffusion.reference import Reference, component_lines, detail, responsibilities
+from efdm_jax.fitting.regimes import fit_regimes
+
+
+def test_detail_is_the_exact_posterior_of_the_parts(rng):
+    parts = np.concatenate(
+        [np.full((2, 4, 1), 1 / 8), rng.normal(size=(2, 4, 2)), rng.uniform(0.1, 0.3, (2, 4, 2))], -1
+    )
+    reference = Reference(None, None, None, np.full(2, 0.5), np.eye(2), np.ones((2, 2)), parts.astype(np.float32))
+    x, alpha, sigma = rng.normal(size=(2, 9)).astype(np.float32), 0.8, 0.6
+    affinity, log_density = responsibilities(reference, x, alpha, sigma)
+    change = detail(reference, x, alpha, sigma, affinity, log_density)[0]
+    lines = component_lines(reference, alpha, sigma) @ affinity + change
+
+    _, means, variances = np.split(parts.reshape(8, 5, 1), [1, 3], axis=1)
+    blurred, offsets = alpha**2 * variances + sigma**2, x - alpha * means
+    share = softmax(-0.5 * (offsets**2 / blurred + np.log(blurred)).sum(axis=1, keepdims=True), axis=0)
+    exact = (share * (means + alpha * variances * offsets / blurred)).sum(axis=0)
+    np.testing.assert_allclose(lines[:2] + lines[2:4] * x, exact, atol=1e-4)
+
+
+def test_sites_that_are_never_open_together_get_regimes(rng):
+    moved = rng.poisson(3 * np.repeat([[1] * 10 + [0] * 4, [0] * 4 + [1] * 10], 100, axis=0))
+    weights, _ = fit_regimes(rng, moved, moved.sum(axis=1))
+    assert len(weights) >= 2
+    assert np.minimum(weights[:, 0], weights[:, -1]).max() < 0.005
+    steady = rng.poisson(3, (200, 14))
+    assert not len(fit_regimes(rng, steady, steady.sum(axis=1))[0])
