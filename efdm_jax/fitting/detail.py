@@ -28,7 +28,7 @@ def fit_detail(
     if min(len(held_out), len(rest)) < _POINTS_PER_PART[0]:
         return None
     compact, owner = _compact(rest, mixture, least_variance)
-    scores = {}
+    scores: dict[tuple[int, float, float], float] = {}
     for each in _POINTS_PER_PART:
         parts = _parts(rng, rest, owner, compact, each, least_variance)
         scores |= {(each, *how): _score(held_out, compact, _smooth(compact, parts, *how)) for how in _SMOOTHING}

@@ -24,7 +24,7 @@ def soft(x: Array, limit: float = 3.0) -> Array:
 
 
 class Surroundings(NamedTuple):
-    index: Int[Array, "neighbours slots"]
+    who: Int[Array, "neighbours slots"]
     found: Bool[Array, "neighbours slots"]
     edges: Float[Array, "features neighbours slots"]
     features: Float[Array, "features slots"]

@@ -51,10 +51,10 @@ def nearest(x: Float[Array, "dim slots"], visible: Bool[Array, " slots"], count:
         squares = _squares(x, visible)
     else:
         own = slots // PATCH * PATCH + np.arange(PATCH, dtype=np.int32)[:, None]
-        parts = [(own, in_patches(_squares, (x, visible)))]
+        parts: list[tuple[Any, Array]] = [(own, in_patches(_squares, (x, visible)))]
         parts += [_along_curve(x, visible, shift) for shift in _OTHER_CURVES]
         candidates, squares = (jnp.concatenate(column) for column in zip(*parts, strict=True))
-    found = [slots]
+    found: list[Any] = [slots]
     for _ in range(count):  # XLA's top_k and argmin are slow on a CPU
         squares = jnp.where(candidates == found[-1], _FAR, squares)
         found.append(jnp.where(squares <= squares.min(axis=0).clip(max=_FAR / 2), candidates, -1).max(axis=0))

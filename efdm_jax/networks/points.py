@@ -108,14 +108,15 @@ class PointBlock(nn.Module):
         """The sum of their pushes, and the mean of their messages."""
         narrow = max(len(seen) // 3, 2)
         own, other = jnp.split(Linear(2 * narrow, self.shape.dtype, name="ends")(seen), 2)
-        other = jnp.moveaxis(other.T[near.index], -1, 0)
+        other = jnp.moveaxis(other.T[near.who], -1, 0)
         messages = near.found * nn.silu(own[:, None] + other + Linear(narrow, name="edge_in")(near.edges))
         strength = Linear(1, name="push_out")(messages).swapaxes(0, 1)
         return (strength * near.vectors[: len(near.found)]).sum(axis=0), messages.mean(axis=1)
 
 
 def _plain_attention(query: Array, key: Array, value: Array, weight: Array) -> Array:
-    mixed = attention(*(jnp.moveaxis(part, -1, 0) for part in (query, key, value)), (weight > 0.5)[None, None])
+    query, key, value = (jnp.moveaxis(part, -1, 0) for part in (query, key, value))
+    mixed = attention(query, key, value, (weight > 0.5)[None, None])
     return jnp.moveaxis(mixed, 0, -1).astype(jnp.float32) * (weight > 0.5)
 
 
