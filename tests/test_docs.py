@@ -34,9 +34,6 @@ TINY = {"train.batch_size": 2, "train.validation_sets": 2, "evaluate.num": 12, "
 TINY |= {"reference.components": 2, "network.depth": 1, "marks.depth": 1, "interaction.learn": "no"}
 SMALLER = {r"(?<=[=,])\s?1000?(?=[,) ])(?!, 150)": "4", r"(?<=size=)120": "3", r"100(\.\.|, )150": r"2\g<1>3"}
 SMALLER[r"box\(0, 0, 1, 1\)"] = "box(-4, 55, -3, 57)"
-SMALLER[r"(?m)^sets = model.sample(.*)\nsets\b(.*)"] = (
-    r"drawn = model.sample\1\ndrawn\2"  # a later block fits the first `sets`
-)
 
 
 def blocks(page):
@@ -120,7 +117,10 @@ def test_the_code_blocks_run(page, names, efdm):
         else:
             if block.startswith("model.sample") and "model" not in names:
                 names["model"] = efdm_jax.load("runs/hires")
+            sets = names["sets"]
             exec(block, names)
+            if isinstance(names["sets"], efdm_jax.PointSets):  # a later block means the data, and not these samples
+                names["sets"] = sets
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
