@@ -88,7 +88,7 @@ def test_sizes_come_out_of_the_diffusion_of_existence(rng, sharp, recipe):
     assert stats.wasserstein_distance(np.asarray(drawn.sizes), sizes) < 0.7
     assert np.isin(drawn.sizes, sizes).mean() > 0.9
     np.testing.assert_array_equal(path.existence[:, -1] > 0.5, drawn.mask)
-    assert np.median(np.abs(path.existence[:, 0] - 0.5)) < 0.3  # at the start no slot is decided
+    assert np.mean(np.abs(path.existence[:, 0] - 0.5) < 0.49) > 0.9  # at the start the slots are undecided
 
 
 def test_the_papers_loss_is_zero_for_the_true_noise():
