@@ -110,7 +110,7 @@ def fit(
         marks: The names of columns or, for arrays, one (n_i,) array per set under each name.
         covariates: The names of columns or, for arrays, one value per set under each name.
         types: The names of the types of a `PointSets` that has some.
-        window: A GeoJSON file or a shapely polygon, outside which there are no points.
+        window: A GIS file, a GeoPandas frame or a shapely polygon, outside which there are no points.
         split: A column or, for arrays, one value per set: "train", "validation" or "test".
         minutes: How long to train. With neither this nor `steps`, as long as the config says (5 minutes).
         steps: How many steps to train, in place of `minutes`.
@@ -159,10 +159,10 @@ def _read(sets: Any, config: str, window: Any, network: Any, **given: Any) -> tu
         found = from_arrays(sets, dict(given["marks"]), dict(given["covariates"]), given["types"], given["split"])
     elif sets is not None:
         found = gather([frame_table(sets)], ReadOptions.of(resolved.data))
-    if window is not None and window != "":
+    if window is not None and not (isinstance(window, str) and not window):
         if found is None:
             raise EfdmError('With the data of a config, name the window as overrides={"data.window": FILE}.')
-        found.window = Window.of(window, found.coords)
+        found.window = Window.of(window, found)
     domain = DOMAINS.find(resolved.domain)
     return domain, resolved, domain.read(resolved, found)
 

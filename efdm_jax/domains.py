@@ -19,7 +19,7 @@ from efdm_jax.errors import EfdmError
 from efdm_jax.methods import method_entry
 from efdm_jax.networks.protocol import Network
 from efdm_jax.registry import Registry
-from efdm_jax.runs.planning import plan_run
+from efdm_jax.runs.planning import event_slots, plan_run
 from efdm_jax.runs.run import Run
 from efdm_jax.runs.storage import Trained
 from efdm_jax.sampling.batches import BatchSampler
@@ -67,6 +67,9 @@ class Domain(Protocol):
     def read(self, config: ConfigDict, given: Collection | None = None) -> Collection:
         """The caller's sets, or else those that `config.data` names, made ready to be split."""
 
+    def slots(self, config: ConfigDict, found: Collection, dataset: Dataset, network: Network | None) -> int:
+        """The most points that a set can have. Data past the limits is refused here, before any work."""
+
     def plan(self, config: ConfigDict, found: Collection, dataset: Dataset, network: Network | None) -> Run: ...
 
     def check_output(self, path: Path, run: Run) -> None: ...
@@ -85,7 +88,7 @@ class Events:
     """Points at fixed places."""
 
     noun = "sets"
-    plan = staticmethod(plan_run)
+    plan, slots = staticmethod(plan_run), staticmethod(event_slots)
 
     def read(self, config: ConfigDict, given: Collection | None = None) -> Collection:
         found = given or read_source(config.data)

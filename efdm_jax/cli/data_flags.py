@@ -40,9 +40,11 @@ def define(values: flags.FlagValues) -> None:
         **into,
     )
     flags.DEFINE_multi_string(
-        "data", None, "A CSV, Excel, Parquet, GeoJSON, .npz, .xyz or .sdf file, or a quoted pattern", **into
+        "data", None, "A text table, Excel, Parquet, GIS, .npz, .xyz or .sdf file, or a quoted pattern", **into
     )
-    flags.DEFINE_list("coords", None, "The coordinate columns, unless the header makes them plain", **into)
+    flags.DEFINE_list(
+        "coords", None, "The coordinate columns by name or number, or one that holds a geometry or a pair", **into
+    )
     flags.DEFINE_string("set", None, "The column that says which set a row belongs to.", **into)
     flags.DEFINE_string(
         "time",
@@ -56,7 +58,7 @@ def define(values: flags.FlagValues) -> None:
     )
     flags.DEFINE_list("marks", None, "Columns that describe a point. NAME:category takes numbers for labels", **into)
     flags.DEFINE_bool("with_time", None, "Learn when in its period each event falls.", **into)
-    flags.DEFINE_string("window", None, "A GeoJSON file of polygons, outside which there are no points.", **into)
+    flags.DEFINE_string("window", None, "A GIS file of polygons, outside which there are no points.", **into)
     flags.DEFINE_list("bounds", None, "min_a,min_b,max_a,max_b: leave out the points outside this box", **into)
     flags.DEFINE_string("split", None, "A column that says train, validation or test (default: at random).", **into)
     flags.DEFINE_string("test_from", None, "Periods from this date on test, and those just before validate.", **into)
@@ -72,6 +74,7 @@ def define(values: flags.FlagValues) -> None:
     flags.DEFINE_enum(
         "decimal", None, ["auto", "point", "comma"], "The decimal mark, where 1,234 leaves it open.", **into
     )
+    flags.DEFINE_list("elements", None, "Of a file of molecules that has type numbers: C,H,O or 1=C,2=H,5=O", **into)
     flags.DEFINE_string("encoding", None, "Of text that is not Unicode or Windows-1252, such as cp1251.", **into)
     flags.DEFINE_enum(
         "empty",
@@ -99,6 +102,10 @@ def resolve_config(values: flags.FlagValues, settings: list[str]) -> "ConfigDict
     given = {f"data.{name}": values[name].value for name in _PLAIN if values[name].value is not None}
     if values.data:
         given["data.files"] = values.data
+    if values.elements:
+        if "elements" not in config.data:
+            raise EfdmError("--elements names the type numbers of molecules. Add --config=molecules, or leave it out.")
+        given["data.elements"] = values.elements
     if values.bounds is not None:
         given["data.bounds"] = box(values.bounds, "bounds")
     if values.data and config.data.source == "synthetic":

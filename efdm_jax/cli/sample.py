@@ -30,7 +30,8 @@ def define_flags(values: flags.FlagValues) -> None:
     flags.DEFINE_string(
         "out",
         None,
-        "The file to write: .csv, .parquet, .geojson or .npz; for molecules .sdf or .xyz.",
+        "The file to write: .csv, .parquet, .npz, .geojson, .geoparquet, .gpkg, .fgb or .shp; "
+        "for molecules .sdf or .xyz.",
         required=True,
         flag_values=values,
     )

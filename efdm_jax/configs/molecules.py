@@ -23,7 +23,7 @@ def get_config(options: str = "") -> ConfigDict:
     if set(options.split(",")) & set(SIZES):
         raise EfdmError("The sizes are those of the network for events. For molecules, set network.width and depth.")
     config.domain = "molecules"
-    config.data.update({"source": "molecules", "snap": False, "validation": 0.1, "test": 0.1})
+    config.data.update({"source": "molecules", "elements": (), "snap": False, "validation": 0.1, "test": 0.1})
     config.reference.components = 1
     config.train.minutes = 20.0
     config.evaluate.seeds = 1

@@ -31,7 +31,7 @@ def clean(found: Collection, bounds: Sequence[float], outliers: str, window: Any
         outside = outside_box(points, bounds, found.coords, found.degrees, "--bounds")
         _drop_some(found, "outside the bounds", outside, f"--bounds. The order is {_box_form(found.coords)},")
     if not isinstance(window, str) or window:
-        found.window = Window.of(window, found.coords)
+        found.window = Window.of(window, found)
     if found.window:
         extent = ",".join(f"{value:g}" for value in found.window.shape.bounds)
         _drop_some(found, "outside the window", ~found.window.holds(found.places()), f"the window. It spans {extent},")

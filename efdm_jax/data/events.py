@@ -26,12 +26,15 @@ from efdm_jax.tables.attributes import (
     of_each_set,
     parse_column,
 )
-from efdm_jax.tables.columns import geographic_axes, guess_coords
+from efdm_jax.tables.columns import geographic_axes, guess_coords, named_coords
+from efdm_jax.tables.crs import title as crs_title
 from efdm_jax.tables.dates import DAY
 from efdm_jax.tables.formats import open_tables
+from efdm_jax.tables.formats.gis import SIDECARS
 from efdm_jax.tables.numbers import NumberReader
 from efdm_jax.tables.periods import first_day, period_of, recorded_periods
-from efdm_jax.tables.table import Piece, Table, cells_as_text, find_files
+from efdm_jax.tables.places import named_as, with_places, without_order
+from efdm_jax.tables.table import Piece, Table, cells_as_text, find_files, folded
 from efdm_jax.tables.times import TimeReader
 
 _MOST_DAYS = {"day": 1, "week": 7, "month": 31}
@@ -101,9 +104,15 @@ class _Rows(NamedTuple):
 
 
 def read_events(patterns: Sequence[str], options: ReadOptions) -> Collection:
-    wanted = [*options.coords, *{options.time, *options.time.split(","), options.set or "set"} - {""}]
+    wanted = [
+        *map(without_order, options.coords),
+        *{options.time, *options.time.split(","), options.set or "set"} - {""},
+    ]
     tables, warnings = [], []
-    for path in find_files(patterns):
+    paths = find_files(patterns)
+    for path in paths:
+        if path.suffix.lower() in SIDECARS and path.with_suffix(".shp") in paths:
+            continue
         inside, unread = open_tables(path, wanted, options.encoding)
         # Of several sheets or compressed files, those with the key columns hold events.
         chosen = [table for table in inside if all(map(table.matches, options.keys(table)))] or inside[:1]
@@ -119,7 +128,11 @@ def read_events(patterns: Sequence[str], options: ReadOptions) -> Collection:
 
 def gather(tables: Sequence[Table], options: ReadOptions) -> Collection:
     """Group the rows by their label, or by the day, week or month of their time."""
-    found = Collection([], _coords(tables[0], options), rows=0, crs=tables[0].crs)
+    tables = [_placed(table, options) for table in tables]
+    if len(options.coords) == 1 and folded(without_order(options.coords[0])) in tables[0].made_from:
+        options = dataclasses.replace(options, coords=tables[0].coords)
+    found = Collection([], _coords(tables[0], options), rows=0)
+    found.crs = next((table.crs for table in tables if table.crs and set(table.coords) <= set(found.coords)), "")
     if not options.coords:
         found.notes.append(f"The coordinates are taken to be {', '.join(found.coords)} (--coords sets this).")
     rows = _read(tables, options, found)
@@ -138,6 +151,9 @@ def gather(tables: Sequence[Table], options: ReadOptions) -> Collection:
         usable = screen(found, points, usable, guess=options.outliers == "drop")
 
     if options.time:
+        if usable.any():
+            first, last = (np.datetime64(int(end(group[usable])), "D") for end in (np.min, np.max))
+            found.notes.append(f"One set per {options.every}, from {first} to {last}.")
         group = period_of(group, options.every)
         groups, notes = recorded_periods(group[usable], options.every, options.empty)
         found.notes += notes
@@ -196,6 +212,23 @@ def _no_rows(tables: Sequence[Table], found: Collection) -> EfdmError:
     return EfdmError(f"No usable row in {tables[0].source}{more} ({found.rows:,} rows{reasons}). Check the columns.")
 
 
+def _placed(table: Table, options: ReadOptions) -> Table:
+    """With the coordinates that a single column holds, if that is named or there are no plainer ones."""
+    if not options.screened:
+        return named_as(table, options.coords)
+    if table.made_from or len(options.coords) > 1:
+        return table
+    limits.check_rows(table.rows, 1)
+    if options.coords:
+        return with_places(table, options.coords) or table
+    taken = {
+        position for name in (*options.keys(table), *options.extras(table)) for position in table.matches(bare(name))
+    }
+    free = [name for at, name in enumerate(table.names) if name and at not in taken and table.names.count(name) == 1]
+    plain = table.coords or not taken or not free or named_coords(free)
+    return table if plain else with_places(table, free) or table
+
+
 def _coords(table: Table, options: ReadOptions) -> tuple[str, ...]:
     """Their names, as this table spells them."""
     if not (options.set or options.time or table.matches("set")):
@@ -225,8 +258,10 @@ def _read(tables: Sequence[Table], options: ReadOptions, found: Collection) -> _
             raise EfdmError(f"The column {tables[0].names[position]!r} is used twice. Name it only once.")
     limits.check_rows(sum(table.rows for table in tables), len(coords) + len(extras))
     if len(systems := {table.crs for table in tables} - {""}) > 1:
-        raise EfdmError(f"The files differ in their coordinate systems: {', '.join(sorted(systems))}. Convert them.")
-    times = TimeReader(options.time, options.dates, options.timezone)
+        raise EfdmError(
+            f"The files differ in their coordinate systems: {', '.join(sorted(map(crs_title, systems)))}. Convert them."
+        )
+    times = TimeReader(options.time, options.dates, options.timezone, options.every)
     labels, points, blanks = [], [], []
     cells: dict[str, list[tuple[NumberReader, pl.Series]]] = {request: [] for request in extras}
     for table, chosen in zip(tables, positions, strict=True):
@@ -249,7 +284,10 @@ def _read(tables: Sequence[Table], options: ReadOptions, found: Collection) -> _
             found.rows += len(values)
             limits.check_rows(found.rows, len(coords))
         numbers.check(guessed=not options.coords)
-        found.notes += table.notes + numbers.notes
+        found.notes += [
+            note for note in table.notes + numbers.notes if f"--coords={','.join(coords)} takes" not in note
+        ]
+        found.warnings += table.warnings
         for at, request in enumerate(extras if others else ()):
             cells[request].append((numbers.for_other_columns(), pl.concat([piece[at] for piece in others])))
     if not found.rows:

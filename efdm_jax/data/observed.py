@@ -16,6 +16,7 @@ from efdm_jax.tables.columns import geographic_axes
 from efdm_jax.tables.formats import open_tables
 from efdm_jax.tables.formats.frames import frame_table, is_frame
 from efdm_jax.tables.numbers import NumberReader
+from efdm_jax.tables.places import named_as, with_places
 from efdm_jax.tables.table import Table, cells_as_text, find_files, from_text
 
 log = logging.getLogger(__name__)
@@ -42,10 +43,9 @@ def read_observed(source: Any, coords: Sequence[str], marks: Sequence[Column], o
 
 
 def _rows(table: Table, coords: Sequence[str], marks: Sequence[Column]) -> np.ndarray:
-    names = list(coords)
-    if (axes := geographic_axes(coords)) and geographic_axes(table.coords):  # a geometry has names of its own
-        for axis, name in zip(axes, table.coords, strict=False):
-            names[axis] = names[axis] if table.matches(names[axis]) else name
+    if not table.made_from and len(coords) > 1 and not all(map(table.matches, coords)):
+        table = with_places(table, [name for name in table.titled if table.names.count(name) == 1]) or table
+    table, names = named_as(table, coords), list(coords)
     wanted = [*names, *(name for name in (*(mark.name for mark in marks), "set") if table.matches(name))]
     pieces = list(table.read([table.position(name) for name in wanted]))
     if not sum(len(piece[0]) for piece in pieces):

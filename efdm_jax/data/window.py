@@ -1,15 +1,21 @@
 """The area in which points can lie: reading it, and bringing back the generated points that stray from it."""
 
 import dataclasses
+import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import shapely
 
 from efdm_jax.errors import EfdmError
-from efdm_jax.tables.formats.geojson import geometry_columns
+from efdm_jax.tables.crs import DEGREES, could_be_degrees, crs_name, in_degrees, title, transformed
+from efdm_jax.tables.formats import open_shapes
+from efdm_jax.tables.places import geometry_columns
+
+if TYPE_CHECKING:
+    from efdm_jax.data.collection import Collection
 
 _REFLECTIONS = (1.0, 0.5, 2.0, 0.2, 4.0, 0.05, 16.0)  # how far inside, over how far outside, in the order tried
 _REFUGES = 20_000
@@ -22,11 +28,10 @@ class Window:
     axes: list[int]  # of the points, for the shape's x and y
 
     @classmethod
-    def of(cls, source: Any, coords: Sequence[str]) -> "Window":
-        """`source` is a GeoJSON file or a shapely geometry."""
-        name, parts = "The window", [source]
-        if not isinstance(source, shapely.Geometry):
-            name, parts = str(source), [_read(Path(source).expanduser())]
+    def of(cls, source: Any, found: "Collection") -> "Window":
+        """`source` is a file, a GeoPandas frame or series, or a shapely geometry. It is moved to the points' system."""
+        name, parts, crs = _read(source)
+        parts = [part for part in parts if part is not None]
         while any(hasattr(part, "geoms") for part in parts):
             parts = list(shapely.get_parts(parts))
         for part in parts:
@@ -37,7 +42,14 @@ class Window:
         shape = shapely.force_2d(shapely.union_all(parts))
         if not shape.area:
             raise EfdmError(f"{name} has no area. Give one or more polygons.")
-        return cls.from_text(shapely.to_geojson(shape), coords)
+        target = found.crs or (DEGREES if found.degrees else "")
+        if crs is None:  # GeoJSON is meant to be in degrees, but is often written in the points' own coordinates
+            crs = DEGREES if could_be_degrees(*shapely.get_coordinates(shape).T) and not in_degrees(target) else ""
+        if crs and target and crs != target:
+            if (shape := transformed(shape, crs, target)) is None:
+                raise EfdmError(f"{name} cannot be moved from {title(crs)} to {title(target)}. Check its system.")
+            found.notes.append(f"The window was transformed from {title(crs)} to {title(target)}, that of the points.")
+        return cls.from_text(shapely.to_geojson(shape), found.coords)
 
     @classmethod
     def from_text(cls, text: str, coords: Sequence[str]) -> "Window":
@@ -75,8 +87,20 @@ class Window:
         return points
 
 
-def _read(path: Path) -> Any:
-    try:
-        return shapely.from_geojson(path.read_text(encoding="utf-8-sig"))
-    except (OSError, ValueError, shapely.errors.ShapelyError) as error:
-        raise EfdmError(f"The window {path} cannot be read as GeoJSON polygons: {error}.") from error
+def _read(source: Any) -> tuple[str, list[Any], str | None]:
+    """A name, the shapes, and their coordinate system: empty if they have none, and None if a file does not say."""
+    if isinstance(source, shapely.Geometry):
+        return "The window", [source], ""
+    if not isinstance(source, str | os.PathLike):
+        if not hasattr(source, "geometry"):
+            raise EfdmError(f"A window is a file, a GeoPandas frame or a shapely polygon, but this is {source!r}.")
+        return "The window", list(source.geometry), crs_name(source.crs)
+    if not (path := Path(source).expanduser()).exists():
+        raise EfdmError(f"The window {path} cannot be read, as there is no such file.")
+    layers = open_shapes(path)
+    layers = [layer for layer in layers if (shapely.get_dimensions(layer[1]) == 2).any()] or layers[:1]
+    if not layers:
+        raise EfdmError(f"The window {path} cannot be read as polygons. Give GeoJSON, a shapefile, .gpkg or .fgb.")
+    if len(layers) > 1:
+        raise EfdmError(f"The window could be {' or '.join(name for name, _, _ in layers)}. Save one by itself.")
+    return layers[0][0], list(layers[0][1]), layers[0][2] or None

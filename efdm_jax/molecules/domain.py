@@ -15,7 +15,7 @@ from efdm_jax.methods import METHODS, Entry
 from efdm_jax.molecules.files import from_typed_sets, read_molecule_samples, read_molecules
 from efdm_jax.molecules.method import molecular
 from efdm_jax.molecules.output import check_molecule_output, write_molecules
-from efdm_jax.molecules.planning import plan_molecules
+from efdm_jax.molecules.planning import molecule_slots, plan_molecules
 from efdm_jax.molecules.qm9 import read_qm9
 from efdm_jax.runs.run import Run
 from efdm_jax.tables.samples import GeneratedSet
@@ -28,7 +28,7 @@ _FOR_EVENTS = ("coords", "set", "time", "every", "bounds", "marks", "covariates"
 
 class Molecules:
     noun = "molecules"
-    plan = staticmethod(plan_molecules)
+    plan, slots = staticmethod(plan_molecules), staticmethod(molecule_slots)
 
     def read(self, config: ConfigDict, given: Collection | None = None) -> Collection:
         for name in (*_FOR_EVENTS, "test_from"):
@@ -84,7 +84,7 @@ class Molecules:
 def _from_files(options: Any) -> Collection:
     if not options.files:
         raise EfdmError("No molecules were given. Add --data=FILE.sdf or FILE.xyz, or use --config=qm9.")
-    return read_molecules(options.files)
+    return read_molecules(options.files, options.get("elements", ()))
 
 
 DOMAINS["molecules"] = Molecules()

@@ -1,56 +1,53 @@
-"""Molecules from .xyz and .sdf files. As a set, a molecule has a row (x, y, z, type) per atom, in ångström."""
+"""Molecules from .xyz, .sdf and .npz files. As a set, a molecule has a row (x, y, z, type) per atom, in ångström."""
 
 import dataclasses
-import functools
+import io
 import re
+import zipfile
+import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from efdm_jax.data.collection import Collection, split_rows
 from efdm_jax.errors import EfdmError
-from efdm_jax.molecules.toolkit import chem, quiet_rdkit
+from efdm_jax.molecules.screening import Molecule, misfit_share, screen
+from efdm_jax.molecules.toolkit import chem, element_of, quiet_rdkit
+from efdm_jax.molecules.xyz import parse_xyz
 from efdm_jax.sets import SetList, sizes_of
-from efdm_jax.tables.formats.archives import members
+from efdm_jax.tables.formats.archives import Member, members
 from efdm_jax.tables.formats.text import whole_text
 from efdm_jax.tables.table import find_files
 
 AXES = ("x", "y", "z")
 _XYZ, _SDF = (".xyz", ".extxyz", ".allxyz"), (".sdf", ".sd", ".mol")
-_COUNT = re.compile(r"\s*([0-9]{1,9})(?:\s|$)")
-_TINKER = re.compile(r"\s*1\s+[A-Za-z]\S*(?:\s+-?\d*\.\d+){3}\s+\d+")
-_QM9_FOOTER = 3  # lines after the atoms in QM9's own files: frequencies, SMILES and InChI
+_NPZ_KEYS = ("charges", "atomic_numbers", "numbers", "nuclear_charges", "Z", "z"), ("positions", "R", "coords")
+_MOST_MISFITS = 0.1
 
 
-class Molecule(NamedTuple):
-    elements: list[str]
-    positions: np.ndarray  # (atoms, 3)
-
-
-def read_molecules(patterns: Sequence[str]) -> Collection:
-    molecules = [molecule for path in find_files(patterns) for molecule in read_file(path)]
+def read_molecules(patterns: Sequence[str], types: Sequence[str] = ()) -> Collection:
+    """`types` names the elements of type numbers: in order, or each as NUMBER=ELEMENT."""
+    doubts: list[str] = []
+    read = [molecule for path in find_files(patterns) for molecule in read_file(path, types, doubts)]
+    molecules, notes, warnings = screen(read)
     elements = np.array([element for molecule in molecules for element in molecule.elements], dtype=str)
     sizes = np.array([len(molecule.elements) for molecule in molecules])
     if not len(elements):
         raise EfdmError("None of these molecules has an atom.")
     found = collect(elements, np.concatenate([molecule.positions for molecule in molecules]), sizes)
-    gaps = [
-        KDTree(one.positions).query(one.positions, k=2)[0][:, 1].min() for one in molecules[:100] if one.elements[1:]
-    ]
-    if "H" in elements and gaps and not 0.6 < (gap := np.median(gaps)) < 1.6:
-        found.warnings.append(f"The shortest bonds are about {gap:.2g} long. Are the positions in ångström?")
+    found.notes += notes
+    found.warnings += doubts[:3] + warnings
     return found
 
 
 def read_molecule_samples(path: Path, elements: tuple[str, ...]) -> SetList:
     """Molecules to be scored against a run that knows these elements."""
-    molecules = read_file(path)
+    molecules = read_file(path, (), [])
     if strange := sorted({element for molecule in molecules for element in molecule.elements} - set(elements)):
         raise EfdmError(f"{path} has atoms of {', '.join(strange)}, but this run knows only {', '.join(elements)}.")
-    return [np.column_stack([positions, list(map(elements.index, names))]) for names, positions in molecules]
+    return [np.column_stack([one.positions, list(map(elements.index, one.elements))]) for one in molecules]
 
 
 def collect(elements: np.ndarray, positions: np.ndarray, sizes: np.ndarray) -> Collection:
@@ -73,7 +70,7 @@ def from_typed_sets(given: Collection) -> Collection:
     """A caller's sets, whose types are named by their elements' symbols."""
     if len(given.coords) != 3 or not given.types or not all(name[:1].isalpha() for name in given.types):
         raise EfdmError('Molecules are a PointSets in 3-D with types, and `types` names them, as in types=("H", "C").')
-    rows, symbols = np.concatenate(given.sets), np.array([_element(name, "types") for name in given.types])
+    rows, symbols = np.concatenate(given.sets), np.array([element_of(name, "types") for name in given.types])
     found = collect(symbols[rows[:, 3].astype(int)], rows[:, :3], sizes_of(given.sets))
     return dataclasses.replace(found, parts=given.parts, notes=given.notes + found.notes, warnings=given.warnings)
 
@@ -84,86 +81,87 @@ def _suffix(name: str) -> str:
 
 def holds_molecules(path: Path) -> bool:
     """A table of points may end in .xyz too, but it does not start with a count."""
+    if _suffix(path.name) == ".npz" and zipfile.is_zipfile(path):
+        with zipfile.ZipFile(path) as archive:
+            return {"charges.npy", "positions.npy"} <= set(archive.namelist())
     if _suffix(path.name) not in _XYZ:
         return _suffix(path.name) in _SDF
     return any(member.start(100).split(b"\n")[0].strip().isdigit() for member in members(path))
 
 
-def read_file(path: Path) -> list[Molecule]:
+def read_file(path: Path, types: Sequence[str], warnings: list[str]) -> list[Molecule]:
     molecules: list[Molecule] = []
     for member in members(path):
-        if _suffix(member.name) not in _XYZ + _SDF:
+        if member.kind == "npz":
+            molecules += _parse_npz(member)
+        elif _suffix(member.name) in _SDF:
+            molecules += _parse_sdf(whole_text(member), member.name)
+        elif _suffix(member.name) in _XYZ:
+            molecules += _named(list(parse_xyz(whole_text(member), member.name)), member.name, types, warnings)
+        else:
             raise EfdmError(
-                f"{member.name} is not a file of molecules. Give .xyz, .sdf or .mol files, compressed or not."
+                f"{member.name} is not a file of molecules. Give .xyz, .sdf, .mol or .npz files, compressed or not."
             )
-        molecules += (parse_xyz if _suffix(member.name) in _XYZ else _parse_sdf)(whole_text(member), member.name)
     if not molecules:
         raise EfdmError(f"{path} holds no molecule.")
     return molecules
 
 
-def parse_xyz(text: str, source: str) -> Iterator[Molecule]:
-    """Each frame is a count, a comment, and a line per atom. Tinker has no comment, and numbers its atoms."""
-    lines, at = text.removesuffix("\n").split("\n"), 0
-    while at < len(lines):
-        if lines[at].strip() in ("", ">"):  # ORCA puts that between frames
-            at += 1
-            continue
-        if not (match := _COUNT.match(lines[at])) or _is_atom(lines[at]):
+def _named(molecules: list[Molecule], source: str, elements: Sequence[str], warnings: list[str]) -> list[Molecule]:
+    """Numbers in the place of elements are the user's types, or else atomic numbers if the distances agree."""
+    labels = {label for one in molecules for label in one.elements if not label.isalpha()}
+    numbers = sorted(int(label) for label in labels if label.isdigit())
+    advice = "If they are type numbers, name their elements in order, as in --elements=C,H,O."
+    if elements and numbers:
+        pairs = (one.rpartition("=") for one in elements)
+        given = {key.strip() or str(at): name.strip() for at, (key, _, name) in enumerate(pairs, min(numbers[0], 1))}
+        if missing := [number for number in map(str, numbers) if number not in given]:
+            raise EfdmError(f"{source} has the type {', '.join(missing)}, for which --elements names no element.")
+        symbols = {label: element_of(given.get(label.lstrip("0") or "0", label[2:]), "--elements") for label in labels}
+    else:
+        symbols = {label: element_of(label.removeprefix("Z=").lstrip("0") or "0", source, advice) for label in labels}
+    if not labels:
+        return molecules
+    named = [one._replace(elements=[symbols.get(label, label) for label in one.elements]) for one in molecules]
+    if numbers and not elements:
+        misfit, small = misfit_share(named) > _MOST_MISFITS, numbers[-1] <= len(numbers) + 1 or 2 in numbers
+        listed = ", ".join(map(str, numbers)), ", ".join(element_of(str(number), source) for number in numbers)
+        if misfit and small:
             raise EfdmError(
-                f"{source}, line {at + 1}: a frame must start with its number of atoms, not {lines[at][:40]!r}."
+                f"{source} has atoms numbered {listed[0]}, whose bonds are not those of {listed[1]}. {advice}"
             )
-        count, comment = int(match[1]), "".join(lines[at + 1 : at + 2])
-        tinker = bool(_TINKER.match(comment))
-        first, columns = (at + 1, (1, 2)) if tinker else (at + 2, _columns(comment, f"{source}, line {at + 2}"))
-        if first + count > len(lines):
-            raise EfdmError(f"{source} ends within the frame of {count} atoms that starts on line {at + 1}.")
-        atoms = [_atom(lines[index], *columns, f"{source}, line {index + 1}") for index in range(first, first + count)]
-        yield Molecule([element for element, _ in atoms], np.reshape([place for _, place in atoms], (-1, 3)))
-        at = first + count + _QM9_FOOTER * comment.startswith("gdb ")
+        if misfit or small:
+            warnings.append(f"In {source}, the atomic numbers {listed[0]} were read as {listed[1]}. {advice}")
+    return named
 
 
-def _is_atom(line: str) -> bool:
-    return len(re.findall(r"\s[-+]?\d*\.\d", line)) >= 3
-
-
-def _columns(comment: str, where: str) -> tuple[int, int]:
-    """Where the element and the position stand. Extended XYZ lists its columns as name:type:width."""
-    if not (match := re.search(r'Properties="?([\w:]+)', comment, re.IGNORECASE)):
-        return 0, 1
-    starts, at = {}, 0
-    for name, width in re.findall(r"(\w+):[SRIL]:(\d+)", match[1]):
-        starts[name.lower()], at = at, at + int(width)
-    if "pos" not in starts or not starts.keys() & {"species", "z"}:
-        raise EfdmError(f"{where}: the Properties of extended XYZ must hold species and pos.")
-    return starts["species" if "species" in starts else "z"], starts["pos"]
-
-
-def _atom(line: str, element: int, position: int, where: str) -> tuple[str, list[float]]:
-    fields = line.split()
+def _parse_npz(member: Member) -> Iterator[Molecule]:
+    """EDM's layout, in which atomic numbers are padded with zeros. Frames of one molecule may share theirs."""
     try:
-        # Exponents as Mathematica and Fortran write them.
-        x, y, z = (float(re.sub(r"\*\^|[dD]", "e", field)) for field in fields[position : position + 3])
-        label = fields[element]
-    except (ValueError, IndexError) as error:
-        raise EfdmError(f"{where}: an atom needs an element and three numbers, but has {line[:60]!r}.") from error
-    if not np.isfinite([x, y, z]).all():
-        raise EfdmError(f"{where}: a coordinate is NaN or infinite.")
-    return _element(label, where), [x, y, z]
+        with np.load(io.BytesIO(member.whole()), allow_pickle=False) as file:
+            if None in (keys := _npz_keys(file)):
+                raise ValueError(f"it has {', '.join(file) or 'no array'}")
+            numbers, positions = file[keys[0]].astype(int), file[keys[1]].astype(float)
+            numbers = np.broadcast_to(numbers.reshape(-1, positions.shape[1]), positions.shape[:2])
+            sizes = file["num_atoms"].ravel() if "num_atoms" in file else (numbers > 0).sum(axis=1)
+        if positions.shape[2:] != (3,) or not np.array_equal(sizes, (numbers > 0).sum(axis=1)):
+            raise ValueError("num_atoms and the shapes do not agree")
+        if not np.isfinite(positions[numbers > 0]).all():
+            raise ValueError("a coordinate is NaN or infinite")
+    except (ValueError, IndexError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise EfdmError(
+            f"{member.name} cannot be read as molecules: {error}. Save `charges` (molecules, atoms), which are atomic "
+            "numbers or 0, and `positions` (molecules, atoms, 3)."
+        ) from error
+    symbols = {number: element_of(str(number), member.name) for number in np.unique(numbers[numbers > 0]).tolist()}
+    for index, (own, places) in enumerate(zip(numbers, positions, strict=True), start=1):
+        yield Molecule(
+            [symbols[one] for one in own[own > 0].tolist()], places[own > 0], f"{member.name}, molecule {index}"
+        )
 
 
-def _element(label: str, where: str) -> str:
-    symbols, numbered = _symbols(), re.fullmatch(r"([A-Z][a-z]?)_?\d+", label)  # as in C1 or Cl12
-    symbol = (numbered[1] if numbered else label).upper()
-    if symbol not in symbols:
-        raise EfdmError(f"{where}: {label!r} is not an element's symbol or atomic number.")
-    return symbols[symbol]
-
-
-@functools.cache
-def _symbols() -> dict[str, str]:
-    by_number = {str(number): chem().GetPeriodicTable().GetElementSymbol(number) for number in range(1, 119)}
-    return by_number | {symbol.upper(): symbol for symbol in by_number.values()} | {"D": "H", "T": "H"}
+def _npz_keys(names: Any) -> list[Any]:
+    return [next((name for name in choices if name in names), None) for choices in _NPZ_KEYS]
 
 
 def _parse_sdf(text: str, source: str) -> Iterator[Molecule]:
@@ -175,7 +173,9 @@ def _parse_sdf(text: str, source: str) -> Iterator[Molecule]:
             mol: Any = chem().MolFromMolBlock(record, sanitize=False, removeHs=False)
         if mol is None:
             raise EfdmError(f"{where} is not a whole record of an SD file. Mend or remove it.")
-        if mol.GetNumAtoms() > 3 and not mol.GetConformer().Is3D():
-            raise EfdmError(f"{where} is a flat drawing. Molecules need 3-D coordinates, with their hydrogens.")
-        elements = [_element(atom.GetSymbol(), where) for atom in mol.GetAtoms()]
-        yield Molecule(elements, mol.GetConformer().GetPositions() if elements else np.empty((0, 3)))
+        elements = [element_of(atom.GetSymbol(), where) for atom in mol.GetAtoms()]
+        with quiet_rdkit():
+            mol.UpdatePropertyCache(strict=False)
+        bare = sum(atom.GetNumImplicitHs() for atom in mol.GetAtoms() if atom.GetAtomicNum() == 6 and atom.GetDegree())
+        places = mol.GetConformer().GetPositions() if elements else np.empty((0, 3))
+        yield Molecule(elements, places, where, None, record.split("\n", 2)[1][20:22] == "3D", bare)

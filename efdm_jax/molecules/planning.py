@@ -13,22 +13,26 @@ from efdm_jax.errors import EfdmError
 from efdm_jax.fitting.space import isotropic_space
 from efdm_jax.fitting.types import fit_typing
 from efdm_jax.molecules import hydrogens
+from efdm_jax.molecules.screening import MOST_ATOMS
 from efdm_jax.networks.protocol import Network
 from efdm_jax.runs.planning import summarise
 from efdm_jax.runs.run import Run
 from efdm_jax.sets import PointSets, SetList, sizes_of, typed_sets
 
-MOST_ATOMS = 256  # time and memory grow with the pairs of atoms
 _PAIRS = 2**22  # of atoms, at a time
 
 
-def plan_molecules(config: ConfigDict, found: Collection, dataset: Dataset, network: Network | None = None) -> Run:
+def molecule_slots(config: ConfigDict, found: Collection, dataset: Dataset, network: Network | None = None) -> int:
     largest = int(sizes_of(dataset.train + dataset.validation).max())
     if largest > MOST_ATOMS:
         raise EfdmError(f"A molecule has {largest:,} atoms, and the limit is {MOST_ATOMS}. Leave the large ones out.")
     if 0 < config.data.slots < largest:
         raise EfdmError(f"A molecule of {largest} atoms does not fit into {config.data.slots} slots. Raise data.slots.")
-    space, slots = isotropic_space(np.concatenate(dataset.train)[:, :3]), config.data.slots or largest
+    return config.data.slots or largest
+
+
+def plan_molecules(config: ConfigDict, found: Collection, dataset: Dataset, network: Network | None = None) -> Run:
+    slots, space = molecule_slots(config, found, dataset), isotropic_space(np.concatenate(dataset.train)[:, :3])
     run = summarise(config, found, dataset, space, slots, network)
     train, validation = (list(map(space.standardise_typed, part)) for part in (dataset.train, dataset.validation))
     if config.data.reach:

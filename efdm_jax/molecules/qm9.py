@@ -18,8 +18,10 @@ import polars as pl
 
 from efdm_jax.data.collection import Collection
 from efdm_jax.errors import EfdmError
-from efdm_jax.molecules.files import Molecule, collect, parse_xyz
+from efdm_jax.molecules.files import collect
+from efdm_jax.molecules.screening import Molecule
 from efdm_jax.molecules.toolkit import INSTALL_MOLECULES
+from efdm_jax.molecules.xyz import parse_xyz
 from efdm_jax.tables.files import cache_folder, replacing
 from efdm_jax.tables.table import find_files
 

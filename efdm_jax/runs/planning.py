@@ -33,12 +33,16 @@ _FEW_SETS = 50
 _FINEST_FOR_POINTS = 0.004  # standardised; an exact rule is kept to about this
 
 
+def event_slots(config: ConfigDict, found: Collection, dataset: Dataset, network: Network | None = None) -> int:
+    limits.check_dimensions(len(found.coords))
+    slots = config.data.slots or kept_size(int(sizes_of(dataset.train).max()), dataset.keep)
+    limits.check_slots(slots, dataset.keep, traits_of(network_of(config, network)).all_pairs)
+    return slots
+
+
 def plan_run(config: ConfigDict, found: Collection, dataset: Dataset, network: Network | None = None) -> Run:
     """For points at fixed places, such as events: each axis is scaled by itself, and large sets may be thinned."""
-    limits.check_dimensions(dim := len(found.coords))
-    largest = kept_size(int(sizes_of(dataset.train).max()), dataset.keep)
-    slots = config.data.slots or largest
-    limits.check_slots(slots, dataset.keep, traits_of(network_of(config, network)).all_pairs)
+    slots, dim = event_slots(config, found, dataset, network), len(found.coords)
     pooled = np.concatenate(dataset.train)[:, :dim]
     space = fit_space(pooled, ~far_outliers(pooled), config.data.snap)
     run = summarise(config, found, dataset, space, slots, network, f" A generated set has at most {slots:,} points.")

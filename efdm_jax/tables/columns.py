@@ -18,11 +18,17 @@ def geographic_axes(coords: Sequence[str]) -> tuple[int, int] | None:
 
 
 def guess_coords(columns: Sequence[str]) -> tuple[str, ...]:
-    """One longitude and one latitude; or x, y and perhaps z; or else all of `columns`."""
+    if not columns:
+        raise EfdmError("The table has no column left for the coordinates.")
+    return named_coords(columns) or tuple(columns)
+
+
+def named_coords(columns: Sequence[str]) -> tuple[str, ...]:
+    """One longitude and one latitude; or x, y and perhaps z; or none."""
     longitudes, latitudes = list(filter(_LONGITUDE.search, columns)), list(filter(_LATITUDE.search, columns))
-    if len(longitudes) == len(latitudes) == 1:
+    if len(longitudes) == len(latitudes) == 1 and longitudes != latitudes:
         return longitudes[0], latitudes[0]
-    if longitudes and latitudes:
+    if longitudes and latitudes and longitudes != latitudes:
         raise EfdmError(
             f"Several columns could be the coordinates: {', '.join(longitudes + latitudes)}. "
             f"Name them, as in --coords={longitudes[0]},{latitudes[0]}."
@@ -30,9 +36,7 @@ def guess_coords(columns: Sequence[str]) -> tuple[str, ...]:
     by_lower = {column.lower(): column for column in columns}
     if "x" in by_lower and "y" in by_lower:
         return tuple(by_lower[axis] for axis in "xyz" if axis in by_lower)
-    if not columns:
-        raise EfdmError("The table has no column left for the coordinates.")
-    return tuple(columns)
+    return ()
 
 
 def axis_names(dim: int) -> tuple[str, ...]:

@@ -1,17 +1,16 @@
-"""The calendar day that a text or a number stands for."""
+"""The calendar day that a text stands for."""
 
 import datetime
 import re
 import unicodedata
+from typing import NamedTuple
 
 import numpy as np
 
 from efdm_jax.errors import EfdmError
 from efdm_jax.tables import ORDERS
 
-_PER_SECOND = {"epoch_s": 1.0, "epoch_ms": 1e3, "epoch_us": 1e6, "epoch_ns": 1e9}
 DAY = 86_400
-_EXCEL_1970, _EXCEL_2050 = 25_569, 54_789
 _FIRST_DAY = datetime.date(1970, 1, 1).toordinal()
 # English, German, French, Spanish, Italian, Portuguese and Dutch, without accents.
 _MONTH_NAMES = (
@@ -29,26 +28,49 @@ _MONTH_NAMES = (
     "december dezember decembre diciembre dicembre dezembro",
 )
 _LEADING_DATE = re.compile(r"(\d{1,4}[-/.]\d\d?[-/.]\d{1,4})[T ,]")
-_FILLER = re.compile(r"(mon|tue|wed|thu|fri|sat|sun)[a-z]*|st|nd|rd|th|er|of|de|at|t|z|utc|gmt")
+_WEEK_OR_ORDINAL = re.compile(r"(\d{4})(?:-?W(\d\d)(?:-?(\d))?|[-/.,: ](\d{3}))")
+_FILLER = re.compile(r"(mon|tue|wed|thu|fri|sat|sun)[a-z]*|st|nd|rd|th|er|of|de|at|t|m|z|utc|gmt")
 
 
-def date_readings(text: str) -> tuple[float, ...]:
-    """Days since 1970, or NaN, under each of `ORDERS`. A date that has only one reading gives it three times."""
+class WrittenDate(NamedTuple):
+    days: tuple[float, ...]  # since 1970, or NaN, under each of `ORDERS`; with one reading, that three times
+    short_year: bool = False  # it has two digits, and its century is still open
+    period: str = "day"  # or the week or the month that starts on that day
+
+
+def read_date(text: str, order: str = "auto") -> WrittenDate:
     if leading := _LEADING_DATE.match(text):
         text = leading[1]
+    if iso := _WEEK_OR_ORDINAL.fullmatch(text):
+        return WrittenDate((_numbered_day(*iso.groups()),) * 3, period="week" if iso[2] and not iso[3] else "day")
     plain = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text.lower()))
     tokens = [token for token in re.findall("[0-9]+|[a-z]+", plain) if not _FILLER.fullmatch(token)]
-    if len(tokens) == 1 and len(tokens[0]) == 8:
-        tokens = [tokens[0][:4], tokens[0][4:6], tokens[0][6:]]
+    if len(tokens) == 1 and len(digits := tokens[0]) in (6, 7, 8) and digits.isdigit():
+        year = 4 if re.match(r"(1[5-9]|20)\d\d(0[1-9]|1[0-2])\d\d", digits) else 2
+        digits = digits.zfill(8 if len(digits) == 7 else 0)
+        tokens = [digits[:year], digits[year : year + 2], digits[year + 2 :]]
+    long_years = [token for token in tokens if len(token) == 4 and token.isdigit()]
+    if len(tokens) == 2 and len(long_years) == 1:
+        return WrittenDate((_day(long_years[0], tokens[tokens[0] in long_years], "1"),) * 3, period="month")
     if len(tokens) != 3 or max(map(len, tokens)) > 10:
-        return (np.nan,) * 3
+        return WrittenDate((np.nan,) * 3)
     first, second, third = tokens
-    if len(first) == 4 and first.isdigit():
-        return (_day(first, second, third),) * 3
-    month_first, day_first = _day(third, first, second), _day(third, second, first)
+    month_first, day_first, year_first = _day(third, first, second), _day(third, second, first), _day(*tokens)
+    if first in long_years or (second.isalpha() and order == "year_first" and not long_years):
+        return WrittenDate((year_first,) * 3, not long_years)
     if first.isalpha() or second.isalpha():
-        return (month_first if first.isalpha() else day_first,) * 3
-    return month_first, day_first, _day(first, second, third)
+        return WrittenDate((month_first if first.isalpha() else day_first,) * 3, not long_years)
+    return WrittenDate((month_first, day_first, year_first), not long_years)
+
+
+def _numbered_day(year: str, week: str | None, weekday: str | None, ordinal: str | None) -> float:
+    try:
+        if week:
+            return datetime.date.fromisocalendar(int(year), int(week), int(weekday or 1)).toordinal() - _FIRST_DAY
+        date = datetime.datetime.strptime(f"{year} {ordinal}", "%Y %j")
+        return date.toordinal() - _FIRST_DAY if date.year == int(year) else np.nan
+    except ValueError:
+        return np.nan
 
 
 def _day(year: str, month: str, day: str) -> float:
@@ -58,7 +80,7 @@ def _day(year: str, month: str, day: str) -> float:
     if len(year) not in (2, 4) or year in ("0001", "9999"):  # databases write those two for "never"
         return np.nan
     try:
-        whole = int(year) if len(year) == 4 else int(year) + (2000 if int(year) < 69 else 1900)
+        whole = int(year) if len(year) == 4 else int(year) + 2000
         return datetime.date(whole, int(month), int(day)).toordinal() - _FIRST_DAY
     except (ValueError, OverflowError):
         return np.nan
@@ -80,7 +102,7 @@ def settle_order(readings: np.ndarray, written: list[str]) -> tuple[int, bool]:
         named = (f"{ORDERS[order].replace('_', ' ')} ({ways[order]})" for order in sorted(ways))
         raise EfdmError(f"The dates mix {' and '.join(named)}. Write them all in one way.")
     # 31/01/20 can be read as 2031-01-20, but a month of such dates would then be strewn over thirty years.
-    spans = np.ptp(readings[:, orders], axis=0)
+    spans = np.array([np.ptp(with_century(readings[:, order])) for order in orders])
     if orders[-1] == 2 and spans[-1] > spans.min():
         orders.pop()
     if len(either := examples[(readings[:, orders] != readings[:, orders[:1]]).any(axis=1)]):
@@ -92,16 +114,15 @@ def settle_order(readings: np.ndarray, written: list[str]) -> tuple[int, bool]:
     return orders[0], True
 
 
-def guess_unit(numbers: np.ndarray) -> str:
-    """The one of `UNITS` that puts the typical number in modern times, or none."""
-    typical = float(np.median(np.abs(numbers)))
-    if _EXCEL_1970 <= typical <= _EXCEL_2050:
-        return "excel"
-    return next((unit for unit, scale in _PER_SECOND.items() if 1e8 <= typical / scale < 1e10), "")
+def with_century(days: np.ndarray) -> np.ndarray:
+    """Days whose years were written in two digits. They go up to next year, unless that would cut their run in two."""
+    months = (dates := days.astype(np.int64).astype("datetime64[D]")).astype("datetime64[M]")
+    years, last = months.astype(np.int64) // 12 + 1970, datetime.date.today().year + 1
+    used = set(np.unique(years % 100).tolist())
 
+    def cuts(year: int) -> bool:
+        return bool(used & {year % 100, (year - 1) % 100} and used & {(year + 1) % 100, (year + 2) % 100})
 
-def seconds_of(numbers: np.ndarray, unit: str) -> np.ndarray:
-    """Since 1970. Zero is how a missing time is stored, and numbers of another size are NaN too."""
-    # A serial for midnight often falls a rounding error short of it.
-    seconds = np.round((numbers - _EXCEL_1970) * DAY, 3) if unit == "excel" else numbers / _PER_SECOND[unit]
-    return np.where((numbers != 0) & (np.abs(seconds) < 1e10), np.floor(seconds), np.nan)
+    last = next((year for year in range(last, last - 100, -1) if not cuts(year)), last)
+    moved = months + 12 * (last - (last - years) % 100 - years)
+    return (moved.astype("datetime64[D]") + (dates - months)).astype(float)

@@ -1,4 +1,4 @@
-"""From cells to numbers, with decimal points or decimal commas."""
+"""From cells to numbers, with decimal points or decimal commas, or as angles."""
 
 import dataclasses
 
@@ -6,9 +6,9 @@ import numpy as np
 import polars as pl
 
 from efdm_jax.errors import EfdmError
-from efdm_jax.tables.table import cells_as_text
+from efdm_jax.tables.angles import read_angles
+from efdm_jax.tables.table import MISSING, cells_as_text
 
-_MISSING = ["na", "n/a", "#n/a", "null", "none", "-", "\\n"]
 _ORNAMENTS = {"\u2212": "-", "\u2013": "-", "°": "", "'": "", "\u2019": "", "\u00a0": "", "\u202f": ""}
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
 _WITH_POINT = rf"^[+-]?(?:[1-9]\d{{0,2}}(?:,\d{{3}})+|\d*)(?:\.\d*)?{_EXPONENT}$"
@@ -23,6 +23,7 @@ class NumberReader:
     decimal: str  # auto, point or comma
     separator: str
     degrees: bool  # which never run to thousands
+    angles: bool = True  # which only coordinates can be
     notes: list[str] = dataclasses.field(default_factory=list)
     _proven: set[str] = dataclasses.field(default_factory=set)
     _numbers: dict[str, int] = dataclasses.field(default_factory=dict)
@@ -31,13 +32,13 @@ class NumberReader:
     def read(self, columns: dict[str, pl.Series]) -> tuple[np.ndarray, np.ndarray]:
         """(rows, columns) floats, NaN where a cell has no number, and which of the cells are blank."""
         texts = {name: self._text(name, column) for name, column in columns.items() if not column.dtype.is_numeric()}
-        readings = {name: self._readings(text) for name, text in texts.items()}
+        readings = {name: self._readings(name, text) for name, text in texts.items()}
         values, blanks = [], []
         for name, column in columns.items():
             number = self._choose(name, texts[name], *readings[name]) if name in texts else column.cast(pl.Float64)
             blank = number.is_null()
             if name in texts and blank.any():
-                blank = texts[name].str.to_lowercase().is_in(_MISSING).fill_null(True)
+                blank = texts[name].str.to_lowercase().is_in(MISSING).fill_null(True)
                 if len(words := texts[name].filter(number.is_null() & ~blank)):
                     count, example = self._words.get(name, (0, words[0]))
                     self._words[name] = count + len(words), example
@@ -48,7 +49,9 @@ class NumberReader:
 
     def for_other_columns(self) -> "NumberReader":
         """One that starts from what the coordinates have shown of the decimal mark."""
-        return NumberReader(self.source, self.decimal, self.separator, degrees=False, _proven=set(self._proven))
+        return NumberReader(
+            self.source, self.decimal, self.separator, degrees=False, angles=False, _proven=set(self._proven)
+        )
 
     def check(self, guessed: bool) -> None:
         for name, (count, example) in self._words.items():
@@ -61,7 +64,7 @@ class NumberReader:
             raise EfdmError(f"{self.source}: column {name!r} holds {column.dtype}. Name others with --coords.")
         return cells_as_text(column)
 
-    def _readings(self, text: pl.Series) -> tuple[pl.Series, pl.Series]:
+    def _readings(self, name: str, text: pl.Series) -> tuple[pl.Series, pl.Series]:
         """Each cell with a decimal point, and with a decimal comma."""
         plain = text.cast(pl.Float64, strict=False)
         if plain.null_count() == text.null_count() and self._proven == {"point"} and self.decimal != "comma":
@@ -70,6 +73,12 @@ class NumberReader:
             comma = text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
             if comma.null_count() == text.null_count():
                 return comma, comma
+        angle = pl.Series([None], dtype=pl.Float64)
+        if self.angles and text.str.contains(r"(?i)[nsw]|e\D*$|^e|\d\s*[°º˚*d: -]\D*\d").any():
+            value, written = read_angles(text.set(plain.is_not_null(), None), self.degrees, f"{self.source}: {name!r}")
+            angle, text = value.set(~written, None), text.set(written, None)
+            note = f"Hemisphere letters, minutes and seconds in {self.source} were turned into signed degrees."
+            self.notes += [note] * (written.any() and note not in self.notes)
         text = text.str.replace_many(_ORNAMENTS).str.replace_all(r"(\d) (\d{3})", "$1$2").str.strip_chars()
         point = text.set(~text.str.contains(_WITH_POINT), None).str.replace_all(",", "", literal=True)
         comma = text.set(~text.str.contains(_WITH_COMMA), None).str.replace_many({".": "", ",": "."})
@@ -79,7 +88,7 @@ class NumberReader:
         for way, one, other in (("point", point, comma), ("comma", comma, point)):
             if (one.is_not_null() & other.is_null()).any():
                 self._proven.add(way)
-        return point.fill_null(plain), comma
+        return point.fill_null(plain).fill_null(angle), comma
 
     def _choose(self, name: str, text: pl.Series, point: pl.Series, comma: pl.Series) -> pl.Series:
         either = text.filter((point != comma) & point.is_not_nan())

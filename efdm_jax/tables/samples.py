@@ -16,8 +16,10 @@ from efdm_jax.tables.attributes import Column
 from efdm_jax.tables.columns import geographic_axes
 from efdm_jax.tables.files import replacing
 from efdm_jax.tables.formats.arrays import write_npz, write_npz_columns
-from efdm_jax.tables.formats.geojson import geometry_columns, write_geojson
-from efdm_jax.tables.formats.parquet import write_parquet
+from efdm_jax.tables.formats.geojson import write_geojson
+from efdm_jax.tables.formats.gis import gis_ending, pyogrio, write_gis
+from efdm_jax.tables.formats.parquet import write_geoparquet, write_parquet
+from efdm_jax.tables.places import geometry_columns
 from efdm_jax.tables.table import PIECE_ROWS, as_text
 
 log = logging.getLogger(__name__)
@@ -29,12 +31,16 @@ class GeneratedSet(NamedTuple):
 
 
 def check_output(path: Path, coords: Sequence[str] = ("x", "y")) -> None:
-    if path.suffix.lower() not in (".csv", ".parquet", ".geojson", ".npz") or path.is_dir():
+    suffix, gis = path.suffix.lower(), gis_ending(path)
+    if not (gis or suffix in (".csv", ".parquet", ".geoparquet", ".geojson", ".npz")) or path.is_dir():
         raise EfdmError(
-            f"Samples cannot be written to {path}. Name a file that ends in .geojson, .npz, .csv or .parquet."
+            f"Samples cannot be written to {path}. Name a file that ends in .gpkg, .fgb, .shp, .shp.zip, .geoparquet, "
+            ".geojson, .npz, .csv or .parquet."
         )
-    if path.suffix.lower() == ".geojson":
+    if gis or suffix.startswith(".geo"):
         geometry_columns(coords)
+    if gis:
+        pyogrio()
 
 
 def as_table(
@@ -59,6 +65,9 @@ def write_generated(
     check_output(path, coords)
     suffix = path.suffix.lower()
     tables = (as_table(piece, coords, extras, first) for first, piece in _pieces(sets))
+    if gis_ending(path):
+        write_gis(path, tables, coords, crs)
+        return
     with replacing(path) as scratch:
         if suffix == ".npz" and extras:
             write_npz_columns(scratch, pl.concat(tables), coords)
@@ -68,6 +77,8 @@ def write_generated(
             if not crs and not geographic_axes(coords):
                 log.warning("Other programs will take %s and %s for longitude and latitude.", *coords[:2])
             write_geojson(scratch, tables, coords, crs)
+        elif suffix == ".geoparquet":
+            write_geoparquet(scratch, tables, coords, crs)
         elif suffix == ".parquet":
             write_parquet(scratch, tables)
         else:

@@ -13,6 +13,7 @@ from efdm_jax.errors import EfdmError, unknown
 
 Piece = list[pl.Series]  # some columns of some consecutive rows
 PIECE_ROWS = 200_000
+MISSING = ["na", "n/a", "#n/a", "null", "none", "-", "\\n"]
 # A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first.
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
@@ -26,12 +27,16 @@ class Table:
     coords: tuple[str, ...] = ()  # where the format itself says which they are
     crs: str = ""
     separator: str = ""  # of a text file
-    notes: list[str] = dataclasses.field(default_factory=list)
+    made_from: tuple[str, ...] = ()  # if one column gives the `coords`, whose names are then ours: its folded names
+    notes: list[str] = dataclasses.field(default_factory=list)  # both lists may grow while the table is read
+    warnings: list[str] = dataclasses.field(default_factory=list)
 
     def matches(self, name: str) -> list[int]:
-        """The columns of exactly this name or, failing that, of this name in another case or spacing."""
+        """The columns of exactly this name, or else of this name in another case or spacing, or else of this number."""
         exact = [index for index, other in enumerate(self.names) if other == name.strip()]
-        return exact or [index for index, other in enumerate(self.names) if other and folded(other) == folded(name)]
+        loose = [index for index, other in enumerate(self.names) if other and folded(other) == folded(name)]
+        numbered = name.isdecimal() and 0 < int(name) <= len(self.names) and self.names[int(name) - 1]
+        return exact or loose or ([int(name) - 1] if numbered else [])
 
     def position(self, name: str) -> int:
         matches = self.matches(name)

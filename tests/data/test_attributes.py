@@ -9,6 +9,7 @@ from scipy import stats
 
 from efdm_jax import EfdmError
 from efdm_jax.data.cleaning import clean
+from efdm_jax.data.collection import Collection
 from efdm_jax.data.events import ReadOptions, read_events
 from efdm_jax.data.in_memory import from_arrays
 from efdm_jax.data.window import Window
@@ -22,6 +23,7 @@ TRIPS = """when;x;y;kind;fare;rain;zone
 2021-01-02 23:59:59;1,5;3;;NA;;007
 2021-02-01 00:00:00;2,5;4;a;3;2;7
 """
+PLANE = Collection([], ("x", "y"), 0)
 FRAME = shapely.box(0, 0, 4, 4).difference(shapely.box(1, 1, 3, 3))
 
 
@@ -148,11 +150,11 @@ def test_a_window_with_a_hole_drops_and_counts(table, inspect):
 )
 def test_a_bad_window_is_refused(table, text, message):
     with pytest.raises(EfdmError, match=message):
-        Window.of(table(text, "area.geojson"), ("x", "y"))
+        Window.of(table(text, "area.geojson"), PLANE)
 
 
 def test_mirroring_gives_back_a_uniform_density(rng):
-    window = Window.of(FRAME, ("x", "y"))
+    window = Window.of(FRAME, PLANE)
     points = rng.uniform(0, 4, (40_000, 2))
     blurred = rng.normal(points[window.holds(points)], 0.1)
     confined = window.confine(blurred, lambda moved: moved, np.zeros(2))
@@ -162,7 +164,7 @@ def test_mirroring_gives_back_a_uniform_density(rng):
 
 
 def test_strays_of_a_sliver_end_inside_it_and_on_the_grid(rng):
-    window = Window.of(shapely.Polygon([(0, 0), (10, 0.3), (10, 0.31)]).union(shapely.box(9, 0, 11, 2)), ("x", "y"))
+    window = Window.of(shapely.Polygon([(0, 0), (10, 0.3), (10, 0.31)]).union(shapely.box(9, 0, 11, 2)), PLANE)
     confined = window.confine(rng.normal(3, 5, (200, 2)).round(), np.round, np.array([10.0, 1.0]))
     assert window.holds(confined).all()
     np.testing.assert_array_equal(confined, confined.round())

@@ -2,6 +2,7 @@
 
 import datetime
 import gzip
+import json
 
 import numpy as np
 import polars as pl
@@ -136,3 +137,52 @@ def test_public_data_matches_its_description(public_data, inspect, files, flags,
 def test_days_without_an_earthquake_are_empty_sets(public_data, inspect):
     account = inspect("--data", public_data / "japan_earthquakes.csv", "--time=time", "--every=day")
     assert (account["sets"], account["empty_sets"]) == (10957, 10957 - 9692)
+
+
+def kept(counts):
+    return recorded_periods(np.repeat(np.arange(len(counts)), counts), "day", "auto")[0]
+
+
+@pytest.mark.parametrize(("first_day", "days"), [(0, 365), (180, 365), (0, 1100)])
+@pytest.mark.parametrize("process", ["bursts in a season", "a rate that fades", "bursts", "aftershocks"])
+def test_a_lull_that_the_process_explains_is_data(rng, process, first_day, days):
+    summer = np.sin(np.pi * (first_day + np.arange(days)) / 365.25) ** 6
+    if process == "aftershocks":
+        counts = rng.poisson(0.1, days)
+        for day in range(1, days):
+            counts[day] += rng.poisson(0.9 * counts[day - 1] * rng.exponential())
+    elif process == "a rate that fades":
+        counts = rng.poisson(20 * summer)
+    else:
+        stormy = rng.random(days) < (0.3 if process == "bursts" else 0.01 + 0.85 * summer)
+        counts = stormy * (3 + rng.poisson(rng.lognormal(2.3, 0.7, days)))
+    assert (np.diff(kept(counts)) == 1).all()
+
+
+def test_outages_and_closed_days_stay_gaps(rng):
+    steady = rng.poisson(200, 700) * (rng.random(700) > 0.05)
+    weekdays = rng.poisson(rng.lognormal(4, 0.6, 700)) * (np.arange(700) % 7 < 5)
+    for counts in (steady, weekdays):
+        assert counts[kept(counts)].all()
+    bursts = (rng.random(700) < 0.6) * (3 + rng.poisson(rng.lognormal(2.3, 0.7, 700)))
+    bursts[[299, 360]], bursts[300:360] = 9, 0
+    assert np.diff(kept(bursts)).tolist().count(61) == 1
+
+
+def test_inspect_says_what_train_would_refuse(table, efdm, inspect):
+    assert "only 1 set" in inspect("--data", table("set,x\na,1\n"))["warnings"][0]
+    large = table("set,x\n" + "".join(f"{row % 5},{row}\n" for row in range(5 * 4097)))
+    assert "past this recipe's limit" in efdm("inspect", "--data", large, "--config=events:paper")[2]
+
+
+def test_the_shared_files_read_as_described(public_data, efdm):
+    folder = public_data.parent / "files"
+    for case in json.loads((folder / "expected.json").read_text()):
+        code, out, err = efdm("inspect", "--data", folder / case["file"], *case["flags"])
+        if code:
+            assert case.get("message_suffices"), err
+            continue
+        account = json.loads(out)
+        assert (account["sets"], account["points"]) == (case["sets"], case["points"]), case["file"]
+        means = [axis["mean"] for axis in account["coords"].values()]
+        assert means == pytest.approx(case.get("means", means), abs=1e-5), case["file"]

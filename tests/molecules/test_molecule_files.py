@@ -113,3 +113,94 @@ def test_without_rdkit_xyz_is_written_and_sdf_says_what_to_install(tmp_path, gen
     assert (tmp_path / "out.xyz").read_text().startswith("7\nmolecule 0\nC ")
     with pytest.raises(EfdmError, match=r"pip install '\.\[molecules\]'"):
         write_molecules(tmp_path / "out.sdf", generated, ELEMENTS)
+
+
+def write_xyz(path, smiles=SMILES, label=str, move=lambda places: places, comment="\n"):
+    frames = []
+    for one in smiles:
+        rows = as_rows(one, ELEMENTS)
+        atoms = zip(rows[:, 3].astype(int), move(rows[:, :3]), strict=True)
+        frames += [
+            f"{len(rows)}\n{comment}",
+            *(f"{label(ELEMENTS[at])} {x:.6f} {y:.6f} {z:.6f}\n" for at, (x, y, z) in atoms),
+        ]
+    path.write_text("".join(frames))
+    return [str(path)]
+
+
+def assert_the_examples(found):
+    assert (found.types, found.warnings) == (ELEMENTS, [])
+    for ours, smiles in zip(found.sets, SMILES, strict=True):
+        theirs = as_rows(smiles, ELEMENTS)
+        np.testing.assert_allclose(ours, theirs - theirs.mean(axis=0) * [1, 1, 1, 0], atol=2e-4)
+
+
+def test_type_numbers_need_their_elements(tmp_path):
+    order = ["C", "H", "O", "N", "F", "S", "Cl"]
+    files = write_xyz(tmp_path / "a.xyz", label=lambda name: 1 + order.index(name))
+    with pytest.raises(EfdmError, match=r"not those of H, He, Li.*--elements"):
+        read_molecules(files)
+    with pytest.raises(EfdmError, match="the type 3, 4, 5, 6, 7, for which"):
+        read_molecules(files, order[:2])
+    assert_the_examples(read_molecules(files, order))
+    assert_the_examples(read_molecules(write_xyz(tmp_path / "z.xyz", label=Chem.GetPeriodicTable().GetAtomicNumber)))
+
+
+@pytest.mark.parametrize("cell", [np.eye(3) * 12, np.array([[12, 0, 0], [7, 11, 0], [-4, 3, 13]])])
+def test_molecules_that_a_cell_tore_are_joined(tmp_path, cell):
+    def wrap(places):
+        return places @ np.linalg.inv(cell) % 1 @ cell
+
+    comment = f'Properties = "species:S:1 : pos:R:3" Lattice="{" ".join(map(str, cell.ravel()))}"\n'
+    assert_the_examples(read_molecules(write_xyz(tmp_path / "a.xyz", move=wrap, comment=comment)))
+    assert "in pieces" in read_molecules(write_xyz(tmp_path / "b.xyz", move=wrap)).warnings[0]
+
+
+def test_a_crystal_gets_a_warning(tmp_path):
+    (tmp_path / "a.xyz").write_text('2\nLattice="2.8 0 0 0 9 0 0 0 9" pbc="T F F"\nN 0 0 0\nN 1.4 0 0\n')
+    assert "across their periodic cell" in read_molecules([str(tmp_path / "a.xyz")]).warnings[0]
+
+
+def test_frames_with_no_comment(tmp_path):
+    assert_the_examples(read_molecules(write_xyz(tmp_path / "a.xyz", comment="")))
+
+
+def test_edms_npz(tmp_path):
+    rows = [as_rows(one, ELEMENTS) for one in SMILES]
+    charges, positions = np.zeros((len(rows), 12), int), np.zeros((len(rows), 12, 3))
+    for at, one in enumerate(rows):
+        charges[at, : len(one)], positions[at, : len(one)] = (
+            np.take([1, 6, 7, 8, 9, 16, 17], one[:, 3].astype(int)),
+            one[:, :3],
+        )
+    np.savez(tmp_path / "a.npz", num_atoms=list(map(len, rows)), charges=charges, positions=positions)
+    assert_the_examples(read_molecules([str(tmp_path / "a.npz")]))
+
+
+@pytest.mark.parametrize("smiles", ["CCO", "c1ccccc1", "C=O"])
+def test_a_drawing_is_refused_and_a_planar_molecule_is_not(tmp_path, smiles):
+    AllChem.Compute2DCoords(drawing := Chem.AddHs(Chem.MolFromSmiles(smiles)))
+    (tmp_path / "a.xyz").write_text(Chem.MolToXYZBlock(embedded("C")) + Chem.MolToXYZBlock(drawing))
+    with pytest.raises(EfdmError, match="line 8 is a flat drawing"):
+        read_molecules([str(tmp_path / "a.xyz")])
+    if smiles != "CCO":
+        planar = Chem.Mol(embedded(smiles))
+        places = planar.GetConformer().GetPositions()
+        planar.GetConformer().SetPositions(places @ np.linalg.svd(places - places.mean(axis=0))[2].T * [1, 1, 0])
+        planar.GetConformer().Set3D(False)
+        (tmp_path / "a.sdf").write_text("".join(Chem.MolToMolBlock(one) + "$$$$\n" for one in (embedded("C"), planar)))
+        assert read_molecules([str(tmp_path / "a.sdf")]).warnings == []
+
+
+@pytest.mark.parametrize(("suffix", "write"), [("xyz", Chem.MolToXYZBlock), ("mol", Chem.MolToMolBlock)])
+def test_missing_hydrogens_get_a_warning(tmp_path, suffix, write):
+    polar = Chem.AddHs(Chem.RemoveHs(embedded("CC(C)CO")), addCoords=True, onlyOnAtoms=[4])
+    (path := tmp_path / f"a.{suffix}").write_text(write(polar))
+    assert "lack hydrogens" in read_molecules([str(path)]).warnings[0]
+
+
+def test_inspect_refuses_a_frame_that_train_would(tmp_path, efdm):
+    water = "".join(f"O {3 * at} 0 0\nH {3 * at + 0.96} 0 0\nH {3 * at} 0.9 0.3\n" for at in range(216))
+    (tmp_path / "a.xyz").write_text(f"648\n\n{water}" * 6)
+    code, _, err = efdm("inspect", "--config=molecules", "--data", tmp_path / "a.xyz")
+    assert (code, "648 atoms, and the limit is 256" in err) == (1, True)

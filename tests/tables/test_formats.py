@@ -213,7 +213,8 @@ LINE = {"type": "Feature", "properties": {"set": 1}, "geometry": {"type": "LineS
 BAD_FILES = {
     "--decimal=point or --decimal=comma": 'set,x\na,"1,234"\n',
     "line 4 has 3 cells and the header has 2": "Title\nset,x\na,1\na,1,5\n",
-    "from line 3 on": 'set,x,note\na,1,\na,2,"open\nb,3,\n',
+    "from line 3 on": 'set,x,note\na,1,\na,2,"open, and, on\nb,3,\n',
+    "line 3 has 2 cells between spaces and the header has 3": "set x y\na 1.5 2\nbb 3\nc 4 5\n",
     "cannot be decompressed": gzip.compress(TEXT.encode())[:-9],
     "Is the file whole": FORMS["zip"][:-30],
     "is not text": b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR",
@@ -244,3 +245,84 @@ def test_a_workbook_is_measured_unpacked(table, monkeypatch):
     monkeypatch.setattr(limits, "MOST_BYTES_AT_ONCE", len(FORMS["xlsx"]))
     with pytest.raises(EfdmError, match="CSV or Parquet"):
         read_events([table(FORMS["xlsx"])], BY_ZONE)
+
+
+@pytest.mark.parametrize("separator", ",\t;")
+@pytest.mark.parametrize("block", [40, 2**24])
+@given(
+    st.lists(st.sampled_from(["pond", '"Long Pond', 'depth 6"', '"', '"Old" mill', '"a b"']), min_size=4, max_size=12)
+)
+def test_stray_quotes_swallow_no_row_in_silence(tmp_path_factory, separator, block, places):
+    rows = [["set", "place", "x", "y"], *([str(at), place, f"{at}.5", "7"] for at, place in enumerate(places))]
+    (path := tmp_path_factory.getbasetemp() / "stray.txt").write_text("\n".join(map(separator.join, rows)))
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(delimited, "_BLOCK", block)
+        found = read_events([str(path)], ReadOptions())
+    if "look like rows" not in str(found.warnings):
+        assert sorted(np.concatenate(found.sets).tolist()) == [[at + 0.5, 7] for at in range(len(places))]
+
+
+def test_lines_that_are_no_rows_are_accounted_for(table):
+    found = read_events([table('set,x,note\na,1,"two\nlines"\n\n# the end\nb,2,\n')], ReadOptions(["x"]))
+    told = [note.partition("1 line(s) from line ")[2] for note in found.notes]
+    assert told == ["3 on go on with a quoted cell, and are no rows.", "4 on are blank.", "5 on are comments."]
+    assert "look like rows" in read_events([table(FORMS["line break in a cell"])], BY_ZONE).warnings[0]
+
+
+def test_two_stray_quotes_in_one_line_move_no_column(table):
+    found = read_events([table('set,a,b,x,y\n1,u,v,2,3\n1,"u,v",4,5\n')], ReadOptions())
+    assert sets_of(found) == [[[2, 3], [4, 5]]]
+
+
+ALIGNED = {
+    "blank cells and names of several words": """
+Origin Time          Mag  Region                 Lon     Lat
+-------------------  ---  ----------------  --------  ------
+2021-03-08 04:07:00  2.1  Off the coast       -71.25  42.500
+2021-03-08 06:48:00       Salem                -9.50  42.125
+2021-03-09 01:00:00  1.0                     -171.00   2.000
+""",
+    "pandas": pd.DataFrame(
+        {
+            "origin_time": pd.to_datetime(["2021-03-08 04:07", "2021-03-08 06:48", "2021-03-09 01:00"]),
+            "region": ["Off the coast", "Salem", "Cape Ann"],
+            "lon": [-71.25, -9.5, -171],
+            "lat": [42.5, 42.125, 2],
+        }
+    ).to_string(),
+    "R": """"origin_time" "region" "lon" "lat"
+"1" 2021-03-08 04:07:00 "Off the \\"coast\\"" -71.25 42.5
+"2" 2021-03-08 06:48:00 NA -9.5 42.125
+"7" 2021-03-09 01:00:00 "" -171 2
+""",
+    "comments": """# A catalogue, made up
+# lon and lat are in degrees, and origin_time in UTC
+# origin_time lon lat
+2021-03-08T04:07 -71.25 42.5
+2021-03-08T06:48\t-9.5   42.125
+# a new day
+2021-03-09T01:00 -171 2
+""",
+}
+
+
+@pytest.mark.parametrize("form", ALIGNED)
+def test_columns_between_spaces(table, form):
+    found = read_events([table(ALIGNED[form])], ReadOptions(["lon", "lat"], time="origin time", every="day"))
+    assert (sets_of(found), found.dropped) == ([[[-71.25, 42.5], [-9.5, 42.125]], [[-171, 2]]], {})
+
+
+@pytest.mark.parametrize(
+    ("text", "flags"),
+    [
+        ("1,2,3\n1,4,5\n2,6,7\n", "1 2 3"),
+        ("Some title\na;2,0;3\na;4;5\nb;6;7\n", "1 2 3"),
+        ("a  2 3\na  4 5\nb  6 7\n", "1 2 3"),
+        ("id,east,north\na,2,3\na,4,5\nb,6,7\n", "1 2 3"),
+        ("0,1,2\na,2,3\na,4,5\nb,6,7\n", "0 1 2"),
+    ],
+)
+def test_columns_by_number_lose_no_first_row(table, text, flags):
+    label, *coords = flags.split()
+    found = read_events([table(text)], ReadOptions(coords, label))
+    assert (sets_of(found), found.rows) == ([[[2, 3], [4, 5]], [[6, 7]]], 3)

@@ -123,6 +123,20 @@ def test_time_columns_by_flag(table, inspect):
         (["1/2/2020"], "month_first", ["2020-01-02"]),
         (["20-03-25"], "year_first", ["2020-03-25"]),
         (["13/03/20", "25/03/20"], "auto", ["2020-03-13", "2020-03-25"]),
+        (["2020032510", "2020032523"], "auto", ["2020-03-25"] * 2),
+        (["202003251030.00", "20200326", "20200327235959999"], "auto", ["2020-03-25", "2020-03-26", "2020-03-27"]),
+        (["2020085", "2020366"], "auto", ["2020-03-25", "2020-12-31"]),
+        (["3252020", "12012020"], "auto", ["2020-03-25", "2020-12-01"]),
+        (["10082021"], "day_first", ["2021-08-10"]),
+        (["200301", "200331", "200402"], "year_first", ["2020-03-01", "2020-03-31", "2020-04-02"]),
+        (["43001", "43015", "43030"], "auto", ["2017-09-23", "2017-10-07", "2017-10-22"]),
+        (["31-Dec-68", "01-Jan-69", "1-Mar-50"], "auto", ["1968-12-31", "1969-01-01", "1950-03-01"]),
+        ([f"6/30/{year}" for year in range(18, 36)], "month_first", [f"19{year}-06-30" for year in range(18, 36)]),
+        (
+            ["2020-03-25/27", "2020-03-25T23:00Z/2020-03-26T01:00Z", "2020-W13-3", "2020-085"],
+            "auto",
+            ["2020-03-25"] * 4,
+        ),
         (["86400"], "epoch_s", ["1970-01-02"]),
         (["3654"], "excel", ["1910-01-01"]),
         (["1585130400", "0", ""], "auto", ["2020-03-25", None, None]),
@@ -141,10 +155,37 @@ def test_whole_columns(texts, dates, expected):
         ([["13/2/2020", "1/1/2020", "2/13/2020"]], {}, r"mix month first \(2/13/2020\) and day first \(13/2/2020\)"),
         ([["25/3/2020"]], {"dates": "month_first"}, "not dates when read month_first"),
         ([["2020", "2021"]], {}, "numbers such as 2020"),
-        ([["2020"], ["3"]], {}, "a date and a clock"),
+        ([["2020"], ["3"]], {}, "--every=month"),
+        ([["2020-03", "2020-04"]], {}, "'2020-03' is a month, with no day"),
+        ([["202003", "202104"]], {}, "holds months"),
+        ([["2020-03-25"], ["noon"]], {}, "a date and a clock"),
+        ([["10082021", "10092021"]], {}, "MMDDYYYY or DDMMYYYY"),
+        ([["2.02103E+11", "2.02104E+11"]], {}, "Has a spreadsheet rounded them"),
+        ([["1503080427"]], {}, "--dates=epoch_s"),
         ([["2020-03-25"]], {"timezone": "Mars/Olympus"}, "no time zone 'Mars/Olympus'"),
     ],
 )
 def test_what_cannot_be_settled_is_asked(columns, options, message):
     with pytest.raises(EfdmError, match=message):
         read(*columns, **options)
+
+
+@pytest.mark.parametrize("columns", [["2020-03"], ["3/2020"], ["March 2020"], ["202003"], ["2020M03"], ["2020", "3"]])
+def test_a_year_and_a_month_alone(columns):
+    assert read(*([cell] for cell in columns), every="month")[0] == ["2020-03-01"]
+
+
+@pytest.mark.parametrize(
+    "clocks",
+    [
+        [15, 430, 2300],
+        [1500, 43000, 230000],
+        [0.25, 4.5, 23.0, 9.75],
+        ["0.15", "4.30", "23.00"],
+        [900, 16200, 82800, 77],
+    ],
+)
+def test_clocks_as_numbers(clocks):
+    reader = TimeReader("t")
+    reader.add([pl.Series(["1970-01-01"] * len(clocks)), pl.Series(clocks)])
+    assert reader.seconds(Collection([], (), 0))[:3].tolist() == [900, 16200, 82800]

@@ -1,4 +1,4 @@
-"""The plain files inside gzip, bzip2, xz and zip. Nothing is decompressed to disk."""
+"""The plain files inside gzip, bzip2, xz and zip."""
 
 import bz2
 import contextlib
@@ -57,7 +57,7 @@ def _unpacked(member: Member, depth: int) -> list[Member]:
                 sample = len(file.read(_SAMPLE_BYTES))
                 size = sample if sample < _SAMPLE_BYTES else sample * member.size // compressed.tell()
             return _unpacked(Member(member.name, functools.partial(_through, member, codec), size), depth - 1)
-    if not start.startswith(b"PK\x03\x04"):
+    if not start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return [member]
 
     with _through(member, zipfile.ZipFile) as archive:

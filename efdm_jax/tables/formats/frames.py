@@ -5,10 +5,12 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import polars as pl
+import shapely
 
 from efdm_jax.errors import EfdmError
+from efdm_jax.tables.crs import crs_name
 from efdm_jax.tables.formats.arrays import array_column
-from efdm_jax.tables.formats.geojson import geometry_columns
+from efdm_jax.tables.places import split_geometry, with_geometry
 from efdm_jax.tables.table import PIECE_ROWS, Piece, Table, whole_table
 
 _SOURCE = "The frame"
@@ -23,25 +25,20 @@ def frame_table(frame: Any) -> Table:
         return whole_table(_SOURCE, frame.to_dict())
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index()
-    coords: tuple[str, ...] = ()
-    crs = ""
-    if name := getattr(frame, "active_geometry_name", None):
-        shapes = frame.geometry
-        if others := set(shapes.geom_type.dropna()) - {"Point"}:
-            raise EfdmError(f"The frame's geometry holds a {min(others)}. Keep only points, or use centroids.")
-        coords = ("longitude", "latitude") if shapes.crs and shapes.crs.is_geographic else ("x", "y")
-        crs = shapes.crs.to_string() if shapes.crs else ""
-        frame = frame.drop(columns=name).assign(**{coords[0]: shapes.x.to_numpy(), coords[1]: shapes.y.to_numpy()})
+    geometry = getattr(frame, "active_geometry_name", None)
 
     def read(positions: Sequence[int]) -> Iterator[Piece]:
         for start in range(0, len(frame), PIECE_ROWS):
             yield [_column(frame.iloc[start : start + PIECE_ROWS, position]) for position in positions]
 
-    return Table(_SOURCE, [str(name).strip() for name in frame.columns], len(frame), read, coords, crs)
+    table = Table(_SOURCE, [str(name).strip() for name in frame.columns], len(frame), read)
+    return with_geometry(table, list(frame.columns).index(geometry), crs_name(frame.crs)) if geometry else table
 
 
 def _column(values: Any) -> pl.Series:
     array = values.to_numpy()
+    if values.dtype.name == "geometry":
+        return pl.Series(shapely.to_wkb(array).tolist(), dtype=pl.Binary)
     if array.dtype.kind in "fiuM":
         return array_column(array)
     cells = zip(array, values.isna(), strict=True)
@@ -54,10 +51,6 @@ def as_frame(table: pl.DataFrame, coords: Sequence[str], crs: str, geometry: boo
         library = importlib.import_module(package)
     except ImportError as error:
         raise EfdmError(f"This needs {package}. Run: pip install {package}") from error
+    shapes, table = split_geometry(table, coords) if geometry else (None, table)
     columns = {column.name: column.to_numpy() for column in table.iter_columns()}
-    if not geometry:
-        return library.DataFrame(columns)
-    x, y = geometry_columns(coords)
-    points = library.points_from_xy(columns.pop(x), columns.pop(y))
-    points[table[x].is_null().to_numpy()] = None
-    return library.GeoDataFrame(columns, geometry=points, crs=crs or None)
+    return library.GeoDataFrame(columns, geometry=shapes, crs=crs or None) if geometry else library.DataFrame(columns)

@@ -1,20 +1,23 @@
 """GeoJSON points, in and out. Properties are the other columns."""
 
+import dataclasses
 import json
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import polars as pl
+import shapely
 
 from efdm_jax.errors import EfdmError
-from efdm_jax.tables.columns import geographic_axes
+from efdm_jax.tables.crs import DEGREES, crs_name, in_degrees
 from efdm_jax.tables.formats.archives import Member
 from efdm_jax.tables.formats.text import whole_text
+from efdm_jax.tables.places import GEOGRAPHIC, PLANAR, geometry_columns
 from efdm_jax.tables.table import Table, whole_table
 
-_DEGREES = re.compile(r"CRS84|\b(4326|4269|4258|4979)$")
 _OURS = "efdm_jax"  # a foreign member, which keeps the names and the order of the coordinates
 
 
@@ -22,8 +25,8 @@ def geojson_table(member: Member, encoding: str) -> Table:
     try:
         documents = list(_documents(whole_text(member, encoding)))
         features = [one for document in documents for one in document.get("features", [document])]
-        crs = str(((documents[0].get("crs") or {}).get("properties") or {}).get("name", ""))
-        plain = ["longitude", "latitude", "altitude"] if not crs or _DEGREES.search(crs) else ["x", "y", "z"]
+        crs = _crs(documents[0])
+        plain = GEOGRAPHIC if not crs or in_degrees(crs) else PLANAR
         ours = documents[0].get(_OURS, {})
         axes = ours.get("geometry", plain)
         rows = [row for index, one in enumerate(features) for row in _rows(one, axes, member.name, index)]
@@ -32,7 +35,23 @@ def geojson_table(member: Member, encoding: str) -> Table:
         raise EfdmError(f"{member.name} is not a whole GeoJSON collection of features: {error!r}.") from error
     names = dict.fromkeys([*axes[:2], *(name for row in rows for name in row)])
     columns = {name: pl.Series([_text(row.get(name)) for row in rows], dtype=pl.String) for name in names}
-    return whole_table(member.name, columns, coords, "" if _DEGREES.search(crs) else crs)
+    return dataclasses.replace(whole_table(member.name, columns, coords, crs), made_from=() if ours else ("geometry",))
+
+
+def geojson_shapes(member: Member) -> tuple[np.ndarray, str]:
+    """Of any kind, and their coordinate system if the file names it."""
+    try:
+        documents = list(_documents(whole_text(member)))
+        features = [one for document in documents for one in document.get("features", [document])]
+        shapes = [json.dumps(shape) for one in features if (shape := one.get("geometry", one))]
+        return shapely.from_geojson(np.array(shapes, object)), _crs(documents[0])
+    except (ValueError, TypeError, AttributeError, RecursionError, shapely.errors.ShapelyError) as error:
+        raise EfdmError(f"{member.name} cannot be read as GeoJSON polygons: {error}.") from error
+
+
+def _crs(document: dict[str, Any]) -> str:
+    about = (document.get("crs") or {}).get("properties") or {}
+    return crs_name(about.get("name") or about.get("code"))
 
 
 def _documents(text: str) -> Iterator[Any]:
@@ -56,16 +75,10 @@ def _text(value: Any) -> str | None:
     return None if value is None else str(value).removesuffix(".0" if isinstance(value, float) else "")
 
 
-def geometry_columns(coords: Sequence[str]) -> list[str]:
-    if len(coords) < 2:
-        raise EfdmError("A geometry needs two coordinates, and these points have one. Use a plain table.")
-    return [coords[axis] for axis in geographic_axes(coords) or (0, 1)]
-
-
 def write_geojson(path: Path, pieces: Iterator[pl.DataFrame], coords: Sequence[str], crs: str) -> None:
     axes = geometry_columns(coords)
     head: dict[str, Any] = {"type": "FeatureCollection", _OURS: {"geometry": axes, "coords": list(coords)}}
-    if crs and not _DEGREES.search(crs):
+    if crs not in ("", DEGREES):
         head["crs"] = {"type": "name", "properties": {"name": crs}}
     with path.open("w", encoding="utf-8") as file:
         file.write(json.dumps(head)[:-1] + ', "features": [')

@@ -1,4 +1,4 @@
-"""Parquet, and the points of GeoParquet."""
+"""Parquet, and GeoParquet."""
 
 import contextlib
 import io
@@ -8,38 +8,37 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import polars as pl
+import shapely
 
 from efdm_jax.errors import EfdmError
+from efdm_jax.tables.crs import DEGREES, as_projjson, crs_name
 from efdm_jax.tables.formats.archives import Member
+from efdm_jax.tables.places import Layer, split_geometry
 from efdm_jax.tables.table import PIECE_ROWS, Piece, Table
 
-_WKB_POINTS = [b"\x01" + kind.to_bytes(4, "little") for kind in (1, 1001, 0x80000001)]  # in 2-D, and twice in 3-D
+_GEOMETRY = "geometry"
 
 
-def parquet_table(member: Member) -> Table:
+def parquet_layer(member: Member) -> Layer:
     source: Any = member.path or member.whole()
     with _reading(member.name):
         scan = pl.scan_parquet(source, glob=False)
-        stored, rows = scan.collect_schema().names(), scan.select(pl.len()).collect().item()
+        names, rows = scan.collect_schema().names(), scan.select(pl.len()).collect().item()
         geo = json.loads(pl.read_parquet_metadata(member.path or io.BytesIO(source)).get("geo", "null"))
-        coords, crs = _axes(geo["columns"][geo["primary_column"]]) if geo else ((), "")
-    # For each column: its place in the file, and which axis of a geometry it is.
-    columns: dict[str, tuple[int, int | None]] = {name: (index, None) for index, name in enumerate(stored)}
-    if geo:
-        index, _ = columns.pop(geo["primary_column"])
-        columns |= {name: (index, axis) for axis, name in enumerate(coords)}
+        position = names.index(geo["primary_column"]) if geo and geo["primary_column"] in names else None
+        about = {} if position is None else geo["columns"][names[position]]
+    if about.get("encoding", "WKB").lower() not in ("wkb", "point", "multipoint"):
+        raise EfdmError(f"{member.name} holds a native {about['encoding']}. Keep only points, or save a window as WKB.")
 
     def read(positions: Sequence[int]) -> Iterator[Piece]:
-        chosen = [list(columns.values())[position] for position in positions]
-        query = scan.select(pl.nth(index).alias(f"c{at}") for at, (index, _) in enumerate(chosen))
+        query = scan.select(pl.nth(position).alias(f"c{at}") for at, position in enumerate(positions))
         with _reading(member.name):
             for piece in query.collect_batches(chunk_size=PIECE_ROWS):
-                parts = zip(piece.iter_columns(), chosen, strict=True)
-                yield [part if axis is None else _wkb_axis(member.name, part, axis) for part, (_, axis) in parts]
+                yield [one.ext.storage() if isinstance(one.dtype, pl.BaseExtension) else one for one in piece]
 
-    return Table(member.name, [name.strip() for name in columns], rows, read, coords, crs)
+    table = Table(member.name, [name.strip() for name in names], rows, read)
+    return Layer(table, position, crs_name(about.get("crs", DEGREES)))
 
 
 @contextlib.contextmanager
@@ -50,22 +49,17 @@ def _reading(source: str) -> Iterator[None]:
         raise EfdmError(f"{source} cannot be read as Parquet: {str(error).splitlines()[0]}.") from error
 
 
-def _axes(column: dict[str, Any]) -> tuple[tuple[str, ...], str]:
-    crs = column.get("crs", {"type": "GeographicCRS"}) or {}
-    name = "{authority}:{code}".format(**crs["id"]) if "id" in crs else ""
-    return ("longitude", "latitude") if crs.get("type") == "GeographicCRS" else ("x", "y"), name
+def write_geoparquet(path: Path, tables: Iterator[pl.DataFrame], coords: Sequence[str], crs: str) -> None:
+    def with_wkb(table: pl.DataFrame) -> pl.DataFrame:
+        shapes, others = split_geometry(table, coords)
+        return others.with_columns(pl.Series(_GEOMETRY, shapely.to_wkb(shapes).tolist(), pl.Binary))
+
+    column = {"encoding": "WKB", "geometry_types": ["Point"], "crs": as_projjson(crs)}
+    geo = {"version": "1.1.0", "primary_column": _GEOMETRY, "columns": {_GEOMETRY: column}}
+    write_parquet(path, map(with_wkb, tables), {"geo": json.dumps(geo)})
 
 
-def _wkb_axis(source: str, shapes: pl.Series, axis: int) -> pl.Series:
-    cells = shapes.to_list()
-    if any(cell is not None and not (isinstance(cell, bytes) and cell[:5] in _WKB_POINTS) for cell in cells):
-        raise EfdmError(f"{source} has a geometry that is not a point in WKB. Keep only points, or use centroids.")
-    blank, start = np.float64(np.nan).tobytes(), 5 + 8 * axis
-    packed = b"".join(cell[start : start + 8] if cell else blank for cell in cells)
-    return pl.Series(np.frombuffer(packed, "<f8"), nan_to_null=True)
-
-
-def write_parquet(path: Path, tables: Iterator[pl.DataFrame]) -> None:
+def write_parquet(path: Path, tables: Iterator[pl.DataFrame], metadata: dict[str, str] | None = None) -> None:
     """polars cannot append to a file, so the pieces are written apart and then streamed into one."""
     with tempfile.TemporaryDirectory(prefix=path.name, dir=path.parent) as folder:
         try:
@@ -73,6 +67,6 @@ def write_parquet(path: Path, tables: Iterator[pl.DataFrame]) -> None:
             for table in tables:
                 pieces.append(Path(folder) / f"{len(pieces)}.parquet")
                 table.write_parquet(pieces[-1])
-            pl.scan_parquet(pieces, glob=False, low_memory=True).sink_parquet(path)
+            pl.scan_parquet(pieces, glob=False, low_memory=True).sink_parquet(path, metadata=metadata)
         except pl.exceptions.ComputeError as error:  # how it reports a full disk
             raise OSError(str(error).rpartition("error: ")[2]) from error

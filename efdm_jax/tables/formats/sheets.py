@@ -7,7 +7,7 @@ from typing import Any
 
 from efdm_jax.errors import EfdmError
 from efdm_jax.tables.formats.archives import Member
-from efdm_jax.tables.formats.rows import TOP_ROWS, column_names, find_header, row_pieces, title_note
+from efdm_jax.tables.formats.rows import TOP_ROWS, find_header, row_pieces
 from efdm_jax.tables.table import Table
 
 
@@ -23,9 +23,9 @@ def sheet_tables(member: Member, wanted: Sequence[str]) -> list[Table]:
     for name, cells in sheets.items():
         rows = [row for row in (list(map(_text, row)) for row in cells) if "".join(row).strip()]
         if rows:
-            source, index = f"{member.name} (sheet {name})", find_header(rows[:TOP_ROWS], wanted)[1]
-            read, notes = functools.partial(row_pieces, rows[index + 1 :]), title_note(source, rows[:index])
-            tables.append(Table(source, column_names(rows[index]), len(rows), read, notes=notes))
+            header = find_header(source := f"{member.name} (sheet {name})", rows[:TOP_ROWS], wanted)
+            read = functools.partial(row_pieces, rows[header.first_row :])
+            tables.append(Table(source, header.names, len(rows), read, notes=header.notes))
     return tables
 
 

@@ -1,0 +1,65 @@
+"""Coordinate systems, each under one name: an authority's code, or else its WKT. pyproj is imported only for one."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import shapely
+
+DEGREES = "EPSG:4326"
+_EDGE_POINTS = 400  # along the extent of a shape, since its straight edges bend in another system
+
+
+def _parsed(crs: Any) -> Any:
+    import pyproj
+
+    try:
+        return pyproj.CRS.from_user_input(crs)
+    except pyproj.exceptions.CRSError:
+        return None
+
+
+def crs_name(crs: Any) -> str:
+    """From a code, WKT or PROJJSON. Longitude always comes first here, so CRS84 is EPSG:4326. Other text is kept."""
+    if not crs or (isinstance(crs, str) and crs == DEGREES):
+        return crs or ""
+    if (system := _parsed(crs)) is None:
+        return str(crs)
+    if system.equals(DEGREES, ignore_axis_order=True):
+        return DEGREES
+    code = system.to_authority(min_confidence=90)
+    return ":".join(code) if code else system.to_wkt()
+
+
+@functools.cache
+def in_degrees(crs: str) -> bool:
+    if crs in ("", DEGREES):
+        return bool(crs)
+    system = _parsed(crs)
+    return system is not None and system.is_geographic and system.axis_info[0].unit_name.lower().startswith("degree")
+
+
+def title(crs: str) -> str:
+    return crs if len(crs) < 40 or _parsed(crs) is None else _parsed(crs).name
+
+
+def as_projjson(crs: str) -> dict[str, Any] | None:
+    return system.to_json_dict() if crs and (system := _parsed(crs)) else None
+
+
+def could_be_degrees(x: np.ndarray, y: np.ndarray) -> bool:
+    known = np.isfinite(x) & np.isfinite(y)
+    return not known.any() or bool(np.mean((np.abs(x[known]) <= 360) & (np.abs(y[known]) <= 90)) > 0.95)
+
+
+def transformed(shape: Any, source: str, target: str) -> Any:
+    """None if there is no way from the one system to the other, or the shape lies beyond their reach."""
+    import pyproj
+
+    try:
+        move = pyproj.Transformer.from_crs(source, target, always_xy=True).transform
+    except pyproj.exceptions.ProjError:
+        return None
+    extent = np.ptp(np.reshape(shape.bounds, (2, 2)), axis=0).max()
+    moved = shapely.transform(shapely.segmentize(shape, extent / _EDGE_POINTS), move, interleaved=False)
+    return shapely.make_valid(moved, method="structure") if np.isfinite(shapely.get_coordinates(moved)).all() else None

@@ -1,0 +1,216 @@
+"""Places that take one column: a geometry, in any of its encodings, or a pair of numbers."""
+
+import dataclasses
+import re
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+import shapely
+
+from efdm_jax.errors import EfdmError
+from efdm_jax.tables.columns import geographic_axes
+from efdm_jax.tables.crs import could_be_degrees, crs_name, in_degrees
+from efdm_jax.tables.numbers import NumberReader
+from efdm_jax.tables.table import Piece, Table, cells_as_text, folded
+
+Axes = tuple[list[pl.Series], np.ndarray | None]  # and the row of each point, if a row may have several
+GEOGRAPHIC, PLANAR = ("longitude", "latitude", "altitude"), ("x", "y", "z")
+PAIR_ORDERS = (":latlon", ":lonlat", ":xy")
+_SRID = r"(?i)^SRID=(\d+);\s*"
+_WKT = r"(?i)^(SRID=\d+;)?\s*(MULTI)?(POINT|LINESTRING|POLYGON|GEOMETRYCOLLECTION)\b"
+_HEX = r"^(\\x|0x)?0[01]([0-9a-fA-F]{2}){8,}$"
+_GEOJSON = r'^\{.*"coordinates"'
+_ENCLOSED = r"(?s)^(?:.*\n)?\s*[(\[{]([^()\[\]]*)[)\]}]$"  # an address may stand on the lines before
+_HALVES = (
+    r"^([NSEW].*?)[\s,;/]+([NSEW].*)$",
+    r"^(.*?\d\W*[NSEW])[\s,;/]*(\d.*[NSEW])$",
+    r"^(.+?)\s*(?:[;/]|,\s)\s*(.+)$",
+    r"^([^,]+),([^,]+)$",
+    r"^(\S+)\s+(\S+)$",
+)
+# 42,5 and 1 234 are one number each.
+_SURELY_TWO = r"^[(\[{]|[)\]]$|\d.*(;|,\s).*\d|\.\d.*[,\s/].*\.\d|[NSEW].*[NSEW]|\d[,\s]\s*-\d"
+_SAMPLE = 2000
+
+
+class Layer(NamedTuple):
+    """A table as a GIS format holds it."""
+
+    table: Table
+    geometry: int | None  # the position of that column
+    crs: str
+
+
+def geometry_columns(coords: Sequence[str]) -> list[str]:
+    if len(coords) < 2:
+        raise EfdmError("A geometry needs two coordinates, and these points have one. Use a plain table.")
+    return [coords[axis] for axis in geographic_axes(coords) or (0, 1)]
+
+
+def split_geometry(table: pl.DataFrame, coords: Sequence[str]) -> tuple[np.ndarray, pl.DataFrame]:
+    """The points, with None for the row of an empty set, and the other columns."""
+    places = table[axes := geometry_columns(coords)].to_numpy()
+    return np.where(np.isnan(places).any(axis=1), None, shapely.points(places)), table.drop(axes)
+
+
+def named_as(table: Table, coords: Sequence[str]) -> Table:
+    """A geometry has no names for its axes, so it stands for those of a run's `coords` that the table lacks."""
+    if not table.made_from or len(coords) < 2:
+        return table
+    names = list(table.names)
+    for own, name in zip(table.coords, geometry_columns(coords), strict=False):
+        if not table.matches(name):
+            names[table.position(own)] = name
+    return dataclasses.replace(table, names=names)
+
+
+def with_axes(table: Table, position: int, names: Sequence[str], axes: Callable[[pl.Series], Axes], crs: str) -> Table:
+    """The table with more columns, which are made from one. They take the place of any of the same name."""
+    stored = len(table.names)
+
+    def read(positions: Sequence[int]) -> Iterator[Piece]:
+        needed = list(dict.fromkeys([position, *(one for one in positions if one < stored)]))
+        for piece in table.read(needed):
+            made, rows = axes(piece[0])
+            own = dict(zip(needed, piece if rows is None else [part.gather(rows) for part in piece], strict=True))
+            yield [own[one] if one < stored else made[one - stored] for one in positions]
+
+    kept = ["" if at == position or name in names else name for at, name in enumerate(table.names)]
+    made = {"coords": tuple(names[:2]), "crs": crs, "made_from": (folded(table.names[position]), "geometry", "geom")}
+    return dataclasses.replace(table, names=[*kept, *names], read=read, **made)  # type: ignore[arg-type]
+
+
+def with_geometry(table: Table, position: int, crs: str, degrees: bool | None = None, heights: bool = True) -> Table:
+    """A third coordinate is there for --coords to name."""
+    names = GEOGRAPHIC if (in_degrees(crs) if degrees is None else degrees) else PLANAR
+    told = f"The points of {table.source} have a third coordinate, which --coords={','.join(names)} takes too."
+
+    def axes(cells: pl.Series) -> Axes:
+        places, rows = _points(table.source, cells)
+        table.notes.extend([told] * bool(heights and told not in table.notes and np.nan_to_num(places[:, 2]).any()))
+        return [pl.Series(axis, nan_to_null=True) for axis in places.T], rows
+
+    return with_axes(table, position, names[: 2 + heights], axes, crs)
+
+
+def shapes_of(cells: pl.Series) -> np.ndarray:
+    """From WKB, or text in WKT, EWKT, hexadecimal WKB or GeoJSON. None stands for what is blank or broken."""
+    if cells.dtype in (pl.Binary, pl.Object):
+        values = np.fromiter(cells.to_list(), object, len(cells))
+        return shapely.from_wkb(values, on_invalid="ignore") if cells.dtype == pl.Binary else values
+    text, shapes = cells_as_text(cells), np.full(len(cells), None)
+    for pattern, decode in ((_WKT, shapely.from_wkt), (_HEX, shapely.from_wkb), (_GEOJSON, shapely.from_geojson)):
+        rows = text.str.contains(pattern).fill_null(False)
+        bare = text.filter(rows).str.replace(_SRID, "").str.replace(r"^(\\x|0x)", "")
+        shapes[rows.to_numpy()] = decode(bare.to_numpy(), on_invalid="ignore")
+    return shapes
+
+
+def _points(source: str, cells: pl.Series) -> tuple[np.ndarray, np.ndarray | None]:
+    """(points, 3), with NaN for a row that has none, and the row of each."""
+    if cells.dtype.is_nested():  # GeoArrow's own points
+        rows = None
+        if isinstance(cells.dtype, pl.List):
+            frame = cells.alias("point").to_frame().with_row_index().explode("point", empty_as_null=True)
+            cells, rows = frame["point"], frame["index"].to_numpy()
+        if not isinstance(cells.dtype, pl.Struct):
+            raise EfdmError(f"{source} has a geometry that is not a point. Keep only points, or use centroids.")
+        fields = cells.struct.unnest()
+        return np.column_stack([fields.get_column(axis, default=fields["x"] * np.nan) for axis in PLANAR]), rows
+    shapes = shapes_of(cells)
+    kinds = shapely.get_type_id(shapes)
+    if len(others := shapes[~np.isin(kinds, (-1, shapely.GeometryType.POINT, shapely.GeometryType.MULTIPOINT))]):
+        raise EfdmError(f"{source} has a {others[0].geom_type}, not a point. Keep only points, or use centroids.")
+    places, rows = shapely.get_coordinates(shapes, include_z=True, return_index=True)
+    none = np.flatnonzero(np.bincount(rows, minlength=len(shapes)) == 0)
+    at = np.searchsorted(rows, none)
+    return np.insert(places, at, np.nan, axis=0), np.insert(rows, at, none)
+
+
+def without_order(request: str) -> str:
+    """The name of the column in a request such as Location:lonlat."""
+    return re.sub(f"({'|'.join(PAIR_ORDERS)})$", "", request)
+
+
+def with_places(table: Table, requests: Sequence[str]) -> Table | None:
+    """The table with coordinates from the one of these columns that holds places, if there is one."""
+    names = list(map(without_order, requests))
+    positions = [table.position(name) for name in names]
+    piece = next((piece for piece in table.read(positions) if len(piece[0])), [])
+    found = {}
+    for request, name, position, cells in zip(requests, names, positions, piece, strict=False):
+        cells = cells.drop_nulls().gather_every(len(cells) // _SAMPLE + 1)
+        if made := _geometry(table, position, cells) or _pair(table, position, cells, request.removeprefix(name)):
+            found[name] = made
+    if len(found) > 1:
+        raise EfdmError(
+            f"Several columns hold places: {', '.join(found)}. Name one, as in --coords={next(iter(found))}."
+        )
+    for made, note in found.values():
+        table.notes.append(note)
+        return made
+    return None
+
+
+def _geometry(table: Table, position: int, cells: pl.Series) -> tuple[Table, str] | None:
+    if cells.dtype not in (pl.String, pl.Binary) or not len(cells):
+        return None
+    shapes = shapes_of(cells)
+    if 2 * shapely.is_geometry(shapes).sum() <= (
+        len(cells) if cells.dtype == pl.Binary else cells_as_text(cells).count()
+    ):
+        return None
+    codes = set(shapely.get_srid(shapes).tolist()) - {0, -1}
+    if cells.dtype == pl.String:
+        codes |= set(cells.str.strip_chars().str.extract(_SRID).drop_nulls().cast(pl.Int64)) - {0}
+    if len(codes) > 1:
+        raise EfdmError(f"{table.source} mixes the coordinate systems {sorted(codes)}. Convert its points to one.")
+    crs = crs_name(f"EPSG:{codes.pop()}") if codes else ""
+    degrees = in_degrees(crs) if crs else could_be_degrees(*shapely.get_coordinates(shapes).T)
+    made = with_geometry(table, position, crs, degrees)
+    return made, f"Column {table.names[position]!r} holds a geometry, which gives {' and '.join(made.coords)}."
+
+
+def _halves(cells: pl.Series) -> list[pl.Series]:
+    if cells.dtype.is_nested():
+        pairs = cells.cast(pl.List(pl.Float64))
+        return [pairs.list.get(at, null_on_oob=True) for at in (0, 1)]
+    text = cells_as_text(cells)
+    inner = text.str.extract(_ENCLOSED).str.strip_chars().fill_null(text)
+    found = [inner.str.extract_groups(pattern).struct.unnest() for pattern in _HALVES]
+    unread = text.str.replace(r"^(.*\d)", "[$1]")  # so that a lone number is not taken for both
+    return [pl.select(pl.coalesce(*(one.to_series(at) for one in found), unread)).to_series() for at in (0, 1)]
+
+
+def _pair(table: Table, position: int, cells: pl.Series, order: str) -> tuple[Table, str] | None:
+    """Latitude comes first, unless the letters, the range, the column's name or square brackets say otherwise."""
+    if isinstance(cells.dtype, pl.List | pl.Array) and cells.dtype.inner.is_numeric():
+        text = "[" + cells.cast(pl.List(pl.String)).list.join(", ") + "]"
+    elif cells.dtype == pl.String:
+        text = cells_as_text(cells).drop_nulls()
+    else:
+        return None
+    if not len(text) or not (order or 2 * text.str.contains(_SURELY_TWO).sum() > len(text)):
+        return None
+    halves, name = _halves(text), table.names[position]
+    try:
+        numbers = NumberReader(table.source, "auto", table.separator, True).read(dict(zip("ab", halves, strict=True)))[
+            0
+        ]
+    except EfdmError:
+        return None
+    if 2 * np.isfinite(numbers).all(axis=1).sum() <= len(text):
+        return None
+    possible = {":latlon": could_be_degrees(*numbers.T[::-1]), ":lonlat": could_be_degrees(*numbers.T), ":xy": True}
+    hints = {
+        ":latlon": halves[0].str.contains("[NS]").any() or re.search(r"(?i)lat.*l(on|ng)", name),
+        ":lonlat": halves[0].str.contains("[EW]").any() or re.search(r"(?i)l(on|ng).*lat|x\W?y", name),
+    }
+    usual = (":lonlat", ":latlon") if text[0].startswith("[") else (":latlon", ":lonlat")
+    order = order or next(one for one in (*filter(hints.get, hints), *usual, ":xy") if possible[one])
+    names, step = (PLANAR if order == ":xy" else GEOGRAPHIC)[:2], -1 if order == ":latlon" else 1
+    made = with_axes(table, position, names, lambda cells: (_halves(cells)[::step], None), "")
+    others = " or ".join(f"--coords={name}{one}" for one in PAIR_ORDERS if one != order)
+    return made, f"Column {name!r} was read as ({', '.join(names[::step])}); {others} changes that."
