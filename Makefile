@@ -17,10 +17,10 @@ demo: setup
 	$(BIN)/efdm evaluate --workdir=runs/demo --samples=runs/demo/samples.csv
 
 test: setup
-	$(BIN)/python -m pytest --numprocesses=2 --dist=loadfile -m 'not slow'
+	$(BIN)/python -m pytest --numprocesses=2 --dist=worksteal -m 'not slow'
 
 test-all: setup
-	$(BIN)/python -m pytest --numprocesses=2 --dist=loadfile
+	$(BIN)/python -m pytest --numprocesses=2 --dist=worksteal
 
 # One process, since each would claim most of the GPU's memory. It fails if JAX finds no GPU.
 test-gpu: setup

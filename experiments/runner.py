@@ -42,6 +42,13 @@ def peak_gb(process: subprocess.Popen[Any]) -> float:
     return round(usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9, 2)
 
 
+def training_rate(workdir: Path) -> float:
+    """Sets a second between the first and the last line of the log, so with validation and checkpoints."""
+    first, *_, last = map(json.loads, (workdir / "log.jsonl").read_text().splitlines())
+    batch = json.loads((workdir / "run.json").read_text())["config"]["train"]["batch_size"]
+    return batch * (last["step"] - first["step"]) / (last["seconds"] - first["seconds"])
+
+
 def wanted(case: str) -> bool:
     return ONLY.value is None or case in ONLY.value
 

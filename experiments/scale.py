@@ -3,6 +3,7 @@
 python -m experiments.scale
 """
 
+import json
 import os
 import statistics
 import subprocess
@@ -17,7 +18,7 @@ from absl import app
 
 from efdm_jax.tables.samples import write_samples
 from experiments.contest import contest, ratio
-from experiments.runner import RUNS, efdm, machine, record, run_case, wanted
+from experiments.runner import RUNS, efdm, machine, record, run_case, training_rate, wanted
 
 
 def slots() -> None:
@@ -46,14 +47,23 @@ def large(folder: Path) -> None:
     run_case("scale", "large", train_flags, num=300, seeds=1)
 
 
+def one_large_set(folder: Path) -> None:
+    """A thousand sets of 20 points, without and with one of 10,000 among those that train."""
+    rng, rates = np.random.default_rng(0), {}
+    small = [rng.normal(rng.normal(size=2), 1, (20, 2)) for _ in range(1000)]
+    for name, sets in (("without", small), ("with", [*small, rng.normal(size=(10_000, 2))])):
+        write_samples(data := folder / f"scale-{name}.npz", sets, ("x", "y"))
+        efdm("train", f"--workdir={data.with_suffix('')}", f"--data={data}", "--minutes=1")
+        slots = json.loads((data.with_suffix("") / "run.json").read_text())["slots"]
+        rates[name] = {"slots": slots, "training_rate": training_rate(data.with_suffix(""))}
+    record("scale", "one_large_set", {"machine": machine(), **rates})
+
+
 def memory(workdir: Path, scratch: Path) -> None:
-    efdm("sample", f"--workdir={workdir}", "--steps=4", "--num=1", f"--out={scratch}/warm.csv")
+    efdm("sample", f"--workdir={workdir}", "--num=10000", f"--out={scratch}/warm.parquet")
     results = {
-        f"{suffix}-{num}": efdm(
-            "sample", f"--workdir={workdir}", "--steps=4", f"--num={num}", f"--out={scratch}/a.{suffix}"
-        )
-        for suffix in ("csv", "parquet", "npz")
-        for num in (10_000, 100_000)
+        str(num): efdm("sample", f"--workdir={workdir}", f"--num={num}", f"--out={scratch}/a.parquet")
+        for num in (10_000, 1_000_000)
     }
     record("scale", "memory", {"machine": machine(), **results})
 
@@ -77,11 +87,12 @@ def main(_: list[str]) -> None:
     folder = Path(RUNS.value)
     if wanted("slots"):
         slots()
-    if wanted("large"):
-        large(folder)
+    for case in (large, one_large_set):
+        if wanted(case.__name__):
+            case(folder)
     for case in (memory, start):
         if wanted(case.__name__):
-            if not (workdir := folder / "speed-default").exists():
+            if not (workdir := folder / "synthetic-efdm").exists():
                 efdm("train", f"--workdir={workdir}", "--config=synthetic")
             with tempfile.TemporaryDirectory() as scratch:
                 case(workdir, Path(scratch))

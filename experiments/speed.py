@@ -19,7 +19,7 @@ from experiments.contest import contest, contestant, ratio
 from experiments.runner import RESULTS, RUNS, efdm, machine, record, wanted
 from experiments.timing import NETWORKS, Work, lap
 
-SOLVER_STEPS = (8, 12, 16, 24, 32, 64)
+SOLVER_STEPS = (4, 6, 10, 16, 32)
 
 
 def against_the_peer(name: str, task: str) -> dict[str, Any]:
@@ -44,7 +44,7 @@ def solver_steps(workdir: Path, peer_lap: Callable[[], float]) -> list[dict[str,
     sampler, dataset, rows = BatchSampler(trained.run, trained.params), trained.dataset, []
     for steps in SOLVER_STEPS:
         draws = [sampler.sets(jax.random.key(seed), 2000, steps) for seed in range(2)]
-        work = Work(partial(sampler.sets, jax.random.key(0), 480, steps), 480, {})
+        work = Work(partial(sampler.sets, jax.random.key(0), 4000, steps), 4000, {})
         ours, theirs = ({"laps": laps} for laps in zip(*((lap(work), peer_lap()) for _ in range(3)), strict=True))
         scores = evaluate(draws, dataset.train, dataset.test, trained.run.space)["model"]["mean"]
         quality = {"size_w1": scores["size_w1"], "conditional": scores["conditional"]}
@@ -60,7 +60,7 @@ def main(_: list[str]) -> None:
         if wanted(case := f"{name}-{task}"):
             record("speed", case, about | against_the_peer(name, task))
     if wanted("solver"):
-        workdir = Path(RUNS.value) / "speed-default"
+        workdir = Path(RUNS.value) / "synthetic-efdm"
         efdm("train", f"--workdir={workdir}", "--config=synthetic")
         last = json.loads((workdir / "log.jsonl").read_text().splitlines()[-1])
         best = json.loads((RESULTS / "speed.json").read_text())["synthetic-sample"]["best"]

@@ -1,4 +1,4 @@
-"""The paper's synthetic data, for 2 and for 10 minutes.
+"""The paper's synthetic data after two minutes, with six sampling seeds.
 
 python -m experiments.synthetic
 """
@@ -8,14 +8,15 @@ from absl import app
 from experiments.runner import run_case, wanted
 
 CASES = {
-    "2min": ["--minutes=2"],
-    "10min": ["--minutes=10"],
+    "efdm": ["--config=synthetic"],
+    "fddm": ["--config=synthetic:fddm"],
+    "joint": ["--config=synthetic", "--config.method.existence=joint"],
 }
 
 
 def main(_: list[str]) -> None:
     for case in filter(wanted, CASES):
-        run_case("synthetic", case, ["--config=synthetic", *CASES[case]], num=2000, seeds=3)
+        run_case("synthetic", case, CASES[case], num=2000, seeds=6)
 
 
 if __name__ == "__main__":

@@ -12,8 +12,9 @@ from hypothesis import settings
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")
 # The tests' models are tiny, so compiling outweighs running, and these flags make it several times faster. XLA aborts
 # on a flag that it does not know, hence the version.
-if metadata.version("jaxlib").startswith("0.10.") and importlib.util.find_spec("jax_plugins") is None:
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0")
+if importlib.util.find_spec("jax_plugins") is None:
+    older = " --xla_cpu_use_fusion_emitters=false" * metadata.version("jaxlib").startswith("0.10.")
+    os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=0{older}")
 settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 
@@ -23,9 +24,11 @@ def _share_compiled_code(tmp_path_factory):
     """Compiling takes most of the suite's time, and many tests build the same model."""
     import jax
 
-    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR") or str(tmp_path_factory.mktemp("compiled"))
+    own = tmp_path_factory.getbasetemp()
+    shared = (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "compiled"
+    folder = os.environ.get("JAX_COMPILATION_CACHE_DIR") or str(shared)
     jax.config.update("jax_compilation_cache_dir", folder)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.5)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 @pytest.fixture

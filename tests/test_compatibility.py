@@ -11,7 +11,9 @@ import pytest
 
 import efdm_jax
 from efdm_jax.configs.settings import flatten
+from efdm_jax.runs import session
 from efdm_jax.runs.storage import RunDirectory
+from efdm_jax.sets import typed_sets
 from tests import ROOT, SAVED
 from tests.make_saved_runs import RECIPES, events
 from tests.test_model import assert_same_sets
@@ -59,6 +61,21 @@ def test_every_former_name_leads_somewhere():
 @pytest.mark.parametrize("name", ["v1-default", "v1-molecules", "v2-attributes"])
 def test_a_saved_run_is_evaluated(name):
     assert efdm_jax.load(SAVED / name).evaluate(num=12, seeds=1)["sets"]["generated"] == 12
+
+
+def test_a_saved_run_on_molecules_is_extended(tmp_path):
+    run = shutil.copytree(SAVED / "v1-molecules", tmp_path / "run")
+    before = RunDirectory(run).read_trained()
+    with pytest.MonkeyPatch.context() as patch:  # the files that it was trained on are not kept
+        patch.setattr(session, "split_collection", lambda *_: before.dataset)
+        saved = flatten(before.run.config)
+        keys = [
+            key for key in saved if key.startswith(("network.", "method.", "sample.", "train.batch", "train.valid"))
+        ]
+        molecules = typed_sets(before.dataset.train, before.run.summary.slots)
+        options = {"types": before.run.types, "overrides": {key: saved[key] for key in keys}}
+        efdm_jax.fit(molecules, steps=202, config="molecules", workdir=run, extend=True, **options)
+    assert RunDirectory(run).read_trained().step == 202
 
 
 def first_sets():

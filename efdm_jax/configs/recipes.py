@@ -19,10 +19,11 @@ SIZES = {
     "xlarge": {"width": 256, "depth": 8, "heads": 8},
     "huge": {"width": 512, "depth": 12, "heads": 8},
 }
-POINTS = {"size": "auto", "width": 0, "depth": 0, "heads": 0, "blobs": False, "dtype": "auto", "remat": False}
+POINTS = {"size": "auto", "width": 0, "depth": 0, "heads": 0, "blobs": False, "waves": False}
+POINTS |= {"dtype": "auto", "remat": False}
 # The defaults that give way to the point transformer's own.
 CHOOSABLE = {"train.batch_size": 16, "train.optimizer": "adam", "train.learning_rate": 4e-3}
-CHOOSABLE |= {"points.blobs": False}
+CHOOSABLE |= {"points.blobs": False, "points.waves": False}
 CHOOSABLE |= {"method.sampler": "angular", "sample.steps": FEW_STEPS, "method.focus": 0.0, "method.focus_width": 0.0}
 _JOINT_ONLY = {"logit": 40.0, "padding": "noise", "existence_weight": 1.0, "score_scale": 0.25}
 

@@ -18,6 +18,7 @@ from efdm_jax.networks.geometry import Surroundings, soft, spatial_attention, su
 from efdm_jax.networks.patches import PATCH, curve_order, in_patches
 from efdm_jax.networks.precision import compute_type
 from efdm_jax.networks.protocol import NetworkInput, NetworkOutput, PointShape, Traits
+from efdm_jax.networks.waves import Waves
 
 _SPATIAL_HEADS = 4  # any further heads are plain ones, which a GPU can fuse
 _REACHES = (0.12, 2.0)  # standardised, of the first and the last head, before training
@@ -138,9 +139,13 @@ class PointTransformer(nn.Module):
         context = nn.silu(nn.Dense(shape.width, name="context_in")(inputs.context))
         context += nn.silu(nn.Dense(shape.width, name="context_hidden")(context))
         near, fade = surroundings(inputs, shape.neighbours), jnp.exp(-0.25 * (_RATES * inputs.blur) ** 2)
-        waves = [(fade * wave(_RATES * inputs.x)).reshape(-1, slots) for wave in (jnp.sin, jnp.cos)]
+        places = [(fade * wave(_RATES * inputs.x)).reshape(-1, slots) for wave in (jnp.sin, jnp.cos)]
         pull = soft((points[:, order] - inputs.gain * inputs.x) / inputs.blur)
-        hidden = Linear(shape.width, name="slot_in")(jnp.concatenate([inputs.x, *waves, pull, near.features]))
+        if shape.waves and len(inputs.x) == 2:
+            ways, crests = Waves(name="waves")(inputs, context)
+            features = jnp.concatenate([near.features, ways.reshape(-1, slots), crests])
+            near = near._replace(features=features, vectors=jnp.concatenate([near.vectors, ways]))
+        hidden = Linear(shape.width, name="slot_in")(jnp.concatenate([inputs.x, *places, pull, near.features]))
         hidden += nn.Dense(shape.width, name="set_in")(context)[:, None]
 
         moved, block = jnp.zeros_like(inputs.x), nn.remat(PointBlock) if shape.remat else PointBlock

@@ -43,6 +43,7 @@ class PointShape:
     heads: int
     neighbours: int = 6
     blobs: bool = False
+    waves: bool = False
     dtype: str = "float32"
     remat: bool = False
 

@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from efdm_jax.networks.protocol import Params
 from efdm_jax.runs.run import Run
+from efdm_jax.training.hosts import to_host
 from efdm_jax.training.mesh import compiled, on_cpu, place, shardings, slots_per_device
 
 _USUAL_KEYS = "threefry2x32"
@@ -86,7 +87,7 @@ class Programs:
         return functools.cache(lambda sharding: place(self._params, sharding))
 
     def traced(self, task: Task, steps: int, slots: int, keys: str, inputs: Any) -> Any:
-        """The program for one batch, ready to be lowered. With several processes, each gets all of its sets."""
+        """The program for one batch, ready to be lowered."""
 
         def one(params: Params, key: Array, index: Array, inputs: Any) -> Any:
             own = jax.random.fold_in(jax.random.wrap_key_data(key, impl=keys), index)
@@ -98,8 +99,7 @@ class Programs:
         each = jax.shard_map(
             jax.vmap(one, (None, None, 0, 0)), mesh=whole.mesh, in_specs=specs, out_specs=split.spec, check_vma=False
         )
-        result = split if split.is_fully_addressable else whole
-        program = jax.jit(each, in_shardings=(whole, whole, split, split), out_shardings=result)
+        program = jax.jit(each, in_shardings=(whole, whole, split, split), out_shardings=split)
         key = jax.eval_shape(lambda: jax.random.key_data(jax.random.key(0, impl=keys)))
         return program.trace(self._params, key, jax.ShapeDtypeStruct((size,), np.int32), inputs)
 
@@ -120,5 +120,5 @@ class Programs:
 
 
 def results(pending: Pending) -> list[tuple[np.ndarray, Any]]:
-    """On the host, with one result for each row."""
-    return [(rows, jax.tree.map(operator.itemgetter(slice(len(rows))), jax.device_get(one))) for rows, one in pending]
+    """On the host of every process, with one result for each row."""
+    return [(rows, jax.tree.map(operator.itemgetter(slice(len(rows))), to_host(one))) for rows, one in pending]

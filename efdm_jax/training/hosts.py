@@ -34,3 +34,12 @@ def from_first(work: Callable[[], Value]) -> Value:
     if isinstance(result, EfdmError):
         raise result
     return result
+
+
+def to_host(tree: Value) -> Value:
+    """The whole of arrays that are split over the devices. Gathered within a program, they hang CPUs on JAX 0.12."""
+    if jax.process_count() == 1:
+        return jax.device_get(tree)
+    from jax.experimental.multihost_utils import process_allgather
+
+    return jax.tree.map(lambda array: process_allgather(array, tiled=True), tree)

@@ -1,0 +1,84 @@
+"""The present code beside release 98d94a1, through the command line and taking turns. It needs a quiet machine.
+
+python -m experiments.release --data=FOLDER
+"""
+
+import io
+import os
+import statistics
+import subprocess
+import sys
+import tarfile
+import time
+from pathlib import Path
+from typing import Any
+
+from absl import app, flags
+
+from experiments.contest import ratio
+from experiments.runner import RUNS, machine, peak_gb, record, training_rate, wanted
+
+DATA = flags.DEFINE_string("data", "data", "The folder that holds japan_earthquakes.csv.")
+RELEASE, ROUNDS = "98d94a1", 3
+ROOT = Path(__file__).parents[1]
+JAPAN = "--data={}/japan_earthquakes.csv --time=time --every=week --minutes=2"
+# The flags of both sides, those of the present code alone, and how many sets each side draws.
+CASES = {
+    "synthetic": ("--config=synthetic", "", (10_000, 50_000)),
+    "japan-blobs": (JAPAN, "--config.points.size=none", (600, 50_000)),
+    "japan": (JAPAN, "", (600, 20_000)),
+}
+
+OWN_RUNS = {"synthetic": "synthetic-efdm"}  # those that other experiments train too
+
+
+def released(folder: Path) -> Path:
+    if not folder.exists():
+        archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True).stdout
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+    return folder
+
+
+def command(code: Path, *arguments: str) -> float:
+    began, env = time.monotonic(), os.environ | {"PYTHONPATH": str(code)}
+    peak_gb(subprocess.Popen([sys.executable, "-m", "efdm_jax", *arguments], cwd=code, env=env))
+    return time.monotonic() - began
+
+
+def compare(case: str, runs: Path) -> dict[str, Any]:
+    shared, own, counts = CASES[case]
+    shared = shared.format(Path(DATA.value).absolute())
+    sides = {
+        "release": (released(runs / RELEASE), runs / f"release-{case.partition('-')[0]}", shared, counts[0]),
+        "present": (ROOT, runs / OWN_RUNS.get(case, f"present-{case}"), f"{shared} {own}", counts[1]),
+    }
+    results: dict[str, Any] = {}
+    for side, (code, workdir, train_flags, num) in sides.items():
+        command(code, "train", f"--workdir={workdir}", *train_flags.split())
+        results[side] = {"training_rate": training_rate(workdir), "num": num, "seconds": []}
+
+    def sample(side: str, num: int) -> float:
+        code, workdir, *_ = sides[side]
+        return command(code, "sample", f"--workdir={workdir}", f"--num={num}", f"--out={runs / 'samples.parquet'}")
+
+    for side, result in results.items():
+        result["first_seconds"] = sample(side, result["num"] // 10)  # this one compiles
+        result["start_seconds"] = sample(side, 1)
+    for _ in range(ROUNDS):
+        for side, result in results.items():
+            result["seconds"].append(sample(side, result["num"]))
+    for result in results.values():
+        result["laps"] = [result["num"] / (seconds - result["start_seconds"]) for seconds in result["seconds"]]
+        result["sampling_rate"] = statistics.median(result["laps"])
+    old, new = results.values()
+    return results | {"training_ratio": new["training_rate"] / old["training_rate"], "sampling_ratio": ratio(new, old)}
+
+
+def main(_: list[str]) -> None:
+    for case in filter(wanted, CASES):
+        record("release", case, {"machine": machine(), **compare(case, Path(RUNS.value).absolute())})
+
+
+if __name__ == "__main__":
+    app.run(main)
