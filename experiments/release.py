@@ -19,14 +19,14 @@ from experiments.contest import ratio
 from experiments.runner import RUNS, machine, peak_gb, record, training_rate, wanted
 
 DATA = flags.DEFINE_string("data", "data", "The folder that holds japan_earthquakes.csv.")
-RELEASE, ROUNDS = "98d94a1", 3
+RELEASE, ROUNDS = "98d94a1", 2
 ROOT = Path(__file__).parents[1]
 JAPAN = "--data={}/japan_earthquakes.csv --time=time --every=week --minutes=2"
 # The flags of both sides, those of the present code alone, and how many sets each side draws.
 CASES = {
-    "synthetic": ("--config=synthetic", "", (10_000, 50_000)),
-    "japan-blobs": (JAPAN, "--config.points.size=none", (600, 50_000)),
-    "japan": (JAPAN, "", (600, 20_000)),
+    "synthetic": ("--config=synthetic", "", (8000, 40_000)),
+    "japan-blobs": (JAPAN, "--config.points.size=none", (400, 40_000)),
+    "japan": (JAPAN, "", (400, 10_000)),
 }
 
 OWN_RUNS = {"synthetic": "synthetic-efdm"}  # those that other experiments train too

@@ -11,7 +11,8 @@ _PARTS = 32
 _MOST_POINTS, _MOST_HELD_OUT = 50_000, 5000
 _POINTS_PER_PART = (96, 24, 8)
 _SMOOTHING = [(widen, share) for widen in (1.0, 1.5, 2.5) for share in (0.03, 0.1, 0.3)]
-_WORTHWHILE_NATS = 0.05
+_WORTHWHILE_NATS = 0.02  # over a mixture that has seen the held-out points
+_MOST_MEDIANS = 3  # the points that one set may give, so that a few huge ones do not draw the map
 _ROUNDS = 10
 
 
@@ -23,7 +24,8 @@ def fit_detail(
     Whole sets are held out to choose how fine and how smooth the parts are, so that one set's cluster does not pass
     for a feature of the map. If they gain too little, the result is None.
     """
-    sets, fifth = [sets[row] for row in rng.permutation(len(sets))], max(len(sets) // 5, 1)
+    most = max(int(_MOST_MEDIANS * np.median([len(points) for points in sets if len(points)])), 8)
+    sets, fifth = [rng.permutation(sets[row])[:most] for row in rng.permutation(len(sets))], max(len(sets) // 5, 1)
     held_out, rest = _pool(rng, sets[:fifth], _MOST_HELD_OUT), _pool(rng, sets[fifth:], _MOST_POINTS)
     if min(len(held_out), len(rest)) < _POINTS_PER_PART[0]:
         return None

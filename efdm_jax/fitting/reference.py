@@ -17,7 +17,7 @@ from efdm_jax.sets import SetList
 _FILL_RATES = 48
 _SETS_PER_KNOT, _MOST_KNOTS = 100, 96
 _MIXTURE_POINTS, _TRIAL_POINTS = 30_000, 8000
-_FEW_COMPONENTS = 16
+FEW_COMPONENTS = 16
 _WORTHWHILE_NATS = 0.03
 _POINTS_PER_COMPONENT = 60
 _LEAST_DEVIATION = 1e-3
@@ -34,7 +34,7 @@ def fit_reference(
         nearest = KDTree(sites)
         counts = np.stack([np.bincount(nearest.query(points)[1], minlength=len(sites)) for points in sets])
         more["regime_weights"], more["regime_sizes"] = fit_regimes(rng, counts, sizes)
-    elif options.get("detail") and len(mixture[0]) > _FEW_COMPONENTS:
+    elif options.get("detail") and len(mixture[0]) > FEW_COMPONENTS:
         mixture, more["parts"] = fit_detail(rng, sets, mixture, _LEAST_DEVIATION**2) or (mixture, np.empty(0))
     arrays = dict(zip(Reference._fields, (*rates, size_factors(sizes, slots, *rates), *mixture), strict=False)) | more
     return Reference(**{name: np.asarray(array, np.float32) for name, array in arrays.items()})  # type: ignore[arg-type]
@@ -87,12 +87,10 @@ def fit_mixture(
     points = rng.choice(points, min(len(points), _MIXTURE_POINTS), replace=False)
     components = min(components, max(len(points) // _POINTS_PER_COMPONENT, 1))
     # Components cost time in every step, so many are used only if they beat a few on points held out.
-    mixture = _gaussian_mixture(rng, points[:_TRIAL_POINTS], min(components, _FEW_COMPONENTS))
-    if components > _FEW_COMPONENTS:
+    mixture = _gaussian_mixture(rng, points[:_TRIAL_POINTS], min(components, FEW_COMPONENTS))
+    if components > FEW_COMPONENTS:
         held_out, rest = np.split(points, [len(points) // 10])
-        few, many = (
-            _gaussian_mixture(rng, rest[:_TRIAL_POINTS], count) for count in (_FEW_COMPONENTS, components // 2)
-        )
+        few, many = (_gaussian_mixture(rng, rest[:_TRIAL_POINTS], count) for count in (FEW_COMPONENTS, components // 2))
         if many.score(held_out) > few.score(held_out) + _WORTHWHILE_NATS:
             mixture = _gaussian_mixture(rng, points, components)
     return mixture.weights_, mixture.means_, mixture.covariances_

@@ -14,13 +14,28 @@ from efdm_jax.networks.patches import nearest
 from efdm_jax.networks.protocol import NetworkInput
 
 _IN_TRIANGLES = 4  # of a slot's neighbours
-_RADIAL_RATES = np.array([6.0, 12.0, 24.0, 48.0], np.float32)[:, None, None]
+_RADIAL_RATES = np.array([6.0, 12.0, 24.0, 48.0], np.float32)
 _MOST_MIXED_AXES = 3
 _HIDDEN = -1e12  # a logit
 
 
 def soft(x: Array, limit: float = 3.0) -> Array:
     return x * jax.lax.rsqrt(1 + (x / limit) ** 2)
+
+
+def sine(x: Array) -> Array:
+    """To about a thousandth, from two parabolas. XLA's own is not vectorised on a CPU."""
+    turn = x / (2 * np.pi) - jnp.round(x / (2 * np.pi))
+    rough = 8 * turn - 16 * turn * jnp.abs(turn)
+    return rough + 0.225 * (rough * jnp.abs(rough) - rough)
+
+
+def blurred_waves(x: Array, rates: np.ndarray, blur: Array) -> Array:
+    """Sines and then cosines along a new first axis, each faded as far as the noise hides it."""
+    phases, rates = (
+        one.reshape(-1, *[1] * x.ndim) for one in (np.repeat([0, np.pi / 2], len(rates)), np.tile(rates, 2))
+    )
+    return sine(rates * x + phases.astype(np.float32)) * jnp.exp(-0.5 * (rates * blur) ** 2)
 
 
 class Surroundings(NamedTuple):
@@ -50,12 +65,9 @@ def surroundings(inputs: NetworkInput, count: int) -> Surroundings:
     gaps = soft(jnp.diff(distance, axis=0) / (2 * blur), 1.5)
     cosines = (directions[one] * directions[other]).sum(axis=1)
     features = clarity * jnp.concatenate([directions.reshape(-1, slots), log_distance, gaps, cosines, 2 * close])
-    waves = [
-        wave(_RADIAL_RATES * distance) * jnp.exp(-0.5 * (_RADIAL_RATES * blur) ** 2) for wave in (jnp.sin, jnp.cos)
-    ]
     ranks = np.broadcast_to(np.linspace(-1, 1, count, dtype=np.float32)[:, None], found.shape)
     radial = jnp.stack([log_distance, soft((distance - distance[0]) / (2 * blur), 1.5), ranks])
-    edges = jnp.concatenate([directions.swapaxes(0, 1), radial, *waves])
+    edges = jnp.concatenate([directions.swapaxes(0, 1), radial, blurred_waves(distance, _RADIAL_RATES, blur)])
     vectors = jnp.concatenate([directions, 0.5 * clarity * close[:, None] * targets])
     return Surroundings(index, found, edges, features, vectors)
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from efdm_jax.networks.attention import attention
-from efdm_jax.networks.geometry import Surroundings, soft, spatial_attention, surroundings
+from efdm_jax.networks.geometry import Surroundings, blurred_waves, soft, spatial_attention, surroundings
 from efdm_jax.networks.patches import PATCH, curve_order, in_patches
 from efdm_jax.networks.precision import compute_type
 from efdm_jax.networks.protocol import NetworkInput, NetworkOutput, PointShape, Traits
@@ -22,7 +22,7 @@ from efdm_jax.networks.waves import Waves
 
 _SPATIAL_HEADS = 4  # any further heads are plain ones, which a GPU can fuse
 _REACHES = (0.12, 2.0)  # standardised, of the first and the last head, before training
-_RATES = np.array([1.0, 2.0, 4.0, 8.0], np.float32)[:, None, None]  # of the waves that encode a place
+_RATES = np.array([1.0, 2.0, 4.0, 8.0], np.float32)  # of the waves that encode a place
 _ZEROS = nn.initializers.zeros
 
 
@@ -138,14 +138,14 @@ class PointTransformer(nn.Module):
 
         context = nn.silu(nn.Dense(shape.width, name="context_in")(inputs.context))
         context += nn.silu(nn.Dense(shape.width, name="context_hidden")(context))
-        near, fade = surroundings(inputs, shape.neighbours), jnp.exp(-0.25 * (_RATES * inputs.blur) ** 2)
-        places = [(fade * wave(_RATES * inputs.x)).reshape(-1, slots) for wave in (jnp.sin, jnp.cos)]
+        near = surroundings(inputs, shape.neighbours)
+        places = blurred_waves(inputs.x, _RATES, inputs.blur / 2**0.5).reshape(-1, slots)
         pull = soft((points[:, order] - inputs.gain * inputs.x) / inputs.blur)
         if shape.waves and len(inputs.x) == 2:
             ways, crests = Waves(name="waves")(inputs, context)
             features = jnp.concatenate([near.features, ways.reshape(-1, slots), crests])
             near = near._replace(features=features, vectors=jnp.concatenate([near.vectors, ways]))
-        hidden = Linear(shape.width, name="slot_in")(jnp.concatenate([inputs.x, *places, pull, near.features]))
+        hidden = Linear(shape.width, name="slot_in")(jnp.concatenate([inputs.x, places, pull, near.features]))
         hidden += nn.Dense(shape.width, name="set_in")(context)[:, None]
 
         moved, block = jnp.zeros_like(inputs.x), nn.remat(PointBlock) if shape.remat else PointBlock

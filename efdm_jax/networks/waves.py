@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from efdm_jax.networks.geometry import sine
 from efdm_jax.networks.protocol import NetworkInput
 
 _HEADS, _ANGLES = 2, 36
 # Wave numbers, in units of 0.14 sqrt(points) / deviation. A square grid that fills a disc is at 12.7.
-_MULTIPLES, _UNIT = np.arange(10, 20), 0.14
+_MULTIPLES, _UNIT = np.arange(10, 20, dtype=np.float32), 0.14
 _TURNS = np.pi * np.arange(_ANGLES) / _ANGLES
 _DIRECTIONS = np.stack([np.cos(_TURNS), np.sin(_TURNS)]).astype(np.float32)
 _APART = np.minimum(*((sign * np.subtract.outer(*[np.arange(_ANGLES)] * 2)) % _ANGLES for sign in (1, -1)))
@@ -27,7 +28,8 @@ class Waves(nn.Module):
         count = inputs.weight.sum() + 1e-3
         x = inputs.x - (inputs.x @ inputs.weight / count)[:, None]
         unit = _UNIT * jnp.sqrt(count / (0.5 * (x**2).sum(axis=0) @ inputs.weight / count + 1e-6))
-        cos, sin = _harmonics(unit * (_DIRECTIONS.T @ x))
+        phase = _MULTIPLES[:, None, None] * (unit * _DIRECTIONS.T @ x)
+        cos, sin = sine(phase + np.pi / 2), sine(phase)
         real, imaginary = cos @ inputs.weight, sin @ inputs.weight
         strength, blurred = jnp.sqrt(real**2 + imaginary**2 + 1), (unit * inputs.blur * _MULTIPLES)[:, None]
         contrast = jnp.exp(-0.5 * blurred**2)
@@ -49,15 +51,3 @@ class Waves(nn.Module):
         on_sin = jnp.concatenate([-along[:, None] * pulls, across[:, None]], axis=1)
         result = jnp.tensordot(on_cos, cos, 2) + jnp.tensordot(on_sin, sin, 2)
         return result[:, :2], result[:, 2]
-
-
-def _harmonics(phase: Float[Array, "angles slots"]) -> tuple[Array, Array]:
-    """The cosines and sines of its `_MULTIPLES`. Sines are slow on a CPU, so all but two come by recurrence."""
-    twice = 2 * jnp.cos(phase)
-    parts = []
-    for wave in (jnp.cos, jnp.sin):
-        rows = [wave(multiple * phase) for multiple in _MULTIPLES[:2]]
-        for _ in _MULTIPLES[2:]:
-            rows.append(twice * rows[-1] - rows[-2])
-        parts.append(jnp.stack(rows))
-    return parts[0], parts[1]

@@ -9,7 +9,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from efdm_jax.configs.recipes import CHOOSABLE, SIZES
-from efdm_jax.fitting.interaction import dependence_of, spacing_of
+from efdm_jax.fitting.interaction import dependence_of, spacing_is_even, spacing_of
 from efdm_jax.networks.patches import PATCH
 from efdm_jax.sets import SetList, sizes_of
 from efdm_jax.training.mesh import on_cpu
@@ -20,23 +20,29 @@ _CPU_BATCH_POINTS, _GPU_BATCH_POINTS = 600, 8000
 _POINTS_PER_WEIGHT = 120  # that training must see, for a size to beat the one below it
 _WEIGHTS_PER_POINT = 8  # of the training sets, at most
 _FEWEST_STEPS, _FEWEST_CPU_MINUTES = 1000, 1.5
+_SMOOTH_STEPS = 8
 _PERVASIVE = 0.9  # an AUC from which nearly every set shows its structure
 
 
-def choose(config: ConfigDict, sets: SetList, on_sites: bool) -> tuple[dict[str, Any], str]:
-    """Settings by dotted key, and the reason in words. The sets are standardised."""
+def choose(config: ConfigDict, sets: SetList, on_sites: bool, smooth: bool) -> tuple[dict[str, Any], str]:
+    """Settings by dotted key, and the reason in words. The sets are standardised, and `smooth` if their map is."""
     learn, size, mean_size = config.interaction.learn, config.points.size, float(sizes_of(sets).mean())
     asked = learn == "yes" or size in SIZES or any(config.points[key] for key in SIZES["small"])
+    blobs = _for_blobs(config, sets, mean_size, smooth)
     if size == "none" or (learn == "no" and size == "auto"):
-        return {}, ""
+        return blobs, ""
     if not asked and on_sites:
-        return {}, "The network describes a set by the weights of its sites."
+        return blobs, "The network describes a set by the weights of its sites."
     batch = _batch_size(config, mean_size)
     if not asked and not _affordable(config, batch * mean_size):
-        return {}, "The network describes a set by blobs, as the time is too short for the point transformer."
+        return blobs, "The network describes a set by blobs, as the time is too short for the point transformer."
     auc = dependence_of(np.random.default_rng(config.data.seed), sets)
     if not asked and auc == 0.5:
-        return {}, "No point was found to depend on another, so the network describes a set by blobs, which is fastest."
+        fewer = _open(config, {"sample.steps": _SMOOTH_STEPS}) if smooth else {}
+        return (
+            fewer,
+            "No point was found to depend on another, so the network describes a set by blobs, which is fastest.",
+        )
 
     if size == "auto":
         suits = [name for name in SIZES if _suits(name, config, batch * mean_size, mean_size * len(sets))]
@@ -48,11 +54,19 @@ def choose(config: ConfigDict, sets: SetList, on_sites: bool) -> tuple[dict[str,
     wanted |= {"method.focus": round(float(np.clip(1 - 2 * math.log(spacing), 1, 7)), 1), "method.focus_width": 2.0}
     if auc >= _PERVASIVE:
         wanted |= {"method.sampler": "stochastic", "sample.steps": 64}
+        wanted["points.waves"] = sets[0].shape[1] == 2 and mean_size <= PATCH and spacing_is_even(sets[:300])
     found = f"Points depend on each other (AUC {auc:.2f} against independent ones), so the" if auc > 0.5 else "The"
     reason = f"{found} network is the point transformer, of size {size}."
     return {"points.size": size} | {f"points.{key}": value for key, value in shape.items()} | _open(
         config, wanted
     ), reason
+
+
+def _for_blobs(config: ConfigDict, sets: SetList, mean_size: float, smooth: bool) -> dict[str, Any]:
+    """Small sets go in larger batches, since a step has a fixed cost. A smooth map needs fewer steps to sample."""
+    batch = _CPU_BATCH_POINTS * 4 / max(mean_size, 1), len(sets) / 16
+    wanted = {"train.batch_size": 2 ** int(np.log2(np.clip(min(batch), 16, 64)))}
+    return _open(config, wanted | ({"sample.steps": _SMOOTH_STEPS} if smooth else {}))
 
 
 def _open(config: ConfigDict, wanted: Mapping[str, Any]) -> dict[str, Any]:

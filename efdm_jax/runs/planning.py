@@ -15,7 +15,7 @@ from efdm_jax.data.dataset import Dataset, describe, kept_size
 from efdm_jax.diffusion.reference import Reference
 from efdm_jax.fitting.covariates import Covariates
 from efdm_jax.fitting.marks import Marks
-from efdm_jax.fitting.reference import finest_scale, fit_reference, size_knots
+from efdm_jax.fitting.reference import FEW_COMPONENTS, finest_scale, fit_reference, size_knots
 from efdm_jax.fitting.space import Space, fit_space
 from efdm_jax.fitting.tilts import fit_size_tilts
 from efdm_jax.fitting.types import fit_typing
@@ -68,10 +68,10 @@ def summarise(
     fitting, whole = np.minimum(sizes, slots), [space.encode(rng, points[:, :dim]) for points in dataset.train]
     reference = fit_reference(rng, whole, fitting, slots, sites, config.reference)
     sets = [space.encode(rng, points) for points in sets]
-    chosen, reason = _chosen(config, sets, space, network)
+    chosen, reason = _chosen(config, sets, space, reference, network)
     asked, config = {key: config[key] for key in chosen}, copy.deepcopy(config)
     config.update_from_flattened_dict(chosen)
-    finest = min(finest_scale(sets, reference), _FINEST_FOR_POINTS if chosen else np.inf)
+    finest = min(finest_scale(sets, reference), _FINEST_FOR_POINTS if "points.size" in chosen else np.inf)
 
     account = describe(found, dataset.keep)
     notes = _decisions(dataset, space, found.coords, remark) + _on_the_density(reference)
@@ -108,14 +108,16 @@ def _with_attributes(run: Run, found: Collection, dataset: Dataset) -> Run:
     return run
 
 
-def _chosen(config: ConfigDict, sets: SetList, space: Space, network: Network | None) -> tuple[dict[str, Any], str]:
+def _chosen(
+    config: ConfigDict, sets: SetList, space: Space, reference: Reference, network: Network | None
+) -> tuple[dict[str, Any], str]:
     """A run that replays another, or starts from its weights, takes that one's choices."""
     if "points" not in config or not isinstance(network_of(config, network), TakesPoints):
         return {}, ""
     if earlier := config.train.replay or config.train.start_from:
         run = named_run(earlier, network).read_run()
         return {key: run.config[key] for key, value in run.asked.items() if flatten(config).get(key) == value}, ""
-    return choose(config, sets, bool(len(space.sites)))
+    return choose(config, sets, bool(len(space.sites)), len(reference.weights) <= FEW_COMPONENTS)
 
 
 def _decisions(dataset: Dataset, space: Space, coords: tuple[str, ...], remark: str) -> list[str]:

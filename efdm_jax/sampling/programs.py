@@ -19,7 +19,7 @@ from efdm_jax.training.mesh import compiled, on_cpu, place, shardings, slots_per
 _USUAL_KEYS = "threefry2x32"
 _MEMORY_SHARE = 0.4  # of what is free, for one batch; two are under way at a time
 _MOST_SLOTS = 2**22  # on one device at a time
-_LEAST_GAIN = 0.15  # of the work, for one more bucket to be worth compiling
+_LEAST_GAIN = 0.08  # of the work, for one more bucket to be worth compiling
 
 Task = Callable[..., Any]  # for one set: (run, params, key, steps, slots, *inputs)
 Inputs = Callable[[np.ndarray, int], tuple[Any, ...]]  # those of some rows, in so many slots

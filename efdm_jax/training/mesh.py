@@ -1,6 +1,7 @@
 """Spreading a batch over the devices of all processes."""
 
 import logging
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -23,8 +24,10 @@ def on_cpu() -> bool:
 
 
 def compiled(lowered: Any) -> Any:
-    """XLA leaves half of a CPU's widest vectors unused unless it is asked."""
-    return lowered.compile(compiler_options={"xla_cpu_prefer_vector_width": 512} if on_cpu() else None)
+    """XLA leaves half of a CPU's widest vectors unused unless it is asked. Optimising further only takes longer."""
+    options = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1}
+    options = {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
+    return lowered.compile(compiler_options=options if on_cpu() else None)
 
 
 def describe_devices() -> str:

@@ -66,7 +66,9 @@ def write_parquet(path: Path, tables: Iterator[pl.DataFrame], metadata: dict[str
             pieces: list[Path] = []
             for table in tables:
                 pieces.append(Path(folder) / f"{len(pieces)}.parquet")
-                table.write_parquet(pieces[-1])
-            pl.scan_parquet(pieces, glob=False, low_memory=True).sink_parquet(path, metadata=metadata)
+                table.write_parquet(pieces[-1], compression="uncompressed", statistics=False)
+            pl.scan_parquet(pieces, glob=False, low_memory=True).sink_parquet(
+                path, compression="snappy", metadata=metadata
+            )
         except pl.exceptions.ComputeError as error:  # how it reports a full disk
             raise OSError(str(error).rpartition("error: ")[2]) from error
