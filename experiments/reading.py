@@ -1,4 +1,4 @@
-"""The time and memory of `efdm inspect` on one, three and ten million trips.
+"""The time and memory of `efdm inspect` on one and ten million trips.
 
 python -m experiments.reading
 """
@@ -12,7 +12,7 @@ from absl import app
 
 from experiments.runner import efdm, machine, record, wanted
 
-MILLIONS = (1, 3, 10)
+MILLIONS = (1, 10)
 FORMS = {
     "plain": ({"datetime_format": "%Y-%m-%d %H:%M:%S%.3f+00:00"}, []),
     "european": (

@@ -15,14 +15,17 @@ import efdm_jax
 from efdm_jax.runs.storage import FORMAT_VERSION
 
 LATENT = {"network.width": 8, "network.latents": 3, "network.context_width": 8}
+ATTRIBUTES = {
+    "marks": ["kind", "fare"],
+    "covariates": ["month", "rain"],
+    "with_time": True,
+    "window": shapely.box(0, 0, 8, 8).difference(shapely.box(4, 4, 5, 5)),
+    "overrides": LATENT | {"marks.width": 8, "marks.depth": 1, "interaction.learn": "yes", "interaction.width": 8},
+}
+POINTS = {"points.width": 8, "points.depth": 1, "points.heads": 2, "points.waves": True, "points.blobs": True}
 RECIPES = {
-    "attributes": {
-        "marks": ["kind", "fare"],
-        "covariates": ["month", "rain"],
-        "with_time": True,
-        "window": shapely.box(0, 0, 8, 8).difference(shapely.box(4, 4, 5, 5)),
-        "overrides": LATENT | {"marks.width": 8, "marks.depth": 1, "interaction.learn": "yes", "interaction.width": 8},
-    },
+    "points": ATTRIBUTES | {"overrides": ATTRIBUTES["overrides"] | POINTS},
+    "blobs": {"overrides": LATENT | {"interaction.learn": "no"}},
 }
 
 

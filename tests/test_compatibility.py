@@ -15,7 +15,7 @@ from efdm_jax.runs import session
 from efdm_jax.runs.storage import RunDirectory
 from efdm_jax.sets import typed_sets
 from tests import ROOT, SAVED
-from tests.make_saved_runs import RECIPES, events
+from tests.make_saved_runs import ATTRIBUTES, events
 from tests.test_model import assert_same_sets
 
 KEY = jax.random.key(0)
@@ -89,7 +89,7 @@ def first_sets():
 def test_a_saved_run_is_extended(tmp_path, name, config):
     run = shutil.copytree(SAVED / name, tmp_path / "run")
     if name == "v2-attributes":
-        data, options = events(), {"time": "time", "every": "week", **RECIPES["attributes"]}
+        data, options = events(), {"time": "time", "every": "week", **ATTRIBUTES}
     else:
         saved = flatten(RunDirectory(run).read_run().config)
         sizes = {

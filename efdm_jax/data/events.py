@@ -26,7 +26,7 @@ from efdm_jax.tables.attributes import (
     of_each_set,
     parse_column,
 )
-from efdm_jax.tables.columns import geographic_axes, guess_coords, named_coords
+from efdm_jax.tables.columns import geographic_axes, guess_coords, hemisphere_columns, named_coords
 from efdm_jax.tables.crs import title as crs_title
 from efdm_jax.tables.dates import DAY
 from efdm_jax.tables.formats import open_tables
@@ -135,6 +135,8 @@ def gather(tables: Sequence[Table], options: ReadOptions) -> Collection:
     found.crs = next((table.crs for table in tables if table.crs and set(table.coords) <= set(found.coords)), "")
     if not options.coords:
         found.notes.append(f"The coordinates are taken to be {', '.join(found.coords)} (--coords sets this).")
+    if geographic_axes(found.coords) and (apart := hemisphere_columns(tables[0].titled)):
+        found.warnings.append(f"Hemispheres in {', '.join(apart)} are not read. Join them to the numbers, as in 71.5W.")
     rows = _read(tables, options, found)
     group, points, blanks = np.floor(rows.keys / DAY) if options.time else rows.keys, rows.points, rows.blanks
 

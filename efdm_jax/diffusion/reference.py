@@ -14,6 +14,8 @@ from jaxtyping import Array, Float
 from scipy.special import gammaln, softmax
 
 NEAREST_COMPONENTS = 3  # for each slot, those that are looked at in detail
+FEW_COMPONENTS = 16  # those of a smooth map
+_SHARPEST = 10.5  # twelve steps that go further overshoot
 _NONE = np.empty(0, np.float32)
 
 
@@ -31,6 +33,15 @@ class Reference(NamedTuple):
     @property
     def mean_fill(self) -> Array:
         return jnp.dot(self.fill_rates, self.fill_weights)
+
+
+def sharp_level(reference: Reference) -> float | None:
+    """The log-SNR by which points have found their sites, or their places on a detailed map. A smooth map has none."""
+    means, variances = np.asarray(reference.means), np.asarray(reference.variances)
+    if len(means) > 1 and not np.ptp(variances):
+        gaps = np.sort(np.linalg.norm(means - means[:, None], axis=-1))[:, 1]
+        return min(-2 * float(np.log(np.median(gaps) / 5 + 1e-9)), _SHARPEST)
+    return _SHARPEST if len(means) > FEW_COMPONENTS else None
 
 
 def _log_binomials(reference: Reference, slots: int) -> np.ndarray:

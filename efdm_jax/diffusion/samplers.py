@@ -166,13 +166,15 @@ def from_noise(
     ends: tuple[float, float],
     trajectory: bool = False,
     focus: tuple[float, float] | None = None,
+    sharp: float | None = None,
 ) -> tuple[Solution, Array]:
     """For `size` standardised points: the solution, on the grid between these `ends` that suits the sampler.
 
-    `focus` is the centre and the width of the levels at which points find their places among each other.
+    `focus` is the centre and the width of the levels at which points find their places among each other, and `sharp`
+    is that of `angular_grid`.
     """
     if (sampler := SAMPLERS.find(name)) is angular:
-        log_snrs = angular_grid(steps, size, *ends)
+        log_snrs = angular_grid(steps, size, *ends, sharp)
         return angular(key, denoise, noise, log_snrs, trajectory=trajectory, from_noise=True), log_snrs
     log_snrs = logistic_log_snr(jnp.linspace(0, 1, steps), *ends, *focus) if focus else jnp.linspace(*ends, steps)
     return sampler(key, denoise, noise, log_snrs, trajectory=trajectory), log_snrs

@@ -28,12 +28,17 @@ def logistic_log_snr(fraction: Array, low: float, high: float, centre: float, wi
     return jnp.clip(centre + width * jax.scipy.special.logit(first + fraction * (last - first)), low, high)
 
 
-def angular_grid(steps: int, size: Array, low: float, high: float) -> Float[Array, " steps"]:
+def angular_grid(
+    steps: int, size: Array, low: float, high: float, sharp: float | None = None
+) -> Float[Array, " steps"]:
     """Log-SNRs that are about even in angle, with a share that is even in log-SNR for the set's centre and fine detail.
 
     The first is where the centre of `size` points begins to show. With more steps, both ends move out to the limits.
+    Where the map is `sharp`, that share is most, and twelve steps end at that level.
     """
     first = jnp.maximum(-jnp.log((size + 1) * (steps / 4) ** 2), low)
-    levels = jnp.linspace(first, min(high, high - 2 * math.log(15 / steps)), 64)
-    spacing = levels / 20 - jnp.arctan(jnp.exp(-levels / 2) / 0.7)
+    last = high - 2 * math.log(15 / steps) if sharp is None else sharp + 3 * math.log(steps / 12)
+    levels = jnp.linspace(first, min(high, last), 64)
+    fine = 0 if sharp is None else jax.nn.softplus(levels + 2) / 4
+    spacing = levels / 20 + fine - jnp.arctan(jnp.exp(-levels / 2) / 0.7)
     return jnp.interp(jnp.linspace(spacing[0], spacing[-1], steps), spacing, levels)

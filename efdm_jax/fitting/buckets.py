@@ -21,9 +21,9 @@ def choose_buckets(
     Of a `batch` of sets on one device, those of each bucket take a call of their own.
     """
     slots = len(size_law) - 1
-    sizes = np.geomspace(min(fewest, slots), slots, _CANDIDATES)
-    lanes = np.where(sizes > 64, 16, 8)  # whole vectors
-    sizes = np.unique((np.ceil(sizes / lanes) * lanes).clip(max=slots)).astype(int)
+    spread = np.geomspace(min(fewest, slots), slots, _CANDIDATES)
+    lanes = np.where(spread > 64, 16, 8)  # whole vectors
+    sizes = np.unique((np.ceil(spread / lanes) * lanes).clip(max=slots)).astype(int)
     below = np.cumsum(size_law)[sizes]
 
     def work(share: np.ndarray) -> np.ndarray:

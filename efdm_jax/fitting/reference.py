@@ -9,7 +9,7 @@ import numpy as np
 import scipy  # it loads `stats` on first use, which spares sampling the wait
 from scipy.spatial import KDTree
 
-from efdm_jax.diffusion.reference import Reference
+from efdm_jax.diffusion.reference import FEW_COMPONENTS, Reference
 from efdm_jax.fitting.detail import fit_detail
 from efdm_jax.fitting.regimes import fit_regimes
 from efdm_jax.sets import SetList
@@ -17,7 +17,6 @@ from efdm_jax.sets import SetList
 _FILL_RATES = 48
 _SETS_PER_KNOT, _MOST_KNOTS = 100, 96
 _MIXTURE_POINTS, _TRIAL_POINTS = 30_000, 8000
-FEW_COMPONENTS = 16
 _WORTHWHILE_NATS = 0.03
 _POINTS_PER_COMPONENT = 60
 _LEAST_DEVIATION = 1e-3

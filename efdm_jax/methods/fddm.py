@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from efdm_jax.diffusion.forward import diffuse
+from efdm_jax.diffusion.reference import sharp_level
 from efdm_jax.diffusion.samplers import SAMPLERS, from_noise
 from efdm_jax.diffusion.schedules import logistic_log_snr, tapered_log_snr
 from efdm_jax.methods import masked
@@ -89,8 +90,9 @@ class Fddm:
             return self.denoise(params, state, mask, log_snr)
 
         focus = (self.focus - 1, 1.3 * self.focus_width) if self.focus_width else None
+        sharp = sharp_level(self.summary.reference)
         solution, log_snrs = from_noise(
-            self.sampler, solve_key, denoise, noise, size, steps, self._log_snr_range, trajectory, focus
+            self.sampler, solve_key, denoise, noise, size, steps, self._log_snr_range, trajectory, focus, sharp
         )
         return masked.fixed_size_sample(mask, solution, log_snrs)
 

@@ -127,7 +127,7 @@ def _is_drawing(molecule: Molecule, all_flat: bool) -> bool:
     if bonds.min() < 1.05 or ((distances[elements == "C"] < _LONGEST_BOND).sum(axis=1) > 3).any():
         return True
     if heavy.all():
-        return not molecule.said_3d and light.any() and (all_flat or np.ptp(bonds) < 0.01) and np.ptp(bonds) < 0.1
+        return not molecule.said_3d and bool(light.any() and np.ptp(bonds) < (0.1 if all_flat else 0.01))
     carried = distances[~heavy][light[distances[~heavy].argmin(axis=1)]].min(axis=1)
     return bool(len(carried)) and np.median(carried) > 0.96 * np.median(bonds)
 

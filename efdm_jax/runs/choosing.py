@@ -20,7 +20,7 @@ _CPU_BATCH_POINTS, _GPU_BATCH_POINTS = 600, 8000
 _POINTS_PER_WEIGHT = 120  # that training must see, for a size to beat the one below it
 _WEIGHTS_PER_POINT = 8  # of the training sets, at most
 _FEWEST_STEPS, _FEWEST_CPU_MINUTES = 1000, 1.5
-_SMOOTH_STEPS = 8
+_SMOOTH_STEPS, _SHARP_STEPS, _SITE_STEPS = 8, 12, 24  # in fewer, sites far from the rest are drawn too seldom
 _PERVASIVE = 0.9  # an AUC from which nearly every set shows its structure
 
 
@@ -28,7 +28,7 @@ def choose(config: ConfigDict, sets: SetList, on_sites: bool, smooth: bool) -> t
     """Settings by dotted key, and the reason in words. The sets are standardised, and `smooth` if their map is."""
     learn, size, mean_size = config.interaction.learn, config.points.size, float(sizes_of(sets).mean())
     asked = learn == "yes" or size in SIZES or any(config.points[key] for key in SIZES["small"])
-    blobs = _for_blobs(config, sets, mean_size, smooth)
+    blobs = _for_blobs(config, sets, mean_size, _SITE_STEPS if on_sites else _SMOOTH_STEPS if smooth else _SHARP_STEPS)
     if size == "none" or (learn == "no" and size == "auto"):
         return blobs, ""
     if not asked and on_sites:
@@ -38,11 +38,7 @@ def choose(config: ConfigDict, sets: SetList, on_sites: bool, smooth: bool) -> t
         return blobs, "The network describes a set by blobs, as the time is too short for the point transformer."
     auc = dependence_of(np.random.default_rng(config.data.seed), sets)
     if not asked and auc == 0.5:
-        fewer = _open(config, {"sample.steps": _SMOOTH_STEPS}) if smooth else {}
-        return (
-            fewer,
-            "No point was found to depend on another, so the network describes a set by blobs, which is fastest.",
-        )
+        return blobs, "No point was found to depend on another, so the network describes a set by blobs, the fastest."
 
     if size == "auto":
         suits = [name for name in SIZES if _suits(name, config, batch * mean_size, mean_size * len(sets))]
@@ -50,7 +46,7 @@ def choose(config: ConfigDict, sets: SetList, on_sites: bool, smooth: bool) -> t
     shape = {key: config.points[key] or value for key, value in SIZES[size].items()}
     spacing = spacing_of(sets[:300])
     wanted = {"train.batch_size": batch, "train.optimizer": "muon_stacked", "points.blobs": mean_size > PATCH}
-    wanted |= {"train.learning_rate": float(f"{4e-3 * (48 / shape['width']) ** 0.5:.2g}"), "sample.steps": 12}
+    wanted |= {"train.learning_rate": float(f"{4e-3 * (48 / shape['width']) ** 0.5:.2g}"), "sample.steps": _SHARP_STEPS}
     wanted |= {"method.focus": round(float(np.clip(1 - 2 * math.log(spacing), 1, 7)), 1), "method.focus_width": 2.0}
     if auc >= _PERVASIVE:
         wanted |= {"method.sampler": "stochastic", "sample.steps": 64}
@@ -62,11 +58,10 @@ def choose(config: ConfigDict, sets: SetList, on_sites: bool, smooth: bool) -> t
     ), reason
 
 
-def _for_blobs(config: ConfigDict, sets: SetList, mean_size: float, smooth: bool) -> dict[str, Any]:
-    """Small sets go in larger batches, since a step has a fixed cost. A smooth map needs fewer steps to sample."""
+def _for_blobs(config: ConfigDict, sets: SetList, mean_size: float, steps: int) -> dict[str, Any]:
+    """Small sets go in larger batches, since a step has a fixed cost."""
     batch = _CPU_BATCH_POINTS * 4 / max(mean_size, 1), len(sets) / 16
-    wanted = {"train.batch_size": 2 ** int(np.log2(np.clip(min(batch), 16, 64)))}
-    return _open(config, wanted | ({"sample.steps": _SMOOTH_STEPS} if smooth else {}))
+    return _open(config, {"train.batch_size": 2 ** int(np.log2(np.clip(min(batch), 16, 64))), "sample.steps": steps})
 
 
 def _open(config: ConfigDict, wanted: Mapping[str, Any]) -> dict[str, Any]:

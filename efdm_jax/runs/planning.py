@@ -12,10 +12,10 @@ from efdm_jax.configs.settings import flatten
 from efdm_jax.data.cleaning import far_outliers
 from efdm_jax.data.collection import Collection
 from efdm_jax.data.dataset import Dataset, describe, kept_size
-from efdm_jax.diffusion.reference import Reference
+from efdm_jax.diffusion.reference import Reference, sharp_level
 from efdm_jax.fitting.covariates import Covariates
 from efdm_jax.fitting.marks import Marks
-from efdm_jax.fitting.reference import FEW_COMPONENTS, finest_scale, fit_reference, size_knots
+from efdm_jax.fitting.reference import finest_scale, fit_reference, size_knots
 from efdm_jax.fitting.space import Space, fit_space
 from efdm_jax.fitting.tilts import fit_size_tilts
 from efdm_jax.fitting.types import fit_typing
@@ -117,7 +117,7 @@ def _chosen(
     if earlier := config.train.replay or config.train.start_from:
         run = named_run(earlier, network).read_run()
         return {key: run.config[key] for key, value in run.asked.items() if flatten(config).get(key) == value}, ""
-    return choose(config, sets, bool(len(space.sites)), len(reference.weights) <= FEW_COMPONENTS)
+    return choose(config, sets, bool(len(space.sites)), sharp_level(reference) is None)
 
 
 def _decisions(dataset: Dataset, space: Space, coords: tuple[str, ...], remark: str) -> list[str]:

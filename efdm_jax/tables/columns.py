@@ -41,3 +41,10 @@ def named_coords(columns: Sequence[str]) -> tuple[str, ...]:
 
 def axis_names(dim: int) -> tuple[str, ...]:
     return tuple("xyz"[:dim]) if dim <= 3 else tuple(f"x{axis + 1}" for axis in range(dim))
+
+
+def hemisphere_columns(columns: Sequence[str]) -> list[str]:
+    """Those whose names say that they hold the N, S, E or W of a coordinate."""
+    return [
+        name for name in columns if re.fullmatch(r"(?i)n\W?s|e\W?w|.*hemi.*|l(at|on).*[\W_](dir\w*|ns|ew|ref)", name)
+    ]

@@ -31,7 +31,8 @@ def first_day(period: Any, every: str) -> Any:
 def recorded_periods(periods: np.ndarray, every: str, empty: str) -> tuple[np.ndarray, list[str]]:
     """The periods that count as sets, given the period of each row, and notes on those that have no rows."""
     filled, sizes = np.unique(periods, return_counts=True)
-    lulls, quiet, gaps, notes = Lulls(filled, sizes, every), [], [], []
+    lulls, gaps, notes = Lulls(filled, sizes, every), [], []
+    quiet: list[int] = []
     for index in np.flatnonzero(lulls.lengths).tolist():
         start, stop = int(filled[index]) + 1, int(filled[index + 1])
         if empty == "keep" or (empty == "auto" and lulls.is_quiet(index)):
@@ -93,7 +94,8 @@ class Lulls:
         """Empty periods are more common than the sizes explain, and are very common or go with unsteady sizes."""
         sizes, runs = (self._around(values, index + 1, 2 * _NEIGHBOURS) for values in (self._sizes, self._odd > 0))
         rough = np.median(np.abs(np.diff(np.log(sizes)))) * 1.48 / 2**0.5
-        return max(runs.mean(), np.mean(self._odd > 0)) > 2 * chance and (rough > _ROUGH or runs.mean() > _OFTEN)
+        unexplained = max(runs.mean(), np.mean(self._odd > 0)) > 2 * chance
+        return bool(unexplained and (rough > _ROUGH or runs.mean() > _OFTEN))
 
     def _in_other_years(self, index: int) -> float:
         """The share of the same periods that have rows, or NaN if the records do not reach them."""

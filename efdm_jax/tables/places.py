@@ -52,7 +52,9 @@ def geometry_columns(coords: Sequence[str]) -> list[str]:
 def split_geometry(table: pl.DataFrame, coords: Sequence[str]) -> tuple[np.ndarray, pl.DataFrame]:
     """The points, with None for the row of an empty set, and the other columns."""
     places = table[axes := geometry_columns(coords)].to_numpy()
-    return np.where(np.isnan(places).any(axis=1), None, shapely.points(places)), table.drop(axes)
+    shapes = shapely.points(places)
+    shapes[np.isnan(places).any(axis=1)] = None
+    return shapes, table.drop(axes)
 
 
 def named_as(table: Table, coords: Sequence[str]) -> Table:
@@ -148,9 +150,9 @@ def with_places(table: Table, requests: Sequence[str]) -> Table | None:
         raise EfdmError(
             f"Several columns hold places: {', '.join(found)}. Name one, as in --coords={next(iter(found))}."
         )
-    for made, note in found.values():
+    for placed, note in found.values():
         table.notes.append(note)
-        return made
+        return placed
     return None
 
 

@@ -198,7 +198,9 @@ def _in_centuries(days: np.ndarray, short: np.ndarray | np.bool_, found: Account
         days[short] = with_century(days[short])
         first, last = np.quantile(days[short], [0, 1]).astype(np.int64).astype("datetime64[D]").astype("datetime64[Y]")
         told = found.warnings if first < np.datetime64("1969") else found.notes
-        told.append(f"Two-digit years were read as {first} to {last}. For another century, write all four digits.")
+        told.append(
+            f"Two-digit years were read as {first}{f' to {last}' * bool(last > first)}. Write four digits for others."
+        )
     return days
 
 

@@ -124,7 +124,9 @@ class Stepper:
         run = functools.partial(self._run_group, chunks)
         each = jax.shard_map(run, mesh=whole.mesh, in_specs=specs, out_specs=whole.spec, check_vma=False)
         weights = jax.ShapeDtypeStruct((sum(leaf.size for leaf in self._shapes),), np.float32)
-        orders = np.zeros((split.num_devices, 5), np.int32), np.zeros((split.num_devices, 2), np.float32)
+        orders = tuple(
+            jax.ShapeDtypeStruct((split.num_devices, n), kind) for n, kind in ((5, np.int32), (2, np.float32))
+        )
         program = jax.jit(each, in_shardings=(whole, whole, split), out_shardings=whole, donate_argnums=0)
         return program.trace(jax.eval_shape(self._fresh, weights), self._batches, orders)
 

@@ -57,3 +57,11 @@ def test_the_buckets_are_the_cheapest_of_their_number(rng, count):
     chosen = buckets.choose_buckets(law, 1, np.square, lambda *_: next(more) > 0, np.inf)
     best = min(cost([*some, 96]) for some in itertools.combinations(range(8, 96, 8), count - 1))
     assert (len(chosen), cost(chosen)) == (count, pytest.approx(best))
+
+
+def test_the_default_steps_find_sites_as_often_as_the_data_has_them(rng):
+    sites, odds = rng.normal(size=(60, 2)) * rng.choice([0.2, 1], (60, 1)), rng.dirichlet(np.full(60, 2.0))
+    setup = efdm_jax.prepare([rng.choice(sites, 40, p=odds) for _ in range(300)], overrides={"network.depth": 1})
+    drawn = setup.model(jax.jit(setup.init)(jax.random.key(0))).sample(jax.random.key(1), 300)
+    found = np.linalg.norm(drawn.points[drawn.mask][:, None] - sites, axis=-1).argmin(axis=1)
+    assert np.abs(np.bincount(found, minlength=60) / len(found) - odds).sum() / 2 < 0.12

@@ -40,7 +40,7 @@ PLACES = {
     "ewkt": lambda x, y: [f"SRID=4326;POINT({x} {y})"],
     "wkb": lambda x, y: [shapely.Point(x, y).wkb_hex],
 }
-CAUSES = "--dates=|--every=|cannot be read as a table|There is no column|size does not tell"
+CAUSES = "--dates=|--every=|cannot be read as a table|There is no column|size does not tell|holds text such as"
 
 
 def as_text(rows, separator, header):

@@ -191,3 +191,7 @@ def test_without_pyogrio_the_message_names_it(tmp_path, monkeypatch):
         read_events([str(tmp_path / "a.fgb")], ReadOptions(set="t"))
     with pytest.raises(EfdmError, match="need pyogrio"):
         samples.check_output(tmp_path / "b.shp")
+
+
+def test_hemispheres_in_columns_of_their_own_get_a_warning(tmp_path):
+    assert "in N/S, lon_dir are not read" in one_row(tmp_path, lat=1, lon=2, **{"N/S": "S"}, lon_dir="W").warnings[0]

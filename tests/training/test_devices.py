@@ -81,11 +81,7 @@ def alone(train, tmp_path_factory):
     return workdir
 
 
-@pytest.mark.parametrize(
-    "layout",
-    [{"devices": 4}, pytest.param({"processes": 2}, marks=pytest.mark.slow)],
-    ids=["four devices", "two processes"],
-)
+@pytest.mark.parametrize("layout", [{"devices": 4}, {"processes": 2}], ids=["four devices", "two processes"])
 def test_training_does_not_depend_on_the_devices(train, alone, tmp_path, layout):
     train(spread := tmp_path / "spread", **layout)
     np.testing.assert_allclose(validation_losses(spread), validation_losses(alone), rtol=1e-4)
@@ -95,6 +91,15 @@ def test_training_does_not_depend_on_the_devices(train, alone, tmp_path, layout)
         shutil.rmtree(workdir / "checkpoints" / "12")
         assert "Resuming from step" in train(workdir, **resumed_on)[0]
         np.testing.assert_allclose(validation_losses(workdir), validation_losses(alone), rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_two_processes_train_and_sample_the_default_recipe_twice_in_a_row(tmp_path):
+    write_samples(data := tmp_path / "events.csv", SETS, ("x", "y"))
+    for name, duration in (("a", "--steps=20"), ("b", "--minutes=0.1")):
+        command("train", f"--workdir={tmp_path / name}", f"--data={data}", duration, processes=2)
+        command("sample", f"--workdir={tmp_path / name}", "--num=900", f"--out={tmp_path / name}.csv", processes=2)
+        assert len(read_samples(tmp_path / f"{name}.csv", ("x", "y"))) == 900
 
 
 def test_two_processes_under_slurm_draw_the_sets_of_one(alone, tmp_path):

@@ -13,10 +13,9 @@ from efdm_jax.tables.formats.quoting import BLANK, COMMENT, Tally, unescaped
 from efdm_jax.tables.formats.rows import TOP_ROWS, Header, Row, find_header, is_value, row_pieces
 from efdm_jax.tables.table import Piece, folded
 
-_WORD = r'"(?:[^"\\]|\\.|"")*"\B|\S+'
-_DATED = (
-    rf"[0-9][-/.0-9]{{5,9}} [ 0-9]?[0-9]:[0-9][0-9]\S*(?: (?:[AP]M|UTC)\b)?|(?:SRID=\S+)?POINT[ZM ]*\([^)]*\)|{_WORD}"
-)
+_PLACE = r"(?:(?:SRID=\S+)?POINT[ZM ]*)?\([-+.,0-9 ]+\)\B"
+_WORD = rf'"(?:[^"\\]|\\.|"")*"\B|{_PLACE}|\S+'
+_DATED = rf"[0-9][-/.0-9]{{5,9}} [ 0-9]?[0-9]:[0-9][0-9]\S*(?: (?:[AP]M|UTC)\b)?|{_WORD}"
 _RULE = re.compile(r"[-=+|_#\s]*")
 _MARK = re.compile(r"^\s*(#+|%+|//)")
 _SAMPLE_LINES = 3000
