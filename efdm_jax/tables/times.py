@@ -23,6 +23,7 @@ _CLOCK_PARTS = (
     r"^[ t]?(?<hour>\d\d?)[:.]?(?<minute>\d\d)?[:.]?(?<second>\d\d)?(?:[.,]\d+)?\s?"
     r"(?:(?<half>[ap])\.?m\b\.?)?\s?(?<utc>z|utc|gmt)? ?(?:(?<hours>[+-]\d\d?):?(?<minutes>\d\d)?)?"
 )
+_ISO = r"^[0-9]{4}-[0-9]{2}-[0-9]{2}[ T][0-9]{2}:[0-9]{2}(:[0-9]{2}(\.[0-9]+)?)?(Z|[+-][0-9]{2}:[0-9]{2})?$"
 _INTERVAL = r"^(\d{4}(?:-\d\d(?:-\d\d)?|\d{4})(?:[T ][\d:.,]+ ?(?:Z|[+-][\d:]+)?)?) ?(?:/|--) ?[\dPT].*"
 _BARE_CLOCK = r"^(\d{6,8}|\d+[-/.]\d\d?[-/.]\d+)[ _-](\d{4}|\d{6})(\.\d+)?( ?(?:Z|UTC))?$"
 _RARE = re.compile(r"^\d{4}[-\d][^/]*(/|--)|^[-/.\d]{6,}[ _-]\d{4}")  # what is left of either without a plain clock
@@ -55,9 +56,10 @@ class TimeReader:
             len(parts) == 2 and bool(parts[0].count()) and parts[0].str.contains(r"^(1[5-9]|20)\d\d$").all()
         )
         text, clock = (_joined(parts), None) if self._in_parts else (parts[0], (*parts, None)[1])
-        number = _as_number(text)
+        plain = text.str.contains(_ISO).all()  # which is then cut up by position, much faster
+        number = pl.repeat(None, len(text), dtype=pl.Float64, eager=True) if plain else _as_number(text)
         words = text.set(number.is_not_null(), None)
-        written = _without_clock(words)
+        written = words.str.head(10) if plain else _without_clock(words)
         if any(map(_RARE.match, distinct := written.unique(maintain_order=True).drop_nulls().to_list())):
             self._intervals += int(words.str.contains(_INTERVAL).sum())
             words = words.str.replace(_INTERVAL, "$1").str.replace(_BARE_CLOCK, "${1}T$2$3$4")
@@ -73,7 +75,10 @@ class TimeReader:
             self._example = self._example or text.filter(unreadable)[0]
             if not self._pieces and unreadable.sum() > max(len(text) / 2, 10_000):
                 raise self._not_dates(int(unreadable.sum()), len(text))  # there is no need to read on
-        clocks = _clocks(words.str.extract(_CLOCK, 0)) if clock is None else self._own_clocks(clock)
+        if clock is None:
+            clocks = _clocks(words.str.slice(10) if plain else words.str.extract(_CLOCK, 0))
+        else:
+            clocks = self._own_clocks(clock)
         self._pieces.append(clocks.with_columns(code=code, number=number))
 
     def _usable(self, date: WrittenDate) -> bool:

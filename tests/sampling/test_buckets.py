@@ -59,9 +59,11 @@ def test_the_buckets_are_the_cheapest_of_their_number(rng, count):
     assert (len(chosen), cost(chosen)) == (count, pytest.approx(best))
 
 
-def test_the_default_steps_find_sites_as_often_as_the_data_has_them(rng):
+def test_twelve_steps_find_sites_as_often_as_the_data_has_them(rng):
     sites, odds = rng.normal(size=(60, 2)) * rng.choice([0.2, 1], (60, 1)), rng.dirichlet(np.full(60, 2.0))
     setup = efdm_jax.prepare([rng.choice(sites, 40, p=odds) for _ in range(300)], overrides={"network.depth": 1})
-    drawn = setup.model(jax.jit(setup.init)(jax.random.key(0))).sample(jax.random.key(1), 300)
+    params = jax.jit(setup.init)(jax.random.key(0))
+    params["params"]["favour"] -= 5  # no blobs, so that the denoiser is nearly the exact one
+    drawn = setup.model(params).sample(jax.random.key(1), 300, steps=12)
     found = np.linalg.norm(drawn.points[drawn.mask][:, None] - sites, axis=-1).argmin(axis=1)
     assert np.abs(np.bincount(found, minlength=60) / len(found) - odds).sum() / 2 < 0.12

@@ -71,7 +71,7 @@ def _header(source: str, lines: list[str], separator: str, wanted: Sequence[str]
 def _plain_piece(block: str, separator: str, width: int, positions: Sequence[int], tally: Tally) -> Piece | None:
     """None unless each line is one row that fits the header. All columns are parsed, or a slipped row would pass."""
     quoted = '"' in block
-    if quoted and (block.count('"') % 2 or f'{separator} "' in block or '\\"' in block):
+    if quoted and (block.count('"') % 2 or f'{separator} "' in block or ("\\" in block and '\\"' in block)):
         return None
     body = block.rstrip("\n\x1a")
     names = [f"c{index}" for index in range(width)]
