@@ -9,6 +9,7 @@ import statistics
 import subprocess
 import sys
 import tarfile
+import tempfile
 import time
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ from typing import Any
 from absl import app, flags
 
 from experiments.contest import ratio
-from experiments.runner import RUNS, machine, peak_gb, record, training_rate, wanted
+from experiments.runner import machine, peak_gb, record, training_rate, wanted
 
 DATA = flags.DEFINE_string("data", "data", "The folder that holds japan_earthquakes.csv.")
 RELEASE, ROUNDS = "98d94a1", 2
@@ -29,14 +30,11 @@ CASES = {
     "japan": (JAPAN, "", (400, 10_000)),
 }
 
-OWN_RUNS = {"synthetic": "synthetic-efdm"}  # those that other experiments train too
-
 
 def released(folder: Path) -> Path:
-    if not folder.exists():
-        archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True).stdout
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(folder, filter="data")
+    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True).stdout
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
     return folder
 
 
@@ -50,8 +48,8 @@ def compare(case: str, runs: Path) -> dict[str, Any]:
     shared, own, counts = CASES[case]
     shared = shared.format(Path(DATA.value).absolute())
     sides = {
-        "release": (released(runs / RELEASE), runs / f"release-{case.partition('-')[0]}", shared, counts[0]),
-        "present": (ROOT, runs / OWN_RUNS.get(case, f"present-{case}"), f"{shared} {own}", counts[1]),
+        "release": (released(runs / RELEASE), runs / "release", shared, counts[0]),
+        "present": (ROOT, runs / "present", f"{shared} {own}", counts[1]),
     }
     results: dict[str, Any] = {}
     for side, (code, workdir, train_flags, num) in sides.items():
@@ -77,7 +75,8 @@ def compare(case: str, runs: Path) -> dict[str, Any]:
 
 def main(_: list[str]) -> None:
     for case in filter(wanted, CASES):
-        record("release", case, {"machine": machine(), **compare(case, Path(RUNS.value).absolute())})
+        with tempfile.TemporaryDirectory() as runs:  # an earlier run's rate would be of another hour
+            record("release", case, {"machine": machine(), **compare(case, Path(runs))})
 
 
 if __name__ == "__main__":
