@@ -124,5 +124,5 @@ def with_century(days: np.ndarray) -> np.ndarray:
         return bool(used & {year % 100, (year - 1) % 100} and used & {(year + 1) % 100, (year + 2) % 100})
 
     last = next((year for year in range(last, last - 100, -1) if not cuts(year)), last)
-    moved = months + 12 * (last - (last - years) % 100 - years)
+    moved = months + (last - (last - years) % 100 - years).astype("timedelta64[Y]")
     return (moved.astype("datetime64[D]") + (dates - months)).astype(float)

@@ -134,7 +134,10 @@ def _compact(numbers: np.ndarray, layout: str) -> NumericTimes:
 
     year, month, ordinal = field("Y") + 2000 * (layout in _SHORT), field("M"), "J" in layout
     day, first = field("J" if ordinal else "D"), (12 * (year - 1970) + month - 1).astype("datetime64[M]")
-    start, stop = ((first + ahead).astype("datetime64[D]").astype(np.int64) for ahead in (0, 12 if ordinal else 1))
+    start, stop = (
+        (first + np.timedelta64(ahead, "M")).astype("datetime64[D]").astype(np.int64)
+        for ahead in (0, 12 if ordinal else 1)
+    )
     good &= (year >= (1500 if len(layout) == 8 else 1800)) & (year < 2100) & (month >= 1) & (month <= 12)
     good &= (day >= 1) & (start + day <= stop)
     return NumericTimes(np.where(good, DAY * (start + day - 1) + _hhmmss(clock), np.nan), extra > 0, layout)
