@@ -45,8 +45,8 @@ def read_observed(source: Any, coords: Sequence[str], marks: Sequence[Column], o
 def _rows(table: Table, coords: Sequence[str], marks: Sequence[Column]) -> np.ndarray:
     if not table.made_from and len(coords) > 1 and not all(map(table.matches, coords)):
         table = with_places(table, [name for name in table.titled if table.names.count(name) == 1]) or table
-    table, names = named_as(table, coords), list(coords)
-    wanted = [*names, *(name for name in (*(mark.name for mark in marks), "set") if table.matches(name))]
+    table = named_as(table, coords)
+    wanted = [*coords, *(name for name in (*(mark.name for mark in marks), "set") if table.matches(name))]
     pieces = list(table.read([table.position(name) for name in wanted]))
     if not sum(len(piece[0]) for piece in pieces):
         return np.empty((0, len(coords) + len(marks)))
@@ -55,7 +55,7 @@ def _rows(table: Table, coords: Sequence[str], marks: Sequence[Column]) -> np.nd
         raise EfdmError(f"{table.source} holds {cells['set'].n_unique():,} sets. Give the observed points of one.")
 
     reader = NumberReader(table.source, "auto", table.separator, geographic_axes(coords) is not None)
-    points, blank = reader.read({name: cells[name] for name in names})
+    points, blank = reader.read({name: cells[name] for name in coords})
     if len(points) == 1 and blank.all():  # how an empty set is written
         return np.empty((0, len(coords) + len(marks)))
     if (unreadable := ~np.isfinite(points).all(axis=1)).any():

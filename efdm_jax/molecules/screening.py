@@ -5,17 +5,16 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.cluster.hierarchy import linkage
-from scipy.spatial.distance import pdist, squareform
+import scipy  # it loads `cluster` on first use, which spares every other command the wait
+from scipy.spatial.distance import pdist
 
 from efdm_jax.errors import EfdmError
-from efdm_jax.molecules.chemistry import bond_orders
+from efdm_jax.molecules.chemistry import atom_distances, bond_orders
 from efdm_jax.molecules.toolkit import chem
 
 MOST_ATOMS = 256  # time and memory grow with the pairs of atoms
 _SCREENED = 5000  # molecules, evenly spread over the files
 _LONGEST_BOND, _FAR = 1.75, 5.0  # ångström
-_IMAGES = np.array(list(itertools.product((0, -1, 1), repeat=3)))
 
 
 class Molecule(NamedTuple):
@@ -53,13 +52,23 @@ def screen(molecules: list[Molecule]) -> tuple[list[Molecule], list[str], list[s
     return joined, notes, warnings
 
 
+def _images(cell: np.ndarray) -> np.ndarray:
+    """The cell and those around it, in steps of its vectors."""
+    return np.array(list(itertools.product((-1, 0, 1), repeat=len(cell))))
+
+
+def _to_others(molecule: Molecule) -> np.ndarray:
+    """(atoms, atoms): the distances, with an infinite one from each atom to itself."""
+    return atom_distances(molecule.positions) + np.diag(np.full(len(molecule.elements), np.inf))
+
+
 def _nearest_images(molecule: Molecule) -> np.ndarray:
     """(atoms, atoms, 3): what to add to the atom of a column to bring it nearest to that of a row."""
     assert molecule.cell is not None
     offsets, cell = molecule.positions - molecule.positions[:, None], molecule.cell
     shifts = -np.round(offsets @ np.linalg.pinv(cell)) @ cell
     best = shifts
-    for step in np.unique(_IMAGES[:, : len(cell)], axis=0) @ cell if np.triu(cell @ cell.T, 1).any() else ():
+    for step in _images(cell) @ cell if np.triu(cell @ cell.T, 1).any() else ():
         nearer = ((offsets + shifts + step) ** 2).sum(axis=-1) < ((offsets + best) ** 2).sum(axis=-1) - 1e-9
         best = np.where(nearer[..., None], shifts + step, best)
     return best
@@ -89,13 +98,13 @@ def _radii(molecule: Molecule) -> np.ndarray:
 def _is_periodic(molecule: Molecule) -> bool:
     if molecule.cell is None:
         return False
-    steps = np.unique(_IMAGES[:, : len(molecule.cell)], axis=0)
+    steps = _images(molecule.cell)
     offsets, reach = molecule.positions - molecule.positions[:, None], 1.2 * _radii(molecule)
     return any((np.linalg.norm(offsets + step @ molecule.cell, axis=-1) < reach).any() for step in steps if step.any())
 
 
 def _is_in_pieces(molecule: Molecule) -> bool:
-    return molecule.cell is None and linkage(pdist(molecule.positions))[-1, 2] > _FAR
+    return molecule.cell is None and scipy.cluster.hierarchy.linkage(pdist(molecule.positions))[-1, 2] > _FAR
 
 
 def _lacks_hydrogens(molecule: Molecule) -> bool:
@@ -121,7 +130,7 @@ def _flatness(molecules: Sequence[Molecule]) -> list[str]:
 def _is_drawing(molecule: Molecule, all_flat: bool) -> bool:
     """A molecule that lies in a plane may truly be planar. A drawing has the wrong bond lengths, or a flat methyl."""
     elements = np.array(molecule.elements)
-    distances = squareform(pdist(molecule.positions)) + np.diag(np.full(len(elements), np.inf))
+    distances = _to_others(molecule)
     heavy, light = elements != "H", np.isin(elements, ["C", "N", "O"])
     bonds = distances[heavy][:, heavy].min(axis=1) if heavy.sum() > 1 else np.array([_LONGEST_BOND])
     if bonds.min() < 1.05 or ((distances[elements == "C"] < _LONGEST_BOND).sum(axis=1) > 3).any():
@@ -136,7 +145,7 @@ def misfit_share(molecules: Sequence[Molecule]) -> float:
     """Of the atoms, those whose nearest neighbour is at no distance that their elements could bond at."""
     misfits = [np.zeros(0, bool)]
     for one in (one for one in molecules[:: len(molecules) // 200 + 1] if 1 < len(one.elements) <= MOST_ATOMS):
-        ratios = (squareform(pdist(one.positions)) + np.diag(np.full(len(one.elements), np.inf))) / _radii(one)
+        ratios = _to_others(one) / _radii(one)
         noble = np.isin(one.elements, ["He", "Ne"])
         misfits.append(np.where(noble, ratios.min(axis=1) < 2, np.abs(np.log(ratios.min(axis=1) + 1e-9)) > 0.3))
     return float(np.concatenate(misfits).sum() / max(sum(map(len, misfits)), 1))

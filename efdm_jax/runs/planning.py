@@ -26,6 +26,7 @@ from efdm_jax.runs.run import Run, network_of
 from efdm_jax.runs.storage import named_run
 from efdm_jax.sets import SetList, sizes_of
 from efdm_jax.tables import limits
+from efdm_jax.tables.crs import DEGREES
 
 log = logging.getLogger(__name__)
 
@@ -89,7 +90,7 @@ def summarise(
         log.warning("%s", account["notes"][-1])
     knots, law = size_knots(fitting), np.bincount(fitting, minlength=slots + 1) / len(fitting)
     summary = DataSummary(dim, slots, finest, reference, knots.astype(np.float32), law.astype(np.float32))
-    crs = found.crs or ("EPSG:4326" if found.degrees else "")
+    crs = found.crs or (DEGREES if found.degrees else "")
     run = Run(config, found.coords, space, summary, account, dataset.fingerprint(), (), found.types, found.seam, crs)
     return dataclasses.replace(run, window=found.window, own_network=network, asked=asked)
 

@@ -84,24 +84,24 @@ def with_axes(table: Table, position: int, names: Sequence[str], axes: Callable[
     return dataclasses.replace(table, names=[*kept, *names], read=read, **made)  # type: ignore[arg-type]
 
 
-def with_geometry(table: Table, position: int, crs: str, degrees: bool | None = None, heights: bool = True) -> Table:
+def with_geometry(table: Table, position: int, crs: str, degrees: bool | None = None) -> Table:
     """A third coordinate is there for --coords to name."""
     names = GEOGRAPHIC if (in_degrees(crs) if degrees is None else degrees) else PLANAR
     told = f"The points of {table.source} have a third coordinate, which --coords={','.join(names)} takes too."
 
     def axes(cells: pl.Series) -> Axes:
         places, rows = _points(table.source, cells)
-        table.notes.extend([told] * bool(heights and told not in table.notes and np.nan_to_num(places[:, 2]).any()))
+        if told not in table.notes and np.nan_to_num(places[:, 2]).any():
+            table.notes.append(told)
         return [pl.Series(axis, nan_to_null=True) for axis in places.T], rows
 
-    return with_axes(table, position, names[: 2 + heights], axes, crs)
+    return with_axes(table, position, names, axes, crs)
 
 
 def shapes_of(cells: pl.Series) -> np.ndarray:
     """From WKB, or text in WKT, EWKT, hexadecimal WKB or GeoJSON. None stands for what is blank or broken."""
-    if cells.dtype in (pl.Binary, pl.Object):
-        values = np.fromiter(cells.to_list(), object, len(cells))
-        return shapely.from_wkb(values, on_invalid="ignore") if cells.dtype == pl.Binary else values
+    if cells.dtype == pl.Binary:
+        return shapely.from_wkb(np.fromiter(cells.to_list(), object, len(cells)), on_invalid="ignore")
     text, shapes = cells_as_text(cells), np.full(len(cells), None)
     for pattern, decode in ((_WKT, shapely.from_wkt), (_HEX, shapely.from_wkb), (_GEOJSON, shapely.from_geojson)):
         rows = text.str.contains(pattern).fill_null(False)

@@ -128,9 +128,9 @@ def _compact(numbers: np.ndarray, layout: str) -> NumericTimes:
     stamp = np.where(good, stamp, 0).astype(np.int64) * 10 ** (6 - extra.clip(0, 6))
     date, clock = np.divmod(stamp, 10**6)
 
-    def field(letter: str, absent: int = 1) -> np.ndarray:
+    def field(letter: str) -> np.ndarray:
         later = len(layout) - 1 - layout.rfind(letter)
-        return date // 10**later % 10 ** layout.count(letter) if letter in layout else np.full(len(date), absent)
+        return date // 10**later % 10 ** layout.count(letter) if letter in layout else np.ones_like(date)
 
     year, month, ordinal = field("Y") + 2000 * (layout in _SHORT), field("M"), "J" in layout
     day, first = field("J" if ordinal else "D"), (12 * (year - 1970) + month - 1).astype("datetime64[M]")

@@ -50,9 +50,8 @@ def test_odd_degrees_are_kept_with_a_warning(points, efdm, rng, centre, warning)
 
 
 def test_latitude_may_come_first(points, inspect, rng):
-    assert (
-        inspect(points("lat,lon", rng.normal((36, 140), 1, (50, 2))), "--coords=lat,lon")["warnings"][:-1] == []
-    )  # the last is that one set is too few
+    [warning] = inspect(points("lat,lon", rng.normal((36, 140), 1, (50, 2))), "--coords=lat,lon")["warnings"]
+    assert "only 1 set" in warning
 
 
 @pytest.mark.parametrize(("bounds", "kept"), [("179,-20,-179,0", 2), ("179,-20,181,0", 2), ("-180,-90,180,90", 4)])

@@ -23,11 +23,10 @@ _OURS = "efdm_jax"  # a foreign member, which keeps the names and the order of t
 
 def geojson_table(member: Member, encoding: str) -> Table:
     try:
-        documents = list(_documents(whole_text(member, encoding)))
-        features = [one for document in documents for one in document.get("features", [document])]
-        crs = _crs(documents[0])
+        head, features = _features(whole_text(member, encoding))
+        crs = _crs(head)
         plain = GEOGRAPHIC if not crs or in_degrees(crs) else PLANAR
-        ours = documents[0].get(_OURS, {})
+        ours = head.get(_OURS, {})
         axes = ours.get("geometry", plain)
         rows = [row for index, one in enumerate(features) for row in _rows(one, axes, member.name, index)]
         coords = tuple(map(str, ours.get("coords", axes[:2])))
@@ -41,12 +40,17 @@ def geojson_table(member: Member, encoding: str) -> Table:
 def geojson_shapes(member: Member) -> tuple[np.ndarray, str]:
     """Of any kind, and their coordinate system if the file names it."""
     try:
-        documents = list(_documents(whole_text(member)))
-        features = [one for document in documents for one in document.get("features", [document])]
+        head, features = _features(whole_text(member))
         shapes = [json.dumps(shape) for one in features if (shape := one.get("geometry", one))]
-        return shapely.from_geojson(np.array(shapes, object)), _crs(documents[0])
+        return shapely.from_geojson(np.array(shapes, object)), _crs(head)
     except (ValueError, TypeError, AttributeError, RecursionError, shapely.errors.ShapelyError) as error:
         raise EfdmError(f"{member.name} cannot be read as GeoJSON polygons: {error}.") from error
+
+
+def _features(text: str) -> tuple[Any, list[Any]]:
+    """The first document, which says what holds for all, and the features of all."""
+    documents = list(_documents(text))
+    return documents[0], [one for document in documents for one in document.get("features", [document])]
 
 
 def _crs(document: dict[str, Any]) -> str:
