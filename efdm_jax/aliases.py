@@ -59,6 +59,7 @@ _NAMES = {
     "networks.jump": {"JumpReading": "JumpOutput"},
     "networks.latent": {"Anchors": "networks.protocol:Anchors", "Reading": "NetworkOutput", "View": "NetworkInput"},
     "sampling": {"Sampler": "sampling.batches:BatchSampler"},
+    "sampling.completion": _each("{}", "sampling.pooled:{}", "Pool draw_pool"),
     "sampling.conditional": {"Oracle": "ConditionalSampler", "Question": "Conditioning"},
     "tables.samples": {"Described": "GeneratedSet", "read_samples": "data.events:read_samples"},
 }

@@ -67,7 +67,8 @@ class Model:
         size: int | tuple[int, int] | None = None,
         given: Mapping[str, Any] | None = None,
         observed: Any = None,
-        region: Sequence[float] | None = None,
+        region: Any = None,
+        until: float | str | None = None,
     ) -> PointSets:
         """Draw `num` sets, as float64 NumPy arrays in the data's units. Set i depends only on `key` and i.
 
@@ -76,9 +77,13 @@ class Model:
             size: The number of points in each set, or the least and the most.
             given: Values of covariates by name. The others are drawn from the training sets.
             observed: All of one set's points in `region`: an (n, d) array, a frame or a file. They start each set.
-            region: All minima and then all maxima of a box, in which no other point is generated.
+            region: In which no other point is generated: all minima and then all maxima of a box, or polygons as
+                for `window`.
+            until: For a model with times, the hour of the period up to which the points were observed.
         """
-        sets = list(self._conditional.generate(_checked(key), num, steps, Conditioning(size, given, observed, region)))
+        sets = list(
+            self._conditional.generate(_checked(key), num, steps, Conditioning(size, given, observed, region, until))
+        )
         run, dim = self._trained.run, len(self.coords)
         padded = PointSets.from_list([one.rows for one in sets])
         columns, types = run.point_columns, None
@@ -119,10 +124,13 @@ class Model:
         size: int | tuple[int, int] | None = None,
         given: Mapping[str, Any] | None = None,
         observed: Any = None,
-        region: Sequence[float] | None = None,
+        region: Any = None,
+        until: float | str | None = None,
     ) -> Any:
         """The same sets as a pandas frame with the columns of `efdm sample` or, with `geometry`, a GeoPandas one."""
-        sets = list(self._conditional.generate(_checked(key), num, steps, Conditioning(size, given, observed, region)))
+        sets = list(
+            self._conditional.generate(_checked(key), num, steps, Conditioning(size, given, observed, region, until))
+        )
         run = self._trained.run
         table = as_table(sets, self.coords, run.point_columns + run.covariates.columns)
         return as_frame(table, self.coords, run.crs, geometry)

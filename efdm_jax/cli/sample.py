@@ -51,9 +51,10 @@ def define_flags(values: flags.FlagValues) -> None:
     flags.DEFINE_list(
         "region",
         None,
-        "min_a,min_b,max_a,max_b: keep the observed points here, and generate the rest",
+        "min_a,min_b,max_a,max_b, or a GIS file of polygons: keep the observed points here, and generate the rest",
         flag_values=values,
     )
+    flags.DEFINE_string("until", None, "The hour, such as 12:30, up to which points were observed.", flag_values=values)
     define_cluster_flag(values)
 
 
@@ -77,8 +78,8 @@ def main(values: flags.FlagValues, settings: list[str]) -> None:
     run, domain = trained.run, DOMAINS.find(trained.run.config.domain)
     from_first(lambda: domain.check_output(out, run))
     logging.getLogger(__name__).info("Sampling on %s.", describe_devices())
-    region = None if values.region is None else box(values.region, "region")
-    conditioning = Conditioning(values.size, _given(values.given or []), values.observed, region)
+    region = values.region and (values.region[0] if len(values.region) == 1 else box(values.region, "region"))
+    conditioning = Conditioning(values.size, _given(values.given or []), values.observed, region, values.until)
     sets = ConditionalSampler(BatchSampler(run, trained.params)).generate(
         jax.random.key(values.seed), values.num, values.steps, conditioning
     )

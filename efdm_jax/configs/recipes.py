@@ -49,7 +49,7 @@ def default_recipe(config: ConfigDict, method: str) -> None:
     if method in ("efdm", "fddm", "idm"):
         config.marks = ConfigDict({"width": 32, "depth": 2, "sampler": "angular", "steps": FEW_STEPS})
     if method in ("efdm", "fddm"):
-        config.method.update({"focus": 0.0, "focus_width": 0.0})
+        config.method.update({"focus": 0.0, "focus_width": 0.0, "known": 0.15})
     if method != "idm":
         config.points = ConfigDict(POINTS)
         config.interaction = ConfigDict({"learn": "auto", "neighbours": 6, "width": 32})

@@ -28,7 +28,7 @@ _RULES: dict[str, Rule] = {
     "data.empty": _one_of("auto", "keep", "drop"),
     "data.outliers": _one_of("drop", "keep"),
     "data.keep": ("above 0 and at most 1", lambda value: 0 < value <= 1),
-    "method.balance": ("0 or more and below 1", lambda value: 0 <= value < 1),
+    **dict.fromkeys(["method.balance", "method.known"], ("0 or more and below 1", lambda value: 0 <= value < 1)),
     "interaction.learn": _one_of("auto", "yes", "no"),
     "interaction.width": ("2 or more", lambda value: value >= 2),
     "train.optimizer": _one_of("adam", "muon", "muon_blocks", "muon_stacked"),

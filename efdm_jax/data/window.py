@@ -28,15 +28,15 @@ class Window:
     axes: list[int]  # of the points, for the shape's x and y
 
     @classmethod
-    def of(cls, source: Any, found: "Collection") -> "Window":
+    def of(cls, source: Any, found: "Collection", role: str = "window") -> "Window":
         """`source` is a file, a GeoPandas frame or series, or a shapely geometry. It is moved to the points' system."""
-        name, parts, crs = _read(source)
+        name, parts, crs = _read(source, role)
         parts = [part for part in parts if part is not None]
         while any(hasattr(part, "geoms") for part in parts):
             parts = list(shapely.get_parts(parts))
         for part in parts:
             if part.geom_type != "Polygon":
-                raise EfdmError(f"{name} holds a {part.geom_type}, but a window is made of polygons. Keep only those.")
+                raise EfdmError(f"{name} holds a {part.geom_type}, but a {role} is made of polygons. Keep only those.")
             if not part.is_valid:
                 raise EfdmError(f"{name} has a polygon that is not valid: {shapely.is_valid_reason(part)}. Mend it.")
         shape = shapely.force_2d(shapely.union_all(parts))
@@ -87,20 +87,20 @@ class Window:
         return points
 
 
-def _read(source: Any) -> tuple[str, list[Any], str | None]:
+def _read(source: Any, role: str) -> tuple[str, list[Any], str | None]:
     """A name, the shapes, and their coordinate system: empty if they have none, and None if a file does not say."""
     if isinstance(source, shapely.Geometry):
-        return "The window", [source], ""
+        return f"The {role}", [source], ""
     if not isinstance(source, str | os.PathLike):
         if not hasattr(source, "geometry"):
-            raise EfdmError(f"A window is a file, a GeoPandas frame or a shapely polygon, but this is {source!r}.")
-        return "The window", list(source.geometry), crs_name(source.crs)
+            raise EfdmError(f"A {role} is a file, a GeoPandas frame or a shapely polygon, but this is {source!r}.")
+        return f"The {role}", list(source.geometry), crs_name(source.crs)
     if not (path := Path(source).expanduser()).exists():
-        raise EfdmError(f"The window {path} cannot be read, as there is no such file.")
+        raise EfdmError(f"The {role} {path} cannot be read, as there is no such file.")
     layers = open_shapes(path)
     layers = [layer for layer in layers if (shapely.get_dimensions(layer[1]) == 2).any()] or layers[:1]
     if not layers:
-        raise EfdmError(f"The window {path} cannot be read as polygons. Give GeoJSON, a shapefile, .gpkg or .fgb.")
+        raise EfdmError(f"The {role} {path} cannot be read as polygons. Give GeoJSON, a shapefile, .gpkg or .fgb.")
     if len(layers) > 1:
-        raise EfdmError(f"The window could be {' or '.join(name for name, _, _ in layers)}. Save one by itself.")
+        raise EfdmError(f"The {role} could be {' or '.join(name for name, _, _ in layers)}. Save one by itself.")
     return layers[0][0], list(layers[0][1]), layers[0][2] or None

@@ -29,6 +29,7 @@ class Reference(NamedTuple):
     parts: Any = _NONE  # (components, parts, 1 + 2 dim): the weights, means and variances of a finer mixture
     regime_weights: Any = _NONE  # (regimes, components): a set may take one of these in the place of `weights`
     regime_sizes: Any = _NONE  # (regimes, 3): the share of the sets, and the mean and deviation of their ln(1 + size)
+    invariants: Any = _NONE  # see networks/invariants.py
 
     @property
     def mean_fill(self) -> Array:
@@ -137,11 +138,12 @@ def in_regime(reference: Reference, affinity: Array, weight: Array, size: Array)
 
 
 def detail(
-    reference: Reference, x: Array, alpha: Array, sigma: Array, affinity: Array, log_density: Array
+    reference: Reference, x: Array, alpha: Array, sigma: Array, affinity: Array, log_density: Array, factors: Any = None
 ) -> tuple[Float[Array, "2*dim+1 slots"], Float[Array, " slots"]]:
     """How a slot's line and log-density change when parts take the place of its nearest components.
 
-    The cost depends on the parts of one component, and not on how many there are in all.
+    The cost depends on the parts of one component, and not on how many there are in all. `factors` are those by which
+    the weights of the components were multiplied, for each slot. Any components past the table of parts have none.
     """
     dim, lines, left = len(x), component_lines(reference, alpha, sigma), affinity
     weights, means, variances = jnp.split(jnp.asarray(reference.parts).swapaxes(1, 2), [1, 1 + dim], axis=1)
@@ -150,13 +152,15 @@ def detail(
     table = jnp.concatenate([log_heights, means, 1 / blurred], axis=1)
     nearest = []
     for _ in range(min(NEAREST_COMPONENTS, len(table))):
-        nearest.append(left.argmax(axis=0))
-        left = jnp.where(jnp.arange(len(table))[:, None] == nearest[-1], -1e-30, left)
+        nearest.append(left[: len(table)].argmax(axis=0))
+        left = jnp.where(jnp.arange(len(left))[:, None] == nearest[-1], -1e-30, left)
     log_height, *columns = jnp.unstack(table[jnp.stack(nearest, axis=-1)], axis=2)  # each (slots, nearest, parts)
     centres, precisions = columns[:dim], columns[dim:]
     axes = zip(x, centres, precisions, strict=True)
     distance = sum((at[:, None, None] - alpha * centre) ** 2 * precision for at, centre, precision in axes)
     odds = jnp.exp((log_height - 0.5 * distance - log_density[:, None, None]).clip(-60, 60))
+    if factors is not None:
+        odds *= jnp.take_along_axis(factors, jnp.stack(nearest), axis=0).T[..., None]
     pulls = [odds * sigma**2 * precision for precision in precisions]
     offsets = [(pull * centre).sum(axis=(1, 2)) for pull, centre in zip(pulls, centres, strict=True)]
     gains = [(odds - pull).sum(axis=(1, 2)) / alpha for pull in pulls]

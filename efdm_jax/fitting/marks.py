@@ -44,6 +44,23 @@ class Marks:
         laws = zip(self.laws, self.classes, strict=True)
         return [np.diff(law[1])[::2].astype(np.float32) if classes else np.empty(0) for law, classes in laws]
 
+    @property
+    def clock(self) -> int | None:
+        """The first channel of any time."""
+        spans = [column.days for column in self.columns for _ in range(1 + (column.days > 1))]
+        return next((channel for channel, days in enumerate(spans) if days), None)
+
+    def shares_before(self, hour: float) -> list[float]:
+        """The share of the points that come before this hour of a period; and, for several days, of its day."""
+        assert self.clock is not None
+        values = np.where([column.days for column in self.columns], hour, 0.0)[None]
+        (low, high), last = self.ranges(values)[:, 0, self.clock :], int(max(one.days for one in self.columns) > 1)
+        return [low[0] + (high[0] - low[0]) * low[1], low[1]] if last else [low[0]]
+
+    def numbers(self, rng: np.random.Generator, values: np.ndarray) -> np.ndarray:
+        """The normal scores of the channels that are numbers."""
+        return self.encode(rng, values)[:, np.equal(self.classes, 0)] if self.columns else values[:, :0]
+
     def present(self, values: np.ndarray) -> np.ndarray:
         return ~np.isnan(self.channels(values))
 
@@ -75,6 +92,20 @@ class Marks:
             values = 24 * xp.rint(next(parts)) + next(parts) if column.days > 1 else next(parts)
             columns.append(xp.rint(3600 * values) / 3600 if column.days else values)
         return xp.column_stack(columns)
+
+    def decode_after(self, channels: np.ndarray, late: np.ndarray, hour: float) -> np.ndarray:
+        """The `late` points, whose first channel of time has been kept high enough, come no sooner than `hour`."""
+        column, channels = next(at for at, one in enumerate(self.columns) if one.days), channels.copy()
+        if self.clock is not None and self.columns[column].days > 1:
+            same_day, share = (
+                late & (self.decode(channels)[:, column] < hour // 24 * 24 + 24),
+                self.shares_before(hour)[1],
+            )
+            shares = share + (1 - share) * ndtr(channels[same_day, self.clock + 1])
+            channels[same_day, self.clock + 1] = ndtri(shares.clip(EDGE, 1 - EDGE))
+        values = self.decode(channels)
+        values[late, column] = values[late, column].clip(hour)
+        return values
 
     def channels(self, values: np.ndarray) -> np.ndarray:
         parts: list[np.ndarray] = []

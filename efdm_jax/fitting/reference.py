@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 
 from efdm_jax.diffusion.reference import FEW_COMPONENTS, Reference
 from efdm_jax.fitting.detail import fit_detail
+from efdm_jax.fitting.invariants import fit_invariants
 from efdm_jax.fitting.regimes import fit_regimes
 from efdm_jax.sets import SetList
 
@@ -35,6 +36,8 @@ def fit_reference(
         more["regime_weights"], more["regime_sizes"] = fit_regimes(rng, counts, sizes)
     elif options.get("detail") and len(mixture[0]) > FEW_COMPONENTS:
         mixture, more["parts"] = fit_detail(rng, sets, mixture, _LEAST_DEVIATION**2) or (mixture, np.empty(0))
+    if options.get("detail"):
+        more["invariants"] = fit_invariants(sets)
     arrays = dict(zip(Reference._fields, (*rates, size_factors(sizes, slots, *rates), *mixture), strict=False)) | more
     return Reference(**{name: np.asarray(array, np.float32) for name, array in arrays.items()})  # type: ignore[arg-type]
 

@@ -10,13 +10,16 @@ from jaxtyping import Array, Bool, Float
 
 from efdm_jax.diffusion.forward import diffuse
 from efdm_jax.diffusion.reference import sharp_level
+from efdm_jax.diffusion.regions import Known, left_open, random_known
 from efdm_jax.diffusion.samplers import SAMPLERS, from_noise
 from efdm_jax.diffusion.schedules import logistic_log_snr, tapered_log_snr
 from efdm_jax.methods import masked
-from efdm_jax.methods.inputs import weighted_input
+from efdm_jax.methods.inputs import known_features, weighted_input
 from efdm_jax.methods.protocol import DataSummary, Frames, Sample
 from efdm_jax.networks.protocol import Network, NetworkInput, Params
 from efdm_jax.sets import PointSets
+
+_LOCAL_VARIANCE = 0.25  # standardised, of a point about its estimate under heavy noise
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,6 +36,7 @@ class Fddm:
     sampler: str
     focus: float = 0.0
     focus_width: float = 0.0
+    known: float = 0.0
 
     @property
     def _log_snr_range(self) -> tuple[float, float]:
@@ -43,16 +47,30 @@ class Fddm:
     def _size_law(self) -> Any:
         return self.summary.size_law
 
-    def _input(self, state: Array, mask: Array, log_snr: Array) -> NetworkInput:
-        weight = mask.astype(float)
-        return weighted_input(self.summary, state.T, log_snr, weight, weight.sum(), jnp.zeros(()))
+    def _input(self, state: Array, mask: Array, log_snr: Array, known: Known | None = None) -> NetworkInput:
+        weight, summary = mask.astype(float), self.summary
+        if self.known:
+            summary = summary._replace(context=jnp.append(summary.context, known_features(summary.reference, known)))
+        inputs = weighted_input(summary, state.T, log_snr, weight, weight.sum(), jnp.zeros(()), known)
+        return inputs._replace(known=weight * (0 if known is None else known.mask)) if self.known else inputs
 
     def denoise(
-        self, params: Params, state: Float[Array, "slots dim"], mask: Bool[Array, " slots"], log_snr: Array
+        self,
+        params: Params,
+        state: Float[Array, "slots dim"],
+        mask: Bool[Array, " slots"],
+        log_snr: Array,
+        known: Known | None = None,
     ) -> Array:
-        """E[x_0 | x_t, n]."""
+        """E[x_0 | x_t, n], given any known points and that no other lies in their region."""
         with jax.default_matmul_precision("highest"):
-            return self.network.apply(params, self._input(state, mask, log_snr)).points.T
+            inputs = self._input(state, mask, log_snr, known)
+            points = self.network.apply(params, inputs).points
+        if known is None:
+            return points.T
+        doubt = inputs.blur * jax.lax.rsqrt(inputs.gain**2 + inputs.blur**2 / _LOCAL_VARIANCE)
+        push = left_open(known.region, jax.lax.stop_gradient(points), doubt)[1]
+        return jnp.where(known.mask[:, None], known.points, (points + push).T)
 
     def init(self, key: Array) -> Params:
         state = jnp.zeros((self.summary.slots, self.summary.dim))
@@ -63,8 +81,11 @@ class Fddm:
             log_snr = logistic_log_snr(time, *self._log_snr_range, self.focus, self.focus_width)
         else:
             log_snr = tapered_log_snr(time, *self._log_snr_range, self.knee, self.taper)
-        points = masked.without_padding(clean)
-        estimate = self.denoise(params, diffuse(key, points, log_snr).state, clean.mask, log_snr)
+        points, known = masked.without_padding(clean), None
+        if self.known:
+            moments = None if self.summary.clock is None else clean.marks[:, self.summary.clock]
+            known = random_known(jax.random.fold_in(key, 1), points, clean.mask, self.known, moments)
+        estimate = self.denoise(params, diffuse(key, points, log_snr).state, clean.mask, log_snr, known)
         typical = self.summary.slots * self.summary.reference.mean_fill
         norm = self.balance * clean.mask.sum() + (1 - self.balance) * typical
         return masked.velocity_error(estimate, points, clean.mask, log_snr, self.hidden_signal) / norm
@@ -82,12 +103,25 @@ class Fddm:
     def sample_of_size(self, params: Params, key: Array, steps: int, size: Array, slots: int) -> PointSets:
         return self._solve(params, key, steps, size, slots, trajectory=False).set
 
-    def _solve(self, params: Params, key: Array, steps: int, size: Array, slots: int, trajectory: bool) -> Sample:
+    def complete(self, params: Params, key: Array, steps: int, size: Array, known: Known) -> PointSets:
+        """A set of this size whose first points are the known ones."""
+        return self._solve(params, key, steps, size, len(known.mask), False, known).set
+
+    def _solve(
+        self,
+        params: Params,
+        key: Array,
+        steps: int,
+        size: Array,
+        slots: int,
+        trajectory: bool,
+        known: Known | None = None,
+    ) -> Sample:
         (_, start_key, solve_key), mask = jax.random.split(key, 3), jnp.arange(slots) < size
         noise = jax.random.normal(start_key, (slots, self.summary.dim))
 
         def denoise(state: Array, log_snr: Array) -> Array:
-            return self.denoise(params, state, mask, log_snr)
+            return self.denoise(params, state, mask, log_snr, known)
 
         focus = (self.focus - 1, 1.3 * self.focus_width) if self.focus_width else None
         sharp = sharp_level(self.summary.reference)

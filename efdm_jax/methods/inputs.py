@@ -15,6 +15,7 @@ from efdm_jax.diffusion.reference import (
     presence_log_odds,
     responsibilities,
 )
+from efdm_jax.diffusion.regions import Known, left_open
 from efdm_jax.methods.protocol import DataSummary
 from efdm_jax.networks.protocol import Anchors, NetworkInput
 
@@ -33,10 +34,20 @@ def existence_input(
 
 
 def weighted_input(
-    summary: DataSummary, x: Float[Array, "dim slots"], log_snr: Array, weight: Array, size: Array, doubt: Array
+    summary: DataSummary,
+    x: Float[Array, "dim slots"],
+    log_snr: Array,
+    weight: Array,
+    size: Array,
+    doubt: Array,
+    known: Known | None = None,
 ) -> NetworkInput:
     """The input for slots that count by `weight`, in a set that is expected to end with `size` points, give or take."""
     alpha, sigma = scales(log_snr)
+    clean, factors = None, None
+    if known is not None:
+        x, clean = jnp.where(known.mask, alpha * known.points.T, x), known.mask.sum()
+        factors = jnp.where(known.mask, 1.0, _open_shares(summary.reference, known)[:, None])
     # Many slots together show a set's centre long before any one of them shows its own place.
     power = jnp.sum(weight**2) + 1e-3
     centre = alpha * (x @ weight) / (1 + alpha**2 * power)
@@ -52,11 +63,30 @@ def weighted_input(
         jnp.sin(angles),
         jnp.cos(angles),
         centre,
-        _spread(x, weight, alpha, sigma),
+        _spread(x, weight, alpha, sigma, clean),
         summary.context,
     ]
-    anchors = _anchors(summary.reference, x, weight, size, alpha, sigma)
-    return NetworkInput(x, alpha, sigma, weight, centre, jnp.concatenate(context), anchors)
+    anchors = _anchors(summary.reference, x, weight, size, alpha, sigma, factors)
+    invariants = summary.reference.invariants
+    return NetworkInput(x, alpha, sigma, weight, centre, jnp.concatenate(context), anchors, None, invariants)
+
+
+def _open_shares(reference: Reference, known: Known) -> Float[Array, " components"]:
+    return left_open(known.region, jnp.transpose(reference.means), jnp.sqrt(reference.variances).T)[0]
+
+
+def known_features(reference: Reference, known: Known | None) -> Float[Array, " 4*dim+3"]:
+    """How many points are known, their moments, and those of the density that is left. All are zero for no region."""
+    if known is None:
+        return jnp.zeros(4 * reference.means.shape[1] + 3)
+    count, left = known.mask.sum(), reference.weights * _open_shares(reference, known)
+    share = known.mask / (count + 1e-3)
+    mean = share @ known.points
+    spread = jnp.sqrt(share @ (known.points - mean) ** 2)
+    change = left / left.sum() - reference.weights
+    amounts = jnp.stack([jnp.ones(()), jnp.log1p(count) / 2, 2 * (1 - left.sum())])
+    moments = [mean, spread, change @ reference.means, change @ reference.means**2]
+    return (known.region.until > 0) * jnp.concatenate([amounts, *moments])
 
 
 def size_hats(size: Array, knots: np.ndarray) -> Float[Array, " knots"]:
@@ -65,21 +95,32 @@ def size_hats(size: Array, knots: np.ndarray) -> Float[Array, " knots"]:
     return 3 * jax.nn.relu(1 - jnp.abs(jnp.interp(size, knots, ranks) - ranks))
 
 
-def _spread(x: Float[Array, "dim slots"], weight: Array, alpha: Array, sigma: Array) -> Array:
+def _spread(x: Float[Array, "dim slots"], weight: Array, alpha: Array, sigma: Array, clean: Array | None) -> Array:
     """The set's covariance less the identity, as an estimate and as the evidence on which a choice of shape hangs."""
     total = weight.sum() + 1e-3
     offsets = x - (x @ weight / total)[:, None]
-    excess = alpha**2 * ((offsets * weight) @ offsets.T - total * jnp.eye(len(x)))[np.triu_indices(len(x))]
+    usual = total if clean is None else total - clean * sigma**2
+    excess = alpha**2 * ((offsets * weight) @ offsets.T - usual * jnp.eye(len(x)))[np.triu_indices(len(x))]
     return jnp.arcsinh(jnp.concatenate([excess / (2 * sigma**4 + alpha**4 * total + 1e-3), excess / 2]))
 
 
 def _anchors(
-    reference: Reference, x: Float[Array, "dim slots"], weight: Array, size: Array, alpha: Array, sigma: Array
+    reference: Reference,
+    x: Float[Array, "dim slots"],
+    weight: Array,
+    size: Array,
+    alpha: Array,
+    sigma: Array,
+    factors: Array | None,
 ) -> Anchors:
+    """`factors` multiply the weights of the components, for each slot."""
     affinity, log_density = responsibilities(reference, x, alpha, sigma)
+    if factors is not None:
+        mass = (affinity := affinity * factors).sum(axis=0)
+        affinity, log_density = affinity * (1 / mass), log_density + jnp.log(mass)
     weights, finer, gain = reference.weights, jnp.zeros(()), jnp.zeros(())
     if len(reference.parts):
-        finer, gain = detail(reference, x, alpha, sigma, affinity, log_density)
+        finer, gain = detail(reference, x, alpha, sigma, affinity, log_density, factors)
     elif len(reference.regime_weights):
         weights, affinity, gain = in_regime(reference, affinity, weight, size)
     counts, expected = affinity @ weight, (weight.sum() + 1e-3) * weights

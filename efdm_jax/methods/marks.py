@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.scipy.stats import norm
 from jaxtyping import Array, Bool, Float
 
 from efdm_jax.diffusion.forward import diffuse, scales
@@ -86,18 +87,34 @@ class Marker:
         return jnp.sum(jnp.stack(errors) * clean.mask) / len(errors)
 
     def sample(
-        self, params: Params, key: Array, places: PointSets, known: Bool[Array, "slots channels"], steps: int
+        self,
+        params: Params,
+        key: Array,
+        places: PointSets,
+        known: Bool[Array, "slots channels"],
+        steps: int,
+        floors: Array | None = None,
     ) -> Float[Array, "slots channels"]:
-        """Where `known`, the marks of `places` are kept, and bear on the others."""
+        """Where `known`, the marks of `places` are kept, and bear on the others. Numbers stay above `floors`."""
         target = self._clean_state(places.marks)
         held = jnp.repeat(known, np.array([len(law) or 1 for law in self.laws]), axis=-1)
 
         def denoise(state: Array, log_snr: Array) -> Array:
             channels = zip(self._estimates(params, state, places, log_snr), self.laws, strict=True)
             means = [jax.nn.softmax(one) @ self._codes(law) if len(law) else one for one, law in channels]
+            if floors is not None:
+                means = [
+                    _above(one, floor[:, None], scales(log_snr)[1]) for one, floor in zip(means, floors.T, strict=True)
+                ]
             return jnp.where(held, target, jnp.hstack(means))
 
         noise, size = jax.random.normal(key, target.shape), places.mask.sum()
         state = from_noise(self.sampler, key, denoise, noise, size, steps, self._log_snr_range)[0].state
         parts = zip(self._parts(state), self.laws, strict=True)
         return jnp.stack([(part / _CODE_SIZE + law).argmax(-1) if len(law) else part[:, 0] for part, law in parts], -1)
+
+
+def _above(mean: Array, floor: Array, deviation: Array) -> Array:
+    """The mean of a normal law that is cut off below."""
+    score = ((floor - mean) / deviation).clip(-10, 8)
+    return jnp.maximum(mean + deviation * jnp.exp(norm.logpdf(score) - norm.logsf(score)), floor)

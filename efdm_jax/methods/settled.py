@@ -66,6 +66,7 @@ def efdm(
     balance: float = 0.0,
     focus: float = 0.0,
     focus_width: float = 0.0,
+    known: float = 0.0,
     **options: Any,
 ) -> Method:
     """Runs of formats 1 and 2 have no setting for `existence`."""
@@ -73,4 +74,4 @@ def efdm(
     if existence == "joint":
         return joint
     shared = joint.low_margin, joint.knee, joint.taper, joint.hidden_signal
-    return SettledEfdm(network, summary, *shared, balance, joint.sampler, focus, focus_width)
+    return SettledEfdm(network, summary, *shared, balance, joint.sampler, focus, focus_width, known)

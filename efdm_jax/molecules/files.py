@@ -38,7 +38,7 @@ def read_molecules(patterns: Sequence[str], types: Sequence[str] = ()) -> Collec
         raise EfdmError("None of these molecules has an atom.")
     found = collect(elements, np.concatenate([molecule.positions for molecule in molecules]), sizes)
     found.notes += notes
-    found.warnings += doubts[:3] + warnings
+    found.warnings += doubts[:3] + [f"There are {len(doubts) - 3:,} more such doubts."] * (len(doubts) > 3) + warnings
     return found
 
 

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from efdm_jax.networks.attention import attention
 from efdm_jax.networks.geometry import Surroundings, blurred_waves, soft, spatial_attention, surroundings
+from efdm_jax.networks.invariants import restoring
 from efdm_jax.networks.patches import PATCH, curve_order, in_patches
 from efdm_jax.networks.precision import compute_type
 from efdm_jax.networks.protocol import NetworkInput, NetworkOutput, PointShape, Traits
@@ -134,24 +135,36 @@ class PointTransformer(nn.Module):
         shape, slots = self.shape, len(inputs.weight)
         points, score = self.base(inputs) if self.base else (inputs.reference_points, jnp.zeros(slots))
         order: Any = curve_order(inputs.x, inputs.weight > 0.5) if slots > PATCH else slice(None)
-        inputs = inputs._replace(x=inputs.x[:, order], weight=inputs.weight[order])
+        inputs, start = inputs._replace(x=inputs.x[:, order], weight=inputs.weight[order]), points[:, order]
+        known, flags = jnp.zeros(slots), []
+        if inputs.known is not None:
+            known = inputs.known[order]
+            start, flags = jnp.where(known > 0, inputs.x / inputs.gain, start), [2 * known[None]]
 
         context = nn.silu(nn.Dense(shape.width, name="context_in")(inputs.context))
         context += nn.silu(nn.Dense(shape.width, name="context_hidden")(context))
         near = surroundings(inputs, shape.neighbours)
         places = blurred_waves(inputs.x, _RATES, inputs.blur / 2**0.5).reshape(-1, slots)
-        pull = soft((points[:, order] - inputs.gain * inputs.x) / inputs.blur)
+        pull = soft((start - inputs.gain * inputs.x) / inputs.blur)
         if shape.waves and len(inputs.x) == 2:
             ways, crests = Waves(name="waves")(inputs, context)
             features = jnp.concatenate([near.features, ways.reshape(-1, slots), crests])
             near = near._replace(features=features, vectors=jnp.concatenate([near.vectors, ways]))
-        hidden = Linear(shape.width, name="slot_in")(jnp.concatenate([inputs.x, places, pull, near.features]))
+        hidden = Linear(shape.width, name="slot_in")(jnp.concatenate([inputs.x, places, pull, near.features, *flags]))
         hidden += nn.Dense(shape.width, name="set_in")(context)[:, None]
 
         moved, block = jnp.zeros_like(inputs.x), nn.remat(PointBlock) if shape.remat else PointBlock
         for index in range(shape.depth):
             hidden, move = block(shape, index % 2 == 1, name=f"block_{index}")(hidden, context, inputs, near)
             moved += move
+        moved *= 1 - known
+        if len(inputs.invariants):
+            mobility = inputs.weight * (1 - known) * jnp.exp(soft(Linear(1, name="doubt_out")(_norm(hidden))[0]))
+            slack = jnp.exp(soft(nn.Dense(1, kernel_init=_ZEROS, name="slack_out")(context)[0], 6.0))
+            doubt, slack = mobility * inputs.blur**2, slack * (1e-3 * inputs.blur**2 + 2e-4)
+            moved += soft(
+                restoring(inputs.invariants, start + inputs.blur * moved, inputs.weight, doubt, slack) / inputs.blur
+            )
         result = jnp.concatenate([inputs.blur * moved, Linear(1, name="score_out")(_norm(hidden))])
         result = result[:, jnp.argsort(order)] if slots > PATCH else result
         return NetworkOutput(points + result[:-1], score + result[-1])

@@ -79,6 +79,8 @@ class NetworkInput(NamedTuple):
     centre: Float[Array, " dim"]  # a first guess at the set's mean
     context: Float[Array, " context"]  # the noise level, the expected size, the set's moments and its covariates
     anchors: Anchors
+    known: Any = None  # (slots,): 1 where x has no noise, for a method that learns to complete sets
+    invariants: Any = ()  # see networks/invariants.py
 
     @property
     def reference_points(self) -> Float[Array, "dim slots"]:

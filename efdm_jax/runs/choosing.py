@@ -28,7 +28,7 @@ def choose(config: ConfigDict, sets: SetList, on_sites: bool, smooth: bool) -> t
     """Settings by dotted key, and the reason in words. The sets are standardised, and `smooth` if their map is."""
     learn, size, mean_size = config.interaction.learn, config.points.size, float(sizes_of(sets).mean())
     asked = learn == "yes" or size in SIZES or any(config.points[key] for key in SIZES["small"])
-    blobs = _for_blobs(config, sets, mean_size, _SITE_STEPS if on_sites else _SMOOTH_STEPS if smooth else _SHARP_STEPS)
+    blobs = _for_blobs(config, sets, mean_size, _steps(on_sites, smooth))
     if size == "none" or (learn == "no" and size == "auto"):
         return blobs, ""
     if not asked and on_sites:
@@ -56,6 +56,16 @@ def choose(config: ConfigDict, sets: SetList, on_sites: bool, smooth: bool) -> t
     return {"points.size": size} | {f"points.{key}": value for key, value in shape.items()} | _open(
         config, wanted
     ), reason
+
+
+def choose_steps(config: ConfigDict, on_sites: bool, smooth: bool) -> dict[str, Any]:
+    """For a network that is not chosen here."""
+    wanted = config.method.get("sampler") == "angular" and _is_open(config, "sample.steps") and not smooth
+    return {"sample.steps": _steps(on_sites, smooth)} if wanted else {}
+
+
+def _steps(on_sites: bool, smooth: bool) -> int:
+    return _SITE_STEPS if on_sites else _SMOOTH_STEPS if smooth else _SHARP_STEPS
 
 
 def _for_blobs(config: ConfigDict, sets: SetList, mean_size: float, steps: int) -> dict[str, Any]:

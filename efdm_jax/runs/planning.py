@@ -10,18 +10,20 @@ from ml_collections import ConfigDict
 
 from efdm_jax.configs.settings import flatten
 from efdm_jax.data.cleaning import far_outliers
-from efdm_jax.data.collection import Collection
-from efdm_jax.data.dataset import Dataset, describe, kept_size
+from efdm_jax.data.collection import SPLITS, Collection, split_rows
+from efdm_jax.data.dataset import Dataset, describe, kept_size, thin
 from efdm_jax.diffusion.reference import Reference, sharp_level
 from efdm_jax.fitting.covariates import Covariates
+from efdm_jax.fitting.hidden import HiddenCount, fit_hidden
 from efdm_jax.fitting.marks import Marks
 from efdm_jax.fitting.reference import finest_scale, fit_reference, size_knots
 from efdm_jax.fitting.space import Space, fit_space
 from efdm_jax.fitting.tilts import fit_size_tilts
 from efdm_jax.fitting.types import fit_typing
+from efdm_jax.methods.fddm import Fddm
 from efdm_jax.methods.protocol import DataSummary
 from efdm_jax.networks.protocol import Network, TakesPoints, traits_of
-from efdm_jax.runs.choosing import choose
+from efdm_jax.runs.choosing import choose, choose_steps
 from efdm_jax.runs.run import Run, network_of
 from efdm_jax.runs.storage import named_run
 from efdm_jax.sets import SetList, sizes_of
@@ -31,6 +33,8 @@ from efdm_jax.tables.crs import DEGREES
 log = logging.getLogger(__name__)
 
 _FEW_SETS = 50
+_SINCE_FORMAT_2 = {"method.known": 0.0, "reference.detail": False}
+_COUNT_STEPS_A_MINUTE, _MOST_COUNT_STEPS = 1500, 12_000
 _FINEST_FOR_POINTS = 0.004  # standardised; an exact rule is kept to about this
 
 
@@ -50,7 +54,10 @@ def plan_run(config: ConfigDict, found: Collection, dataset: Dataset, network: N
     if found.types and not found.marks:
         typed = list(map(space.standardise_typed, dataset.thinned("train")))
         run.summary = run.summary._replace(typing=fit_typing(typed, np.arange(len(found.types))[:, None], slots))
-    return _with_attributes(run, found, dataset)
+    run = _with_attributes(run, found, dataset)
+    if isinstance(run.method, Fddm) and run.method.known:
+        run.hidden = _hidden_count(run, dataset)
+    return run
 
 
 def summarise(
@@ -67,9 +74,14 @@ def summarise(
     sets = [points[:, :dim] for points in dataset.thinned("train")]
     sizes, sites = sizes_of(sets), space.standardise(space.sites)
     fitting, whole = np.minimum(sizes, slots), [space.encode(rng, points[:, :dim]) for points in dataset.train]
-    reference = fit_reference(rng, whole, fitting, slots, sites, config.reference)
+    name = config.train.replay or config.train.start_from
+    earlier = named_run(name, network).read_run() if name else None
+    former = _as_formerly(config, earlier)
+    options = ConfigDict(config.reference.to_dict() | ({"detail": False} if former else {}))
+    reference = fit_reference(rng, whole, fitting, slots, sites, options)
     sets = [space.encode(rng, points) for points in sets]
-    chosen, reason = _chosen(config, sets, space, reference, network)
+    chosen, reason = _chosen(config, sets, space, reference, network, earlier)
+    chosen |= former
     asked, config = {key: config[key] for key in chosen}, copy.deepcopy(config)
     config.update_from_flattened_dict(chosen)
     finest = min(finest_scale(sets, reference), _FINEST_FOR_POINTS if "points.size" in chosen else np.inf)
@@ -90,6 +102,7 @@ def summarise(
         log.warning("%s", account["notes"][-1])
     knots, law = size_knots(fitting), np.bincount(fitting, minlength=slots + 1) / len(fitting)
     summary = DataSummary(dim, slots, finest, reference, knots.astype(np.float32), law.astype(np.float32))
+    summary = summary._replace(spacing=earlier.summary.spacing) if earlier else summary
     crs = found.crs or (DEGREES if found.degrees else "")
     run = Run(config, found.coords, space, summary, account, dataset.fingerprint(), (), found.types, found.seam, crs)
     return dataclasses.replace(run, window=found.window, own_network=network, asked=asked)
@@ -109,16 +122,36 @@ def _with_attributes(run: Run, found: Collection, dataset: Dataset) -> Run:
     return run
 
 
+def _hidden_count(run: Run, dataset: Dataset) -> HiddenCount:
+    rng, dim, options, sides = np.random.default_rng(run.config.data.seed), len(run.coords), run.config.train, []
+    for split in SPLITS[:2]:
+        sets = [thin(rng, rows, run.summary.slots) for rows in dataset.thinned(split)]
+        rows = np.concatenate(sets)
+        rows = np.hstack([run.space.standardise(rows[:, :dim]), run.marks.numbers(rng, rows[:, dim:])])
+        values = dataset.covariates.get(split, np.empty((len(sets), 0)))
+        sides.append((split_rows(rows, sizes_of(sets)), run.covariates.features(values)))
+    clock = None if run.marks.clock is None else dim + run.marks.classes[: run.marks.clock].count(0)
+    steps = min(options.steps or int(_COUNT_STEPS_A_MINUTE * options.minutes), _MOST_COUNT_STEPS)
+    return fit_hidden(rng, run.summary, run.tilts, sides, clock, steps)
+
+
 def _chosen(
-    config: ConfigDict, sets: SetList, space: Space, reference: Reference, network: Network | None
+    config: ConfigDict, sets: SetList, space: Space, reference: Reference, network: Network | None, earlier: Run | None
 ) -> tuple[dict[str, Any], str]:
     """A run that replays another, or starts from its weights, takes that one's choices."""
     if "points" not in config or not isinstance(network_of(config, network), TakesPoints):
-        return {}, ""
-    if earlier := config.train.replay or config.train.start_from:
-        run = named_run(earlier, network).read_run()
-        return {key: run.config[key] for key, value in run.asked.items() if flatten(config).get(key) == value}, ""
+        return choose_steps(config, bool(len(space.sites)), sharp_level(reference) is None), ""
+    if earlier:
+        return {
+            key: earlier.config[key] for key, value in earlier.asked.items() if flatten(config).get(key) == value
+        }, ""
     return choose(config, sets, bool(len(space.sites)), sharp_level(reference) is None)
+
+
+def _as_formerly(config: ConfigDict, earlier: Run | None) -> dict[str, Any]:
+    """Weights from formats 1 and 2 fit only a network without what has come since."""
+    now, then = flatten(config), flatten(earlier.config) if earlier else _SINCE_FORMAT_2
+    return {key: off for key, off in _SINCE_FORMAT_2.items() if key in now and key not in then}
 
 
 def _decisions(dataset: Dataset, space: Space, coords: tuple[str, ...], remark: str) -> list[str]:

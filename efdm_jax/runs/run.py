@@ -17,6 +17,7 @@ from efdm_jax.diffusion.samplers import SAMPLERS
 from efdm_jax.errors import EfdmError
 from efdm_jax.fitting.buckets import choose_buckets
 from efdm_jax.fitting.covariates import Covariates
+from efdm_jax.fitting.hidden import HiddenCount
 from efdm_jax.fitting.marks import Marks
 from efdm_jax.fitting.space import Space
 from efdm_jax.methods import METHODS
@@ -52,6 +53,7 @@ class Run:
     marks: Marks = dataclasses.field(default_factory=Marks)
     covariates: Covariates = dataclasses.field(default_factory=Covariates)
     tilts: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((1, 1), np.float32))  # see `fit_size_tilts`
+    hidden: HiddenCount | None = None  # if the method learns from known points
     knots: tuple[Knot, ...] = ()  # of the schedules of all stages
     buckets: tuple[int, ...] = ()  # of training; none until it starts
     host_draws: bool = False  # of covariates and sizes in sampling, as in formats 1 and 2
@@ -178,7 +180,7 @@ class Run:
     def _method_for(self, summary: DataSummary) -> Method:
         if sampler := self.config.method.get("sampler"):
             SAMPLERS.find(sampler)  # a wrong name would otherwise show only after training
-        summary = summary._replace(scale=self.space.scale, options=self.config.data)
+        summary = summary._replace(scale=self.space.scale, clock=self.marks.clock, options=self.config.data)
         return _build(METHODS, self.config.method, self.network, summary)
 
 

@@ -22,7 +22,9 @@ from efdm_jax.data.window import Window
 from efdm_jax.diffusion.reference import Reference
 from efdm_jax.diffusion.typed import Typing
 from efdm_jax.errors import EfdmError, unknown
+from efdm_jax.fitting.counts import CountNetwork
 from efdm_jax.fitting.covariates import Covariates
+from efdm_jax.fitting.hidden import HiddenCount
 from efdm_jax.fitting.marks import Marks
 from efdm_jax.fitting.space import Space
 from efdm_jax.methods.protocol import DataSummary
@@ -133,10 +135,12 @@ class RunDirectory:
         sizes = {"size_knots": run.summary.size_knots, "size_law": run.summary.size_law}
         fitted = run.summary.reference._asdict() | sizes
         if run.summary.typing is not None:
-            fitted |= {f"typing_{name}": array for name, array in run.summary.typing._asdict().items()}
+            fitted |= _prefixed("typing", run.summary.typing)
         fitted |= {f"mark_law_{index}": law for index, law in enumerate(run.marks.laws)}
         if run.covariates.columns:
             fitted |= {"covariates": run.covariates.table, "size_tilts": run.tilts}
+        if run.hidden:
+            fitted |= {"hidden_probes": run.hidden.probes} | _prefixed("hidden", run.hidden.network)
         _write_arrays(self._constants, dataclasses.asdict(run.space) | fitted)
         if dataset is not None:
             _write_arrays(self._data, dataset.to_arrays())
@@ -182,7 +186,7 @@ class RunDirectory:
         summary = summary._replace(spacing=record["spacing"])
         config = completed(ConfigDict(record["config"]))
         if (types := tuple(record["types"])) and not record["marks"]:
-            summary = summary._replace(typing=Typing(*(arrays[f"typing_{name}"] for name in Typing._fields)))
+            summary = summary._replace(typing=_gathered("typing", Typing, arrays))
         stages = tuple(record.get("stages", [record["steps"]]))
         seam, crs = Seam(**record["seam"]) if record["seam"] else None, record["crs"]
         run = Run(config, coords, space, summary, record["data"], record["data_fingerprint"], stages, types, seam, crs)
@@ -194,6 +198,8 @@ class RunDirectory:
             run.marks = Marks(marks, tuple(arrays[f"mark_law_{index}"] for index in range(len(Marks(marks).classes))))
         if covariates := _columns(record, "covariates"):
             run.covariates, run.tilts = Covariates(covariates, arrays["covariates"]), arrays["size_tilts"]
+        if "hidden_probes" in arrays:
+            run.hidden = HiddenCount(arrays["hidden_probes"], _gathered("hidden", CountNetwork, arrays))
         return run
 
     def read_trained(self, with_data: bool = True) -> Trained:
@@ -243,6 +249,14 @@ def _shapes_digest(run: Run) -> str:
 
 def _columns(record: dict[str, Any], key: str) -> tuple[Column, ...]:
     return tuple(Column(one["name"], tuple(one["levels"]), one["days"]) for one in record[key])
+
+
+def _prefixed(prefix: str, arrays: Any) -> dict[str, Any]:
+    return {f"{prefix}_{name}": array for name, array in arrays._asdict().items()}
+
+
+def _gathered(prefix: str, kind: Any, arrays: dict[str, np.ndarray]) -> Any:
+    return kind(*(arrays[f"{prefix}_{name}"] for name in kind._fields))
 
 
 def _write_arrays(path: Path, arrays: dict[str, Any]) -> None:

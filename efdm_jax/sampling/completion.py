@@ -1,22 +1,24 @@
-"""Completing a set of which all points in one region were seen.
+"""Completing a set of which all points in one region, or up to some time, were seen.
 
-The model first draws a pool of whole sets. A forest finds those whose part inside the region is like the one observed,
-and one of them lends its part outside: the number of points, and a first guess at their places. Those are then noised
-and denoised beside the observed points. A point that would land in the region stays where it was, which is the
-Metropolis rule for a density that is cut off there.
+The number of the others is drawn from `HiddenCount`, and the network then places them beside the known ones.
 """
 
 import logging
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from scipy.spatial.distance import cdist
+from scipy.special import logsumexp, softmax
 
+from efdm_jax.data.collection import split_rows
+from efdm_jax.data.region import SeenRegion
+from efdm_jax.diffusion.counts import chances
+from efdm_jax.diffusion.reference import tilted_weights
+from efdm_jax.diffusion.regions import FAR, Known, Region
 from efdm_jax.errors import EfdmError
+from efdm_jax.fitting.hidden import HiddenCount, rates_given_seen
 from efdm_jax.networks.protocol import Params
 from efdm_jax.runs.run import Run
 from efdm_jax.sampling.batches import BatchSampler
@@ -26,107 +28,102 @@ from efdm_jax.training.progress import progress_bar
 
 log = logging.getLogger(__name__)
 
-_POOL_SEED = 0x9001
-_POOL_SLOTS, _POOL_RANGE = 1_600_000, (1000, 4000)
-_TREES, _LEAF, _CELLS = 100, 8, 12
-_LOG_SNRS = (0.0, 2.0, 4.0)  # from which the places are drawn again, in turn
-
-InRegion = Callable[[np.ndarray], np.ndarray]
-
-
-class Pool(NamedTuple):
-    sets: SetList
-    values: np.ndarray  # their covariates
-
-
-def draw_pool(sampler: BatchSampler, conditions: Conditions, steps: int) -> Pool:
-    num = int(np.clip(_POOL_SLOTS // sampler.run.summary.slots, *_POOL_RANGE))
-    log.info("Drawing %s whole sets to compare with what was observed.", f"{num:,}")
-    settings, sets = zip(*sampler.placed(jax.random.key(_POOL_SEED), num, steps, conditions), strict=True)
-    return Pool([points for batch in sets for points in batch], np.concatenate([one.values for one in settings]))
+_EXTENT = 6.0  # standardised, as far as polygons are followed
+_ESCAPES, _DIRECTIONS = np.geomspace(1e-3, 8, 40), 24
 
 
 class Completer:
-    def __init__(self, sampler: BatchSampler, pool: Pool, in_region: InRegion) -> None:
-        from sklearn.ensemble import ExtraTreesRegressor  # slow to import
-
-        self._sampler, self._pool, self._in_region = sampler, pool, in_region
-        self._space, inside = sampler.run.space, [in_region(points) for points in pool.sets]
-        seen = [points[mask] for points, mask in zip(pool.sets, inside, strict=True)]
-        self._hidden = [points[~mask] for points, mask in zip(pool.sets, inside, strict=True)]
-        self._seen_sizes, everywhere = sizes_of(seen), self._space.standardise(np.concatenate(seen))
-        self._cells = np.random.default_rng(0).permutation(everywhere)[:_CELLS]
-
-        hidden = np.array([self._moments(points) for points in self._hidden])
-        targets = (hidden - hidden.mean(axis=0)) / (hidden.std(axis=0) + 1e-9)
-        targets[:, 0] *= np.sqrt(2 * targets.shape[1])  # the count matters more than all the rest
-        features = [self._features(points) for points in seen]
-        self._forest = ExtraTreesRegressor(_TREES, min_samples_leaf=_LEAF, random_state=0).fit(features, targets)
-        self._leaves = self._forest.apply(features)
-
-    def _moments(self, points: np.ndarray) -> np.ndarray:
-        scaled = self._space.standardise(points) if len(points) else np.zeros((1, points.shape[1]))
-        return np.concatenate([[np.sqrt(len(points))], scaled.mean(axis=0), scaled.std(axis=0)])
-
-    def _features(self, points: np.ndarray) -> np.ndarray:
-        nearest = cdist(self._space.standardise(points), self._cells).argmin(axis=1) if len(self._cells) else []
-        return np.append(self._moments(points), np.sqrt(np.bincount(np.array(nearest, int), minlength=_CELLS)))
-
-    def likeness(self, observed: np.ndarray) -> np.ndarray:
-        """A weight for each set of the pool: in each tree, those that share the observed part's leaf count alike."""
-        if not self._seen_sizes.min() <= len(observed) <= self._seen_sizes.max():
-            log.warning(
-                "%d points were observed, and the model's sets have %d to %d in this region, so the rest is a guess.",
-                *(len(observed), self._seen_sizes.min(), self._seen_sizes.max()),
-            )
-        together = self._leaves == self._forest.apply([self._features(observed)])
-        return (together / together.sum(axis=0)).mean(axis=1)
+    def __init__(self, sampler: BatchSampler, hidden: HiddenCount, region: SeenRegion, until: float) -> None:
+        """`until` is the share of a period's points that have come."""
+        self._sampler, self._run, self._hidden, self._region = sampler, sampler.run, hidden, region
+        space = self._run.space
+        covered = region.holds(probes := space.unstandardise(hidden.probes))
+        self._region_features, self._odds = hidden.regions(covered[None], np.array([until]))
+        boxes = space.standardise(region.boxes(space.mean + [[-_EXTENT], [_EXTENT]] * space.scale))
+        boxes[..., space.scale == 0] += np.reshape([-1, 1], (2, 1, 1))  # the model is not exactly constant there
+        spare = (1 << max(boxes.shape[1] - 1, 0).bit_length()) - boxes.shape[1]  # few shapes to compile
+        boxes = np.pad(boxes.clip(-FAR, FAR), ((0, 0), (0, spare), (0, 0)), constant_values=FAR)
+        self._boxes, self._closed = jax.tree.map(np.float32, Region(boxes[0], boxes[1], until)), until == 1
+        self._full = self._closed and covered.all() and region.holds(self._escaped(probes[:8])).all()
 
     def completed(
-        self, key: Array, num: int, steps: int, observed: np.ndarray, sizes: range
+        self, key: Array, num: int, steps: int, observed: np.ndarray, conditions: Conditions
     ) -> Iterator[tuple[SetValues, SetList]]:
-        """Batches of sets that start with the observed points, and whose size is among `sizes`."""
-        likeness, batch = self.likeness(observed), self._sampler.block_size
+        """Batches of places that start with those of the `observed` rows."""
+        run, dim, block = self._run, len(self._run.coords), self._sampler.block_size
+        places, marks = observed[:, :dim], run.marks.numbers(np.random.default_rng(0), observed[:, dim:])
+        seen = self._hidden.points(
+            np.hstack([run.space.standardise(places), marks]), np.ones((1, len(places)), bool), self._odds
+        )
+        likely = self._likely_rows(len(places), conditions)
         with progress_bar("Completing", "set", num) as bar:
-            for start in range(0, num, batch):
-                rngs = [generator_of(key, index) for index in range(start, min(start + batch, num))]
-                lenders = [rng.choice(len(likeness), p=likeness) for rng in rngs]
-                sets = [
-                    np.vstack([observed, self._lent(rng, lender, len(observed), sizes)])
-                    for rng, lender in zip(rngs, lenders, strict=True)
-                ]
-                values = self._pool.values[lenders]
-                settings = SetValues(values, self._sampler.run.covariates.features(values), sizes_of(sets))
-                for turn in range(len(_LOG_SNRS)):
-                    self._redraw(key, start, steps, turn, sets, settings.features, len(observed))
-                yield settings, sets
-                bar.update(len(sets))
+            for start in range(0, num, block):
+                chance = np.array(
+                    [generator_of(key, index).random(2) for index in range(start, min(start + block, num))]
+                )
+                rows = np.searchsorted(likely.cumsum()[:-1], chance[:, 0], side="right")
+                distinct, which = np.unique(rows, return_inverse=True)
+                laws = self._size_laws(seen, conditions.features[distinct], conditions.sizes).cumsum(axis=1)
+                sizes = len(places) + np.array(
+                    [np.sum(laws[at, :-1] <= one) for at, one in zip(which, chance[:, 1], strict=True)]
+                )
+                values = SetValues(conditions.rows[rows], conditions.features[rows], sizes.astype(np.int32))
+                yield values, self._placed(key, start, steps, values, places)
+                bar.update(len(rows))
 
-    def _lent(self, rng: np.random.Generator, lender: int, observed: int, sizes: range) -> np.ndarray:
-        points = self._hidden[lender]
-        count = int(np.clip(len(points), sizes[0] - observed, sizes[-1] - observed))
-        if count <= len(points):
-            return rng.permutation(points)[:count]
-        source = points if len(points) else np.concatenate(self._hidden)
-        if not len(source):
+    def _likely_rows(self, count: int, conditions: Conditions) -> np.ndarray:
+        """The chance of each row of covariates, given how many points were seen."""
+        summary, share = self._run.summary, self._region_features[0, 0]
+        weights = tilted_weights(summary.reference, self._run.tilts, conditions.features)
+        usual = summary.size_law.nonzero()[0][-1]
+        if count > usual or (count and not share):
+            log.warning("The training sets seldom have as many points in this region, so the rest is a guess.")
+        likelihood = logsumexp(rates_given_seen(summary.reference, summary.slots, weights, count, share), axis=1)
+        return softmax(likelihood + np.log(conditions.odds + 1e-300))
+
+    def _size_laws(self, seen: np.ndarray, features: np.ndarray, sizes: range | None) -> np.ndarray:
+        """(rows, hidden counts), kept to the sizes that were asked for, or else to those that the data has."""
+        run, count = self._run, int(seen[0, 0])
+        shared = (part.repeat(len(features), axis=0) for part in (seen, self._region_features))
+        room = run.summary.slots - count
+        laws = chances(self._hidden.law(run.summary, run.tilts, *shared, features), room + 1)[:, :-1] + 1e-30
+        if len(factors := run.summary.reference.size_factors):
+            laws *= np.minimum(factors[count:], 1)
+        allowed = np.isin(np.arange(count, count + room + 1), sizes) if sizes else np.ones(room + 1, bool)
+        allowed[1:] &= not self._full
+        if not allowed.any():
             raise EfdmError("The model puts no point outside the region, so a set cannot reach that size.")
-        return np.vstack([points, rng.choice(source, count - len(points))])
+        return laws * allowed / (laws @ allowed)[:, None]
 
-    def _redraw(
-        self, key: Array, start: int, steps: int, turn: int, sets: SetList, features: np.ndarray, observed: int
-    ) -> None:
+    def _placed(self, key: Array, start: int, steps: int, values: SetValues, places: np.ndarray) -> SetList:
         def inputs(rows: np.ndarray, slots: int) -> tuple[Any, ...]:
-            counts = (np.full(len(rows), count, np.int32) for count in (observed, turn))
-            return self._sampler.padded(sets, rows, slots), features[rows], *counts
+            known = self._sampler.padded([places], 0 * rows, slots)
+            region = jax.tree.map(lambda part: np.broadcast_to(part, (len(rows), *part.shape)), self._boxes)
+            return values.features[rows], values.sizes[rows], Known(known.points, known.mask, region)
 
-        drawn = self._sampler.decode(self._sampler.programs.start(_redrawn, key, start, steps, sizes_of(sets), inputs))
-        for points, proposal in zip(sets, drawn, strict=True):
-            accepted = ~self._in_region(proposal) & (np.arange(len(points)) >= observed)
-            points[accepted] = proposal[accepted]
+        sets = self._sampler.decode(self._sampler.programs.start(_completed, key, start, steps, values.sizes, inputs))
+        new = np.concatenate([points[len(places) :] for points in sets])
+        if self._closed and self._region.holds(new := self._escaped(new)).any():
+            raise EfdmError("The region leaves too little room for other points. Give a smaller one.")
+        return [np.vstack([places, points]) for points in split_rows(new, sizes_of(sets) - len(places))]
+
+    def _escaped(self, points: np.ndarray) -> np.ndarray:
+        """Any that are in the region go to the nearest place outside that the data's grid, sites and window allow."""
+        points, strays = points.copy(), np.flatnonzero(self._region.holds(points))
+        directions = np.random.default_rng(0).normal(size=(_DIRECTIONS, points.shape[1]))
+        for reach in _ESCAPES:
+            if not len(strays):
+                break
+            tried = self._run.space.standardise(points[strays])[:, None] + reach * directions
+            tried = self._run.decode(tried.reshape(-1, points.shape[1]))
+            free = ~self._region.holds(tried).reshape(-1, _DIRECTIONS)
+            found = np.flatnonzero(free.any(axis=1))
+            points[strays[found]] = tried[found * _DIRECTIONS + free[found].argmax(axis=1)]
+            strays = np.delete(strays, found)
+        return points
 
 
-def _redrawn(run: Run, params: Params, key: Array, steps: int, slots: int, *inputs: Any) -> PointSets:
-    places, features, observed, turn = inputs
+def _completed(run: Run, params: Params, key: Array, steps: int, slots: int, *inputs: Any) -> PointSets:
+    features, size, known = inputs
     method, params = run.given(params, features)
-    held, log_snr = jnp.arange(len(places.mask)) < observed, jnp.array(_LOG_SNRS)[turn]
-    return method.with_known_size().redraw(params, jax.random.fold_in(key, turn), places, held, steps, log_snr)
+    return method.complete(params, key, steps, size, known)

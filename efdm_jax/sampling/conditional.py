@@ -1,114 +1,124 @@
 """Whole samples, with their marks and covariates, under whatever the user has fixed."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Array
 
-from efdm_jax.data.cleaning import outside_box
 from efdm_jax.data.collection import split_rows
-from efdm_jax.data.observed import read_observed
+from efdm_jax.data.observed import checked_until, read_observed
+from efdm_jax.data.region import SeenRegion
 from efdm_jax.errors import EfdmError
-from efdm_jax.networks.protocol import Params
-from efdm_jax.runs.run import Run
 from efdm_jax.sampling.batches import BatchSampler, typed_key
-from efdm_jax.sampling.completion import Completer, Pool, draw_pool
+from efdm_jax.sampling.completion import Completer
 from efdm_jax.sampling.conditions import Conditions, SetValues, Size, generator_of
-from efdm_jax.sampling.programs import results
-from efdm_jax.sets import PointSets, SetList, sizes_of
+from efdm_jax.sampling.marks import draw_marks
+from efdm_jax.sampling.pooled import PoolCompleter, draw_pool
+from efdm_jax.sets import SetList, sizes_of
 from efdm_jax.tables.samples import GeneratedSet
-
-_MARKS = 2**20  # folded into a set's key
 
 
 class Conditioning(NamedTuple):
     size: Size | None = None
     given: Mapping[str, Any] | None = None
     observed: Any = None  # a file, a frame or an array
-    region: Sequence[float] | None = None
+    region: Any = None  # as `SeenRegion.of` takes it
+    until: float | str | None = None  # hours since the start of the period
+
+
+class _Seen(NamedTuple):
+    rows: np.ndarray
+    region: SeenRegion | None = None
+    hour: float | None = None
 
 
 class ConditionalSampler:
-    """It keeps the pool and the forest of the last completion, so that more in the same region come quickly."""
+    """It keeps what the last completion needed, so that more in the same region come quickly."""
 
     def __init__(self, sampler: BatchSampler) -> None:
         self._sampler, self._run = sampler, sampler.run
-        self._pool: tuple[Any, Pool] | None = None
-        self._completer: tuple[Any, Completer] | None = None
+        self._kept: dict[str, tuple[Any, Any]] = {}
 
     def generate(self, key: Array, num: int, steps: int | None, conditioning: Conditioning) -> Iterator[GeneratedSet]:
         """Coordinates are as they are written."""
-        run, dim = self._run, len(self._run.coords)
-        key, steps = typed_key(key), self._sampler.checked_steps(steps, num)
-        conditions = Conditions(run, conditioning.size, conditioning.given)
-        observed = np.empty((0, dim + len(run.marks.columns)))
-        if conditioning.observed is None and conditioning.region is None:
+        run, key, steps = self._run, typed_key(key), self._sampler.checked_steps(steps, num)
+        conditions, seen = Conditions(run, conditioning.size, conditioning.given), self._seen(conditioning)
+        if seen.region is None:
             batches = self._sampler.placed(key, num, steps, conditions)
         else:
-            observed, batches = self._completions(key, num, steps, conditioning, conditions)
-        first = 0
+            batches = self._completions(key, num, steps, seen, seen.region, conditions)
+        first, observed = 0, seen.rows
         for settings, sets in batches:
             if run.marks.columns:
-                sets = self._marked(key, first, sets, settings, observed[:, dim:])
+                sets = self._marked(key, first, sets, settings, seen)
             first += len(sets)
             for rows, values in zip(map(run.as_written, sets), settings.values, strict=True):
                 if len(observed):  # to the last digit, whatever the way through the model did to them
                     rows[: len(observed)] = np.where(np.isnan(observed), rows[: len(observed)], observed)
                 yield GeneratedSet(rows, values)
 
-    def _completions(
-        self, key: Array, num: int, steps: int, conditioning: Conditioning, conditions: Conditions
-    ) -> tuple[np.ndarray, Iterator[tuple[SetValues, SetList]]]:
-        run = self._run
-        if conditioning.observed is None or conditioning.region is None:
-            raise EfdmError("The observed points and the region in which they were looked for go together. Give both.")
+    def _seen(self, conditioning: Conditioning) -> _Seen:
+        run, dim = self._run, len(self._run.coords)
+        if (conditioning.observed is None) != (conditioning.region is None and conditioning.until is None):
+            raise EfdmError(
+                "The observed points and the region or time in which they were looked for go together. Give both."
+            )
+        if conditioning.observed is None:
+            return _Seen(np.empty((0, dim + len(run.marks.columns))))
         run.check_conditionable("Completion")
-        region = tuple(conditioning.region)
+        region = SeenRegion.of(conditioning.region, run.coords, run.degrees, run.seam, run.crs)
+        rows = read_observed(conditioning.observed, run.coords, run.marks.columns, run.config.data)
+        _check_within("region", region.holds(run.joined(rows[:, :dim])), rows[:, :dim])
+        if run.window:
+            _check_within("window", run.window.holds(rows[:, :dim]), rows[:, :dim])
+        if conditioning.until is None:
+            return _Seen(rows, region)
+        if run.marks.clock is None or run.hidden is None:
+            raise EfdmError("--until needs a model that learned from known points and their times. Train --with_time.")
+        return _Seen(rows, region, checked_until(conditioning.until, rows[:, dim:], run.marks.columns))
 
-        def in_region(points: np.ndarray) -> np.ndarray:
-            return ~outside_box(points, region, run.coords, run.degrees, "--region")
-
-        observed = read_observed(conditioning.observed, run.coords, run.marks.columns, run.config.data)
-        places = observed[:, : len(run.coords)]
+    def _completions(
+        self, key: Array, num: int, steps: int, seen: _Seen, region: SeenRegion, conditions: Conditions
+    ) -> Iterator[tuple[SetValues, SetList]]:
+        run, rows = self._run, self._run.joined(seen.rows)
         sizes = conditions.sizes or range(run.summary.slots + 1)
-        for where, holds in ({"region": in_region} | ({"window": run.window.holds} if run.window else {})).items():
-            if (wrong := ~holds(places)).any():
-                example = ", ".join(f"{value:g}" for value in places[wrong][0])
-                raise EfdmError(
-                    f"{np.sum(wrong):,} observed point(s), such as ({example}), lie outside the {where}. Remove them."
-                )
-        if len(places) > sizes[-1]:
-            raise EfdmError(f"{len(places):,} points were observed, but a set is to have at most {sizes[-1]:,}.")
+        if len(rows) > sizes[-1]:
+            raise EfdmError(f"{len(rows):,} points were observed, but a set is to have at most {sizes[-1]:,}.")
+        if hidden := run.hidden:
+            until = 1.0 if seen.hour is None else run.marks.shares_before(seen.hour)[0]
+            completer = self._keep("completer", (region.identity, until), Completer, hidden, region, until)
+            return completer.completed(key, num, steps, rows, conditions)
+        pool = self._keep("pool", identity := (conditions.identity, steps), draw_pool, conditions, steps)
+        completer = self._keep("completer", (identity, region.identity), PoolCompleter, pool, region.holds)
+        return completer.completed(key, num, steps, rows[:, : len(run.coords)], sizes)
 
-        identity = conditions.identity, steps
-        if self._pool is None or self._pool[0] != identity:
-            self._pool = identity, draw_pool(self._sampler, conditions, steps)
-        if self._completer is None or self._completer[0] != (identity, region):
-            self._completer = (identity, region), Completer(self._sampler, self._pool[1], in_region)
-        return observed, self._completer[1].completed(key, num, steps, run.joined(places), sizes)
+    def _keep(self, name: str, identity: Any, make: Callable[..., Any], *arguments: Any) -> Any:
+        if name not in self._kept or self._kept[name][0] != identity:
+            self._kept[name] = identity, make(self._sampler, *arguments)
+        return self._kept[name][1]
 
-    def _marked(self, key: Array, start: int, sets: SetList, settings: SetValues, observed: np.ndarray) -> SetList:
-        """`observed` are the marks of each set's first points, with NaN for those to be drawn."""
-        marks, sizes = self._run.marks, sizes_of(sets)
+    def _marked(self, key: Array, start: int, sets: SetList, settings: SetValues, seen: _Seen) -> SetList:
+        """New points in the region that was seen come after the time up to which it was."""
+        marks, observed, sizes = self._run.marks, seen.rows[:, len(self._run.coords) :], sizes_of(sets)
+        places, late, passed = np.concatenate(sets), None, None
+        if seen.hour is not None and seen.region:
+            late = seen.region.holds(places) & np.concatenate([np.arange(size) >= len(observed) for size in sizes])
+            passed = split_rows(late * marks.shares_before(seen.hour)[0], sizes)
 
-        def inputs(rows: np.ndarray, slots: int) -> tuple[PointSets, np.ndarray]:
-            places = self._sampler.padded(sets, rows, slots)
-            values = np.zeros((*places.mask.shape, len(marks.classes)), np.float32)
-            known = np.zeros(values.shape, bool)
-            if len(observed):
-                known[:, : len(observed)] = marks.present(observed)
-                values[:, : len(observed)] = [marks.encode(generator_of(key, start + row), observed) for row in rows]
-            return PointSets(places.points, places.mask, marks=values, covariates=settings.features[rows]), known
+        def known(row: int) -> tuple[np.ndarray, np.ndarray]:
+            return marks.encode(generator_of(key, start + row), observed), marks.present(observed)
 
-        done = results(self._sampler.programs.start(marks_of, key, start, self._run.marker.steps, sizes, inputs))
-        drawn = {row: one[: sizes[row]] for rows, batch in done for row, one in zip(rows, batch, strict=True)}
-        channels = np.concatenate([drawn[row] for row in range(len(sets))])
-        if not np.isfinite(channels).all():
-            raise EfdmError("The model gave marks that are not finite. Train it again with a lower learning rate.")
-        return split_rows(np.hstack([np.concatenate(sets), marks.decode(channels)]), sizes)
+        channels = draw_marks(
+            self._sampler, key, start, sets, settings.features, known if len(observed) else None, passed
+        )
+        values = marks.decode(channels) if late is None else marks.decode_after(channels, late, seen.hour or 0)
+        return split_rows(np.hstack([places, values]), sizes)
 
 
-def marks_of(run: Run, params: Params, key: Array, steps: int, slots: int, places: PointSets, known: Array) -> Array:
-    return run.marker.sample(params["marks"], jax.random.fold_in(key, _MARKS), places, known, steps)
+def _check_within(name: str, inside: np.ndarray, places: np.ndarray) -> None:
+    if not inside.all():
+        example = ", ".join(f"{value:g}" for value in places[~inside][0])
+        raise EfdmError(
+            f"{np.sum(~inside):,} observed point(s), such as ({example}), lie outside the {name}. Remove them."
+        )

@@ -40,16 +40,16 @@ class Conditions:
         self.sizes = None if size is None else _size_range(size, run)
         self.rows = run.covariates.matching(given or {})
         self.features = run.covariates.features(self.rows)
-        self._odds = np.ones(len(self.rows))
+        self.odds = np.ones(len(self.rows))
         if self.sizes is not None:
             reference, slots = run.summary.reference, run.summary.slots
             self._by_rate = size_law(reference, slots)[:, None] * rates_given_size(reference, slots)
             weights = np.array(tilted_weights(reference, run.tilts, self.features), float)
             self._lifts = weights / reference.fill_weights
-            self._odds = self._lifts @ self._by_rate[self.sizes].sum(axis=0) / (self._lifts @ self._by_rate.sum(axis=0))
-            if self._odds.mean() < 0.02 * min(len(self.sizes) / slots, 0.5):
+            self.odds = self._lifts @ self._by_rate[self.sizes].sum(axis=0) / (self._lifts @ self._by_rate.sum(axis=0))
+            if self.odds.mean() < 0.02 * min(len(self.sizes) / slots, 0.5):
                 log.warning("Sets of this size were rare or absent in training, so their shape is a guess.")
-        self._cumulative, self._on_host = np.cumsum(self._odds / self._odds.sum())[:-1], run.host_draws
+        self._cumulative, self._on_host = np.cumsum(self.odds / self.odds.sum())[:-1], run.host_draws
         self._draw_many = jax.jit(jax.vmap(lambda key, index: self.draw_one(jax.random.fold_in(key, index)), (None, 0)))
 
     @property

@@ -12,8 +12,8 @@ from efdm_jax.errors import EfdmError
 from efdm_jax.networks.protocol import Params
 from efdm_jax.runs.run import Run
 from efdm_jax.sampling.batches import of_any_size, of_size, typed_key
-from efdm_jax.sampling.conditional import marks_of
 from efdm_jax.sampling.conditions import Conditions
+from efdm_jax.sampling.marks import marks_of
 from efdm_jax.sets import PointSets
 from efdm_jax.tables.attributes import Column
 

@@ -46,5 +46,9 @@ def axis_names(dim: int) -> tuple[str, ...]:
 def hemisphere_columns(columns: Sequence[str]) -> list[str]:
     """Those whose names say that they hold the N, S, E or W of a coordinate."""
     return [
-        name for name in columns if re.fullmatch(r"(?i)n\W?s|e\W?w|.*hemi.*|l(at|on).*[\W_](dir\w*|ns|ew|ref)", name)
+        name
+        for name in columns
+        if re.fullmatch(
+            r"(?i)n\W?s|e\W?w|(.*[\W_]|lat\w*|lon\w*)?hemi(sph\w*|[\W_].*)?|l(at|on).*[\W_](dir\w*|ns|ew|ref)", name
+        )
     ]

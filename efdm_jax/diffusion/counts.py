@@ -1,0 +1,32 @@
+"""A law for a count n that can be sharp or heavy-tailed: ln(1 + n) is a mixture of normals, and n is rounded."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy
+from jaxtyping import Float
+
+PARTS = 4
+CountLaw = Float[Any, "*sets 3 PARTS"]  # the logits, means and log-deviations
+
+
+def _below(law: CountLaw, counts: Any, side: Any = 1) -> Any:
+    """The chance of at most so many or, on the `side` -1, of more. Host arrays stay on the host."""
+    xp, special = (jnp, jax.scipy.special) if isinstance(law, jax.Array) else (np, scipy.special)
+    logits, means, log_deviations = (law[..., None, row, :] for row in range(3))
+    scores = xp.where(counts[..., None] < 0, -1e3, (xp.log(counts[..., None] + 1.5) - means) * xp.exp(-log_deviations))
+    return (special.softmax(logits, axis=-1) * special.ndtr(side * scores)).sum(axis=-1)
+
+
+def chances(law: CountLaw, most: int) -> Float[Any, "*sets most+1"]:
+    """Of the counts up to `most`, which stands for any larger one too."""
+    above = _below(law, np.arange(-1, most + 1), -1) * (np.arange(most + 2) <= most)
+    return (above[..., :-1] - above[..., 1:]).clip(0)
+
+
+def log_chance(law: CountLaw, count: Any) -> Any:
+    side = jnp.where(jnp.log1p(count) > law[..., 1, :].mean(axis=-1), -1, 1)  # the tail keeps its digits
+    ends = _below(law, count[..., None] + jnp.array([-1, 0]), side[..., None, None])
+    return jnp.log((side * (ends[..., 1] - ends[..., 0])).clip(0) + 1e-12)

@@ -1,0 +1,118 @@
+"""How many points of a set are hidden, given those in a region. It is learned from random regions of real sets."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
+from scipy.special import ndtri, softmax
+
+from efdm_jax.diffusion.counts import CountLaw
+from efdm_jax.diffusion.reference import Reference, tilted_weights
+from efdm_jax.diffusion.regions import BOX_CHANCES, FAR, in_boxes, random_boxes
+from efdm_jax.fitting.counts import CountNetwork, Examples, fit_counts
+from efdm_jax.methods.protocol import DataSummary
+from efdm_jax.sets import SetList, sizes_of
+
+_PROBES, _CELLS, _REACHES = 256, 16, (0.25, 0.7)
+_REGIONS, _BOXES, _WIDTH = 2048, 3, 96
+_EXAMPLES_PER_STEP, _MOST_POINTS, _MOST_SETS, _MOST_PER_SET = 32, 3e7, 4000, 256
+
+
+@dataclasses.dataclass(frozen=True)
+class HiddenCount:
+    """Rows of points are standardised places, and then the normal scores of any marks that are numbers."""
+
+    probes: np.ndarray  # places from the training sets, by which a region of any shape is described
+    network: CountNetwork | None = None
+
+    @functools.cached_property
+    def _tree(self) -> KDTree:
+        return KDTree(self.probes)
+
+    @functools.cached_property
+    def _cells(self) -> np.ndarray:
+        """(probes, cells)."""
+        return softmax(-8 * cdist(self.probes, self.probes[:_CELLS], "sqeuclidean"), axis=1)
+
+    def regions(self, covered: np.ndarray, until: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From (regions, probes): features, the share seen first; and per probe the odds of an unseen neighbour."""
+        seen, squares = covered * until[:, None], cdist(self.probes, self.probes, "sqeuclidean")
+        near = np.stack([seen @ softmax(-squares / (2 * reach**2), axis=0) for reach in _REACHES], axis=1)
+        means = [side @ self.probes / (side.sum(axis=1, keepdims=True) + 1) for side in (seen, 1 - seen)]
+        features = [seen.mean(axis=1), until, *means, seen @ self._cells / (self._cells.sum(axis=0) + 1e-9)]
+        return np.column_stack(features), ((1 - near).clip(0) / (near + 0.05)).astype(np.float32)
+
+    def points(self, rows: np.ndarray, known: np.ndarray, odds: np.ndarray) -> np.ndarray:
+        """Features of the `known` (regions, points) of one set. The first is their number."""
+        probe = self._tree.query(rows[:, : self.probes.shape[1]])[1]
+        known, count = known.astype(np.float32), known.sum(axis=1, keepdims=True)
+        mean, square, product = (known @ one / count.clip(1) for one in (rows, rows**2, rows * np.roll(rows, 1, 1)))
+        spread, cells = np.sqrt((square - mean**2).clip(0)), known @ self._cells[probe]
+        tops = [(known * (column + 5)).max(axis=1, initial=0) for column in rows.T[self.probes.shape[1] :]]
+        beyond = np.log1p((odds[..., probe] * known[:, None]).sum(axis=-1))
+        moments = mean, spread, product - mean * np.roll(mean, 1, 1)
+        return np.column_stack([count, np.log1p(count), beyond, *moments, *tops, np.sqrt(cells / (count + 1))])
+
+    def law(self, summary: DataSummary, tilts: np.ndarray, *parts: np.ndarray) -> CountLaw:
+        """From the features of the points, of the region and of the covariates, each with a row for each set."""
+        assert self.network is not None
+        return self.network(_features(summary, tilts, *parts))
+
+
+def rates_given_seen(reference: Reference, slots: int, weights: Any, count: Any, share: Any) -> np.ndarray:
+    """The log of each fill rate's weight, times the chance of `count` points in a `share` of the density."""
+    rates = np.asarray(reference.fill_rates, float) * np.clip(share, 0.5 / _PROBES, 1 - 0.5 / _PROBES)
+    return np.log(weights) + count * np.log(rates) + (slots - count) * np.log1p(-rates)
+
+
+def _features(summary: DataSummary, tilts: np.ndarray, points: Any, regions: Any, covariates: Any) -> np.ndarray:
+    """The guess is that of the reference process."""
+    reference, count, share = summary.reference, points[:, :1], regions[:, :1]
+    weights, rates = tilted_weights(reference, tilts, covariates), reference.fill_rates
+    posterior = softmax(rates_given_seen(reference, summary.slots, weights, count, share), axis=1)
+    hidden = (summary.slots - count).clip(0) * rates * (1 - share) / (1 - rates * share + 1e-9)
+    mean = (posterior * np.log1p(hidden)).sum(axis=1, keepdims=True)
+    variance = (posterior * ((np.log1p(hidden) - mean) ** 2 + hidden / (1 + hidden) ** 2)).sum(axis=1) + 0.04
+    return np.column_stack([mean, np.log(variance) / 2, points, regions, covariates])
+
+
+def fit_hidden(
+    rng: np.random.Generator,
+    summary: DataSummary,
+    tilts: np.ndarray,
+    sides: list[tuple[SetList, np.ndarray]],
+    clock: int | None,
+    steps: int,
+) -> HiddenCount:
+    """`sides` are the rows and covariates' features of the training and the validation sets. `clock` is a column."""
+    dim = summary.dim
+    hidden = HiddenCount(rng.choice(np.concatenate(sides[0][0])[:, :dim], _PROBES).astype(np.float32))
+    low, high = random_boxes(rng.random((BOX_CHANCES, _REGIONS, _BOXES, dim), np.float32))
+    unused = np.arange(_BOXES) > rng.choice(_BOXES, (_REGIONS, 1), p=[0.7, 0.2, 0.1])
+    inverted, kind = rng.random((_REGIONS, 1)) < 0.1, rng.random(_REGIONS) + (clock is None)
+    low[unused], until = FAR, np.where(kind < 0.5, rng.random(_REGIONS), 1)
+    low[kind < 0.4], inverted[kind < 0.4] = FAR, True
+
+    def inside(which: Any, places: np.ndarray) -> np.ndarray:
+        return in_boxes(low[which], high[which], places.astype(np.float32)).any(axis=1) ^ inverted[which]
+
+    regions, odds = hidden.regions(inside(slice(None), hidden.probes), until)
+
+    def examples(sets: SetList, covariates: np.ndarray, wanted: float) -> Examples:
+        wanted = min(wanted, _MOST_POINTS / (sizes_of(sets).mean() + 1))
+        sets = sets[: int(min(_MOST_SETS, wanted / 4 + 1))]
+        chosen, parts = rng.integers(_REGIONS, size=(len(sets), int(np.clip(wanted / len(sets), 1, _MOST_PER_SET)))), []
+        for rows, which in zip(sets, chosen, strict=True):
+            known = inside(which, rows[:, :dim])
+            if clock is not None:
+                known &= rows[:, clock] < ndtri(until[which, None])
+            parts.append(hidden.points(rows, known, odds[which]))
+        points, owner = np.concatenate(parts), np.arange(len(sets)).repeat(chosen.shape[1])
+        features = _features(summary, tilts, points, regions[chosen.ravel()], covariates[owner])
+        return Examples(features, sizes_of(sets)[owner] - points[:, 0])
+
+    train, held_out = examples(*sides[0], _EXAMPLES_PER_STEP * steps + 64), examples(*sides[1], 2 * steps + 4)
+    return dataclasses.replace(hidden, network=fit_counts(rng, train, held_out, steps, _WIDTH))
