@@ -64,6 +64,7 @@ def prepare(
     window: Any = None,
     split: str | Sequence[str] | None = None,
     test_from: str | datetime.date | None = None,
+    history: int | None = None,
     minutes: float | None = None,
     steps: int | None = None,
     seed: int | None = None,
@@ -91,6 +92,7 @@ def fit(
     window: Any = None,
     split: str | Sequence[str] | None = None,
     test_from: str | datetime.date | None = None,
+    history: int | None = None,
     minutes: float | None = None,
     steps: int | None = None,
     seed: int | None = None,
@@ -106,7 +108,7 @@ def fit(
     Args:
         sets: (n_i, d) arrays, a `PointSets`, or a pandas, GeoPandas or polars frame with one row per event. Some
             sets are held out for validation and testing. With none, the data is that of the config.
-        coords, set, time, every, with_time, test_from: For a frame, as the flags of `efdm train`.
+        coords, set, time, every, with_time, test_from, history: For a frame, as the flags of `efdm train`.
         marks: The names of columns or, for arrays, one (n_i,) array per set under each name.
         covariates: The names of columns or, for arrays, one value per set under each name.
         types: The names of the types of a `PointSets` that has some.
@@ -168,7 +170,7 @@ def _read(sets: Any, config: str, window: Any, network: Any, **given: Any) -> tu
 
 
 def _data_settings(given: dict[str, Any], arrays: bool) -> dict[str, Any]:
-    values = {name: given[name] for name in ("set", "time", "every")}
+    values = {name: given[name] for name in ("set", "time", "every", "history")}
     values |= {"coords": given["coords"] and tuple(given["coords"]), "with_time": given["with_time"] or None}
     values["test_from"] = given["test_from"] and str(given["test_from"]).removesuffix(" 00:00:00")
     if arrays and any(values.values()):

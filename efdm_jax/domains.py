@@ -110,6 +110,7 @@ class Events:
         write_generated(path, sets, run.coords, run.point_columns + run.covariates.columns, run.crs)
 
     def score(self, scoring: Scoring) -> Scores:
+        from efdm_jax.evaluation.backtest import backtest
         from efdm_jax.evaluation.checks import all_checks
 
         run, samples = scoring.trained.run, scoring.samples
@@ -118,7 +119,8 @@ class Events:
         else:
             draws = [list(map(run.joined, read_samples(samples, run.coords) if isinstance(samples, Path) else samples))]
         draws = list(map(run.places, draws))
-        verdict = (metrics := all_checks(run, scoring.dataset, draws))["verdict"]
+        forecasts = backtest(scoring.sampler, scoring.dataset, scoring.num) if run.history and samples is None else None
+        verdict = (metrics := all_checks(run, scoring.dataset, draws, forecasts))["verdict"]
         lines = ("  {title}: {grade}. {detail}".format(**finding) for finding in verdict["findings"])
         return Scores(metrics, "\n".join([verdict["headline"], *lines]), draws[0])
 

@@ -1,5 +1,6 @@
 """A trained model, as a caller has it."""
 
+import datetime
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import polars as pl
 from numpy.typing import ArrayLike
 
 from efdm_jax.aliases import former_names
@@ -17,6 +19,8 @@ from efdm_jax.runs.storage import RunDirectory, Trained, pretrained_directory
 from efdm_jax.sampling.batches import BatchSampler
 from efdm_jax.sampling.conditional import ConditionalSampler, Conditioning
 from efdm_jax.sampling.conditions import Conditions
+from efdm_jax.sampling.earlier import periods_to_forecast, read_earlier
+from efdm_jax.sampling.forecasts import Forecaster
 from efdm_jax.sampling.pure import pure_sampler
 from efdm_jax.sets import PointSets, SetList, typed_rows
 from efdm_jax.tables.attributes import Column
@@ -134,6 +138,34 @@ class Model:
         run = self._trained.run
         table = as_table(sets, self.coords, run.point_columns + run.covariates.columns)
         return as_frame(table, self.coords, run.crs, geometry)
+
+    def forecast(
+        self,
+        key: jax.Array,
+        events: Any,
+        num: int = 1000,
+        *,
+        start: str | datetime.date | None = None,
+        end: str | datetime.date | None = None,
+        horizon: int = 1,
+        given: Mapping[str, Any] | None = None,
+        steps: int | None = None,
+        geometry: bool = False,
+    ) -> Any:
+        """`num` sets for each period, from the events before it, as a frame with the columns of `efdm forecast`.
+
+        Args:
+            events: A frame or a file, with the columns of training.
+            start, end: Dates in the first and the last period. By default there is one, that after the last event.
+            horizon: For how many periods each set goes on, fed by its own events.
+            given, steps, geometry: As for `sample_frame`.
+        """
+        run, forecaster = self._trained.run, Forecaster(self._sampler, _checked(key), steps, given)
+        origins = periods_to_forecast(run, timeline := read_earlier(run, events), start, end)
+        tables = [
+            one.table(run, len(origins) > 1 and horizon > 1) for one in forecaster(timeline, origins, num, horizon)
+        ]
+        return as_frame(pl.concat(tables), self.coords, run.crs, geometry)
 
     def trajectory(self, key: jax.Array, index: int = 0, *, steps: int | None = None) -> Trajectory:
         """The reverse process that ends in set `index` of `sample(key, ...)`."""

@@ -17,6 +17,7 @@ from efdm_jax.errors import EfdmError, unknown
 COMMANDS = {
     "train": "Train a model, or resume training one.",
     "sample": "Write new sets from a trained model.",
+    "forecast": "Write sets for coming periods, from the events so far.",
     "evaluate": "Score a model and write its report.",
     "compare": "Score several runs on the same data side by side.",
     "inspect": "Print what train would read from the data.",

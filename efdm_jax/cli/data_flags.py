@@ -26,7 +26,7 @@ _PLAIN: tuple[str, ...] = (
     "keep",
     "coords",
 )
-_PLAIN += ("marks", "covariates", "with_time", "window", "split", "test_from")
+_PLAIN += ("marks", "covariates", "with_time", "window", "split", "test_from", "history")
 
 
 def define(values: flags.FlagValues) -> None:
@@ -62,6 +62,7 @@ def define(values: flags.FlagValues) -> None:
     flags.DEFINE_list("bounds", None, "min_a,min_b,max_a,max_b: leave out the points outside this box", **into)
     flags.DEFINE_string("split", None, "A column that says train, validation or test (default: at random).", **into)
     flags.DEFINE_string("test_from", None, "Periods from this date on test, and those just before validate.", **into)
+    flags.DEFINE_integer("history", None, "A set depends on so many periods before it, for `efdm forecast`.", **into)
     flags.DEFINE_float("keep", None, "The share of each set's points to keep.", **into)
     flags.DEFINE_enum("dates", None, DATE_FORMS, "How to read 1/2/20, or a time that is a number.", **into)
     flags.DEFINE_string(

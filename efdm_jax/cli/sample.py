@@ -79,19 +79,19 @@ def main(values: flags.FlagValues, settings: list[str]) -> None:
     from_first(lambda: domain.check_output(out, run))
     logging.getLogger(__name__).info("Sampling on %s.", describe_devices())
     region = values.region and (values.region[0] if len(values.region) == 1 else box(values.region, "region"))
-    conditioning = Conditioning(values.size, _given(values.given or []), values.observed, region, values.until)
+    conditioning = Conditioning(values.size, given_values(values.given or []), values.observed, region, values.until)
     sets = ConditionalSampler(BatchSampler(run, trained.params)).generate(
         jax.random.key(values.seed), values.num, values.steps, conditioning
     )
     if not is_first():
         collections.deque(sets, maxlen=0)
         return
-    with _tidy_exit_on_sigterm():
+    with tidy_exit_on_sigterm():
         domain.write(out, run, sets)
     print(f"Wrote {values.num:,} {domain.noun} to {out}")
 
 
-def _given(arguments: list[str]) -> dict[str, str]:
+def given_values(arguments: list[str]) -> dict[str, str]:
     """A comma starts a new pair only before a name and an equals sign, so a label may hold one."""
     given: dict[str, str] = {}
     for pair in (pair for argument in arguments for pair in re.split(",(?=[^,=]+=)", argument)):
@@ -105,7 +105,7 @@ def _given(arguments: list[str]) -> dict[str, str]:
 
 
 @contextlib.contextmanager
-def _tidy_exit_on_sigterm() -> Iterator[None]:
+def tidy_exit_on_sigterm() -> Iterator[None]:
     """As an exception, the signal takes the unfinished file away with it."""
     earlier = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:

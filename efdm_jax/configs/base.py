@@ -48,6 +48,7 @@ def base_config(options: str = "") -> ConfigDict:
             "rotate": False,
             "split": "",
             "test_from": "",
+            "history": 0,
             "validation": 0.15,
             "test": 0.15,
             "seed": 0,

@@ -41,7 +41,7 @@ _RULES: dict[str, Rule] = {
     **dict.fromkeys(["data.validation", "data.test", "train.adam_b2", "method.epsilon"], _SHARE),
     **dict.fromkeys(["method.beta_first", "method.beta_last", "method.jump_share"], _SHARE),
     **dict.fromkeys(["method.margin", "method.bend", "method.birth_targets", "method.head_weight"], _POSITIVE),
-    **dict.fromkeys(["data.slots", "sample.batch_size", "train.minutes", "train.steps"], _NOT_NEGATIVE),
+    **dict.fromkeys(["data.slots", "data.history", "sample.batch_size", "train.minutes", "train.steps"], _NOT_NEGATIVE),
     **dict.fromkeys(["train.sets_at_once", "train.steps_per_dispatch"], _NOT_NEGATIVE),
     **dict.fromkeys(["train.warmup", "train.average_span", "train.checkpoint_seconds"], _NOT_NEGATIVE),
     **dict.fromkeys(["train.batch_size", "train.learning_rate", "train.validations", "train.clip_norm"], _POSITIVE),
@@ -65,7 +65,7 @@ RETUNED: dict[str, list[tuple[Any, Any]]] = {
     "train.optimizer": [("adam", "muon_blocks")],
 }
 _ADDED: dict[str, dict[str, Any]] = {
-    "data": {"window": "", "rotate": False, "split": "", "test_from": ""},
+    "data": {"window": "", "rotate": False, "split": "", "test_from": "", "history": 0},
     "train": {
         "optimizer": "adam",
         "start_from": "",

@@ -37,6 +37,8 @@ class Collection:
     covariates: tuple[Column, ...] = ()
     settings: np.ndarray | None = None  # (sets, covariates)
     window: "Window | None" = None
+    periods: np.ndarray | None = None  # with a history: the number of each set's period
+    moments: np.ndarray | None = None  # and for each point that, plus the share of the period that has passed
 
     def places(self) -> np.ndarray:
         return np.concatenate(self.sets)[:, : len(self.coords)]
@@ -69,6 +71,7 @@ class Collection:
         if unwanted.any():
             marks = split_rows(unwanted, sizes_of(self.sets))
             self.sets = [points[~mark] for points, mark in zip(self.sets, marks, strict=True)]
+            self.moments = None if self.moments is None else self.moments[~unwanted]
             self.count_dropped(reason, int(unwanted.sum()))
 
 

@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 
 from efdm_jax.data.collection import SPLITS, Collection, split_rows
+from efdm_jax.data.timeline import Timeline
 from efdm_jax.sets import SetList, sizes_of
 from efdm_jax.tables.attributes import Column
+
+_BY_SPLIT = ("covariates", "periods")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,24 +23,34 @@ class Dataset:
     test: SetList
     keep: float
     covariates: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # by split: (sets, covariates)
+    periods: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # by split, if there is a history
+    timeline: Timeline | None = None
 
     def thinned(self, split: str) -> SetList:
         """One fixed draw of the thinning."""
         rng = np.random.default_rng(SPLITS.index(split))
         return [thin(rng, points, kept_size(len(points), self.keep)) for points in getattr(self, split)]
 
+    def covariates_of(self, split: str) -> np.ndarray:
+        return self.covariates.get(split, np.empty((len(getattr(self, split)), 0)))
+
     def to_arrays(self) -> dict[str, np.ndarray]:
         arrays = {"keep": np.array(self.keep)}
         for split in SPLITS:
             sets = getattr(self, split)
             arrays |= {f"{split}_points": np.concatenate(sets), f"{split}_sizes": sizes_of(sets)}
-        return arrays | {f"{split}_covariates": values for split, values in self.covariates.items()}
+        for name in _BY_SPLIT:
+            arrays |= {f"{split}_{name}": values for split, values in getattr(self, name).items()}
+        return arrays | (vars(self.timeline) if self.timeline else {})
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Dataset":
         train, validation, test = (split_rows(arrays[f"{split}_points"], arrays[f"{split}_sizes"]) for split in SPLITS)
-        covariates = {split: arrays[key] for split in SPLITS if (key := f"{split}_covariates") in arrays}
-        return cls(train, validation, test, float(arrays["keep"]), covariates)
+        covariates, periods = (
+            {split: arrays[key] for split in SPLITS if (key := f"{split}_{name}") in arrays} for name in _BY_SPLIT
+        )
+        timeline = Timeline(arrays["moments"], arrays["rows"]) if periods else None
+        return cls(train, validation, test, float(arrays["keep"]), covariates, periods, timeline)
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256()

@@ -32,7 +32,7 @@ from efdm_jax.tables.dates import DAY
 from efdm_jax.tables.formats import open_tables
 from efdm_jax.tables.formats.gis import SIDECARS
 from efdm_jax.tables.numbers import NumberReader
-from efdm_jax.tables.periods import first_day, period_of, recorded_periods
+from efdm_jax.tables.periods import first_day, moments_of, period_of, recorded_periods
 from efdm_jax.tables.places import named_as, with_places, without_order
 from efdm_jax.tables.table import Piece, Table, cells_as_text, find_files, folded
 from efdm_jax.tables.times import TimeReader
@@ -59,6 +59,7 @@ class ReadOptions:
     with_time: bool = False
     split: str = ""
     test_from: str = ""
+    history: int = 0
     validation: float = 0.15
     screened: bool = True  # for placeholders; generated points are taken as they are
 
@@ -171,6 +172,8 @@ def gather(tables: Sequence[Table], options: ReadOptions) -> Collection:
         marks.append((Column(HOUR, days=_MOST_DAYS[options.every]), (rows.keys[order] - start) / 3600))
     table = np.column_stack([points[order], *(values for _, values in marks)]) if marks else points[order]
     found.sets = split_rows(table, np.bincount(index, minlength=len(groups)))
+    if options.history and options.time:
+        found.periods, found.moments = groups, moments_of(rows.keys[order], options.every)
     _describe_sets(found, options, rows, [column for column, _ in marks], group, groups, usable | marker)
     return found
 

@@ -1,6 +1,6 @@
 """Which sets train, validate and test: at random, by a label, or by a date."""
 
-import datetime
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -8,10 +8,11 @@ import numpy as np
 
 from efdm_jax.data.collection import SPLITS, Collection
 from efdm_jax.data.dataset import Dataset, kept_size
+from efdm_jax.data.timeline import Timeline
 from efdm_jax.errors import EfdmError
 from efdm_jax.sets import SetList
 from efdm_jax.tables.attributes import Column
-from efdm_jax.tables.periods import first_day, period_of
+from efdm_jax.tables.periods import first_day, period_at
 
 TRAIN, VALIDATION, TEST = range(3)
 _FEWEST_SETS = 5
@@ -46,11 +47,7 @@ def split_by_label(found: Collection, parts: np.ndarray, periods: bool, title: C
 
 def split_by_date(found: Collection, periods: np.ndarray, every: str, date: str, validation: float) -> None:
     """The period that holds `date` is the first to test, so that training sees no event from that day on."""
-    try:
-        day = np.datetime64(datetime.date.fromisoformat(date))
-    except ValueError as error:
-        raise EfdmError(f"--test_from is {date!r}, but must be a date such as 2020-01-31.") from error
-    first = period_of(np.array([day]).astype(np.int64), every)[0]
+    first = period_at(date, every, "--test_from")
     earlier = int(np.sum(periods < first))
     if not 2 <= earlier < len(periods):
         raise EfdmError(
@@ -69,7 +66,25 @@ def split_collection(found: Collection, options: Any) -> Dataset:
         train, held = found.split[0], sum(found.split)
         return Dataset(found.sets[:train], found.sets[train:held], found.sets[held:], options.keep)
     shares = options.validation, options.test
-    return split_sets(found.sets, options.keep, *shares, options.seed, found.settings, found.parts)
+    if not options.get("history"):
+        return split_sets(found.sets, options.keep, *shares, options.seed, found.settings, found.parts)
+    if found.periods is None:
+        raise EfdmError("--history counts earlier periods, so it needs a table of events, with --time and --every.")
+    parts = _in_order_of_time(found, *shares)
+    dataset = split_sets(found.sets, options.keep, *shares, options.seed, found.settings, parts, found.periods)
+    return dataclasses.replace(dataset, timeline=Timeline.of(found))
+
+
+def _in_order_of_time(found: Collection, validation: float, test: float) -> np.ndarray:
+    """A part that has no sets takes the latest of those that train."""
+    parts = np.zeros(len(found.sets), int) if found.parts is None else found.parts.copy()
+    free = np.sum(parts == TRAIN)
+    for part, share in ((TEST, test), (VALIDATION, validation)):
+        if part not in parts:
+            parts[np.flatnonzero(parts == TRAIN)[-max(round(share * free), 1) :]] = part
+    if (np.diff(parts) < 0).any():
+        raise EfdmError("With --history, the periods must train, validate and test in order of time. Use --test_from.")
+    return parts
 
 
 def split_sets(
@@ -80,6 +95,7 @@ def split_sets(
     seed: int,
     settings: np.ndarray | None = None,
     fixed: np.ndarray | None = None,
+    periods: np.ndarray | None = None,
 ) -> Dataset:
     """Deal whole sets out at random to each part that has no `fixed` ones. The order within a part is random too."""
     if len(sets) < _FEWEST_SETS:
@@ -93,10 +109,13 @@ def split_sets(
     for part, share in ((TEST, test), (VALIDATION, validation)):
         if not len(parts[part]):
             parts[part], parts[TRAIN] = np.split(parts[TRAIN], [max(round(share * free), 1)])
-    covariates = {} if settings is None else {split: settings[part] for split, part in zip(SPLITS, parts, strict=True)}
+    covariates, dates = (
+        {} if values is None else {split: values[part] for split, part in zip(SPLITS, parts, strict=True)}
+        for values in (settings, periods)
+    )
     train, held, tested = ([sets[index] for index in part] for part in parts)
     if sum(kept_size(len(points), keep) for points in train) < 2:
         raise EfdmError(
             "The training sets hold fewer than two points. Bring more data, hold out less, or raise --keep."
         )
-    return Dataset(train, held, tested, keep, covariates)
+    return Dataset(train, held, tested, keep, covariates, dates)

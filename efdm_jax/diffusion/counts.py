@@ -10,6 +10,17 @@ from jaxtyping import Float
 
 PARTS = 4
 CountLaw = Float[Any, "*sets 3 PARTS"]  # the logits, means and log-deviations
+_SHAPE = np.array([[0, 0, 0, -3], [-0.4, 0, 0.4, 0.5], [-0.1, -0.1, -0.1, 0.9]], np.float32)
+_LOG_DEVIATIONS = (-6.0, 1.0)
+
+
+def around(mean: Any, log_deviation: Any, change: Any = 0) -> CountLaw:
+    """Nearly normal, but with heavier tails. `change` moves its parts, and their means in units of the deviation."""
+    xp = jnp if isinstance(mean, jax.Array) else np
+    shape = _SHAPE + change + xp.zeros((*mean.shape, 1, 1))
+    mean, log_deviation = mean[..., None], log_deviation[..., None]
+    means, log_deviations = mean + xp.exp(log_deviation) * shape[..., 1, :], log_deviation + shape[..., 2, :]
+    return xp.stack([shape[..., 0, :], means, log_deviations.clip(*_LOG_DEVIATIONS)], axis=-2)
 
 
 def _below(law: CountLaw, counts: Any, side: Any = 1) -> Any:

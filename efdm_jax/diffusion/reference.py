@@ -5,6 +5,7 @@ the points are independent draws from a Gaussian mixture. It knows the sizes and
 how they depend on each other or how points interact.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -36,13 +37,13 @@ class Reference(NamedTuple):
         return jnp.dot(self.fill_rates, self.fill_weights)
 
 
-def sharp_level(reference: Reference) -> float | None:
+def sharp_level(reference: Reference, follows_events: bool = False) -> float | None:
     """The log-SNR by which points have found their sites, or their places on a detailed map. A smooth map has none."""
     means, variances = np.asarray(reference.means), np.asarray(reference.variances)
     if len(means) > 1 and not np.ptp(variances):
         gaps = np.sort(np.linalg.norm(means - means[:, None], axis=-1))[:, 1]
         return min(-2 * float(np.log(np.median(gaps) / 5 + 1e-9)), _SHARPEST)
-    return _SHARPEST if len(means) > FEW_COMPONENTS else None
+    return _SHARPEST if len(means) > FEW_COMPONENTS or follows_events else None
 
 
 def _log_binomials(reference: Reference, slots: int) -> np.ndarray:
@@ -59,7 +60,9 @@ def rates_given_size(reference: Reference, slots: int) -> np.ndarray:
 def tilted_weights(reference: Reference, tilts: np.ndarray, features: Any) -> Any:
     """The weights of the fill rates, given the features of covariates. Host arrays stay on the host."""
     xp = jnp if isinstance(features, jax.Array) else np
-    logits = xp.log(reference.fill_weights) + tilts[0] + (features[..., None] * tilts[1:]).sum(axis=-2)
+    logits = (
+        xp.log(reference.fill_weights) + tilts[0] + (features[..., : len(tilts) - 1, None] * tilts[1:]).sum(axis=-2)
+    )
     odds = xp.exp(logits - logits.max(axis=-1, keepdims=True)) + 1e-15
     return odds / odds.sum(axis=-1, keepdims=True)
 
@@ -145,22 +148,23 @@ def detail(
     The cost depends on the parts of one component, and not on how many there are in all. `factors` are those by which
     the weights of the components were multiplied, for each slot. Any components past the table of parts have none.
     """
-    dim, lines, left = len(x), component_lines(reference, alpha, sigma), affinity
-    weights, means, variances = jnp.split(jnp.asarray(reference.parts).swapaxes(1, 2), [1, 1 + dim], axis=1)
-    blurred = alpha**2 * variances + sigma**2
-    log_heights = jnp.log(weights + 1e-30) - 0.5 * jnp.log(blurred).sum(axis=1, keepdims=True)
-    table = jnp.concatenate([log_heights, means, 1 / blurred], axis=1)
+    dim, lines, left, parts = len(x), component_lines(reference, alpha, sigma), affinity, reference.parts
+    table = parts.swapaxes(1, 2).copy()
+    table[:, 0] /= table[:, 0].sum(axis=1, keepdims=True)
     nearest = []
     for _ in range(min(NEAREST_COMPONENTS, len(table))):
         nearest.append(left[: len(table)].argmax(axis=0))
         left = jnp.where(jnp.arange(len(left))[:, None] == nearest[-1], -1e-30, left)
-    log_height, *columns = jnp.unstack(table[jnp.stack(nearest, axis=-1)], axis=2)  # each (slots, nearest, parts)
-    centres, precisions = columns[:dim], columns[dim:]
-    axes = zip(x, centres, precisions, strict=True)
-    distance = sum((at[:, None, None] - alpha * centre) ** 2 * precision for at, centre, precision in axes)
-    odds = jnp.exp((log_height - 0.5 * distance - log_density[:, None, None]).clip(-60, 60))
+    chosen = jnp.stack(nearest, axis=-1)
+    odds, *columns = jnp.unstack(jnp.asarray(table)[chosen], axis=2)  # each (slots, nearest, parts)
+    centres, roots = columns[:dim], [jax.lax.rsqrt(alpha**2 * variance + sigma**2) for variance in columns[dim:]]
+    axes = zip(x, centres, roots, strict=True)
+    distance = sum(((at[:, None, None] - alpha * centre) * root) ** 2 for at, centre, root in axes)
+    weights = jnp.asarray(reference.weights)[chosen]
     if factors is not None:
-        odds *= jnp.take_along_axis(factors, jnp.stack(nearest), axis=0).T[..., None]
+        weights *= jnp.take_along_axis(factors.T, chosen, axis=1)
+    odds *= weights[..., None] * jnp.exp((-0.5 * distance - log_density[:, None, None]).clip(-70, 40))
+    odds, precisions = functools.reduce(jnp.multiply, roots, odds), [root**2 for root in roots]
     pulls = [odds * sigma**2 * precision for precision in precisions]
     offsets = [(pull * centre).sum(axis=(1, 2)) for pull, centre in zip(pulls, centres, strict=True)]
     gains = [(odds - pull).sum(axis=(1, 2)) / alpha for pull in pulls]

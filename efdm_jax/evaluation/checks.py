@@ -12,12 +12,15 @@ from efdm_jax.runs.run import Run
 from efdm_jax.sets import SetList
 
 
-def all_checks(run: Run, dataset: Dataset, draws: list[SetList]) -> dict[str, Any]:
+def all_checks(
+    run: Run, dataset: Dataset, draws: list[SetList], backtest: dict[str, Any] | None = None
+) -> dict[str, Any]:
     """As metrics.json holds them. `draws` has the places of one collection of sets per sampling seed."""
     train, validation, test = (run.places(dataset.thinned(split)) for split in SPLITS)
     against_test = TwoSampleTest(run.space, run.coords, validation, test)
     metrics = evaluate(draws, train, test, run.space)
     metrics["spacing"] = spacing_scores(run, draws[0], train, test)
     metrics["classifier"] = {"model": against_test(draws[0]), "real": against_test(train[: len(draws[0])])}
+    metrics |= {"backtest": backtest} if backtest else {}
     verdict = judge(metrics)
     return metrics | {"verdict": verdict._asdict() | {"findings": [one._asdict() for one in verdict.findings]}}

@@ -2,13 +2,14 @@
 
 from typing import Any, NamedTuple
 
+from efdm_jax.evaluation.backtest import RULES
 from efdm_jax.evaluation.chance import LEVEL
 from efdm_jax.evaluation.copies import COPY_THRESHOLD
 
 _FAIR_RATIO, _FAIR_SIZE_SHARE = 2.5, 0.3
 _GOOD_AUC, _FAIR_AUC = 0.6, 0.75
 _FAIR_EXCURSION = 0.2  # beyond the envelope: as a share of L, or in G
-_FEW_TEST_SETS = 40
+_FEW_TEST_SETS, _FEW_TEST_PERIODS = 40, 20
 _HEADLINES = {
     "good": "On every check, the generated sets are close to real ones.",
     "fair": "The generated sets resemble real ones, with differences that can be measured.",
@@ -39,6 +40,7 @@ def judge(metrics: dict[str, Any]) -> Verdict:
     share = metrics["summary"]["size_w1_share"]
     sizes = f"Sizes differ from those of the training sets by {share:.0%} of the mean size."
     findings = [
+        *([_skill(metrics["backtest"]), _ranges(metrics["backtest"])] if "backtest" in metrics else []),
         _beyond_chance("How many points", metrics, "size_w1_share", _FAIR_SIZE_SHARE, sizes),
         _against_floor("Where points fall", metrics, "density_ratio", "The map of all points is"),
         shape,
@@ -72,6 +74,30 @@ def _against_floor(title: str, metrics: dict[str, Any], key: str, subject: str) 
         return Finding(title, "unknown", "The sets have too few points, or too little variety, to measure this.")
     detail = f"{subject} {ratio:.2f} times as far from the test sets as other real sets are."
     return _beyond_chance(title, metrics, key, _FAIR_RATIO, detail)
+
+
+def _skill(scores: dict[str, Any]) -> Finding:
+    title, rule, lead = "Forecast skill", RULES[scores["best_rule"]], scores["lead"][scores["best_rule"]]
+    detail = (
+        f"Its skill is {scores['skill']['model'][-1]['value']:.3f} over {scores['periods']['tested']:,} periods, and "
+        f"differs from that of the best simple rule, {rule}, by {lead['value']:+.3f} ({lead['low']:+.3f} to "
+        f"{lead['high']:+.3f})."
+    )
+    if scores["periods"]["tested"] < _FEW_TEST_PERIODS:
+        return Finding(title, "unknown", f"There are too few test periods to tell. {detail}")
+    if lead["low"] > 0:
+        return Finding(title, "good", f"The model beats the simple rules. {detail}")
+    grade, by = ("fair", " by more than chance") if lead["high"] >= 0 else ("poor", "")
+    return Finding(title, grade, f"The model does not beat the simple rules{by}. {detail}")
+
+
+def _ranges(scores: dict[str, Any]) -> Finding:
+    title, inside, count = "Forecast ranges", scores["coverage"]["model"], scores["periods"]["tested"]
+    detail = f"The true count lay in the central 90% of the forecasts in {inside['value']:.0%} of the periods."
+    if count < _FEW_TEST_PERIODS:
+        return Finding(title, "unknown", f"{detail} There are too few to tell.")
+    miss = abs(inside["value"] - 0.9)
+    return Finding(title, "good" if miss <= max(0.05, 0.6 / count**0.5) else "fair" if miss <= 0.15 else "poor", detail)
 
 
 def _spacing(scores: dict[str, Any]) -> Finding:

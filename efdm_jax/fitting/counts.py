@@ -8,12 +8,10 @@ import numpy as np
 import optax
 from jaxtyping import Float
 
-from efdm_jax.diffusion.counts import PARTS, CountLaw, log_chance
+from efdm_jax.diffusion.counts import PARTS, CountLaw, around, log_chance
 
 _BATCH, _ROUND, _RATE, _DECAY = 128, 50, 6e-3, 0.02
 _MOST_VALIDATION, _PATIENCE = 4096, 20
-_START = np.array([[0, 0, 0, -3], [-0.4, 0, 0.4, 0.5], [-0.1, -0.1, -0.1, 0.9]], np.float32)  # about the guess
-_LEAST_LOG_DEVIATION = -6.0
 
 
 class Examples(NamedTuple):
@@ -39,9 +37,7 @@ class CountNetwork(NamedTuple):
         for layer in (self.first, self.second):
             hidden = xp.maximum(hidden @ layer[:-1] + layer[-1], 0)
         change = (xp.concatenate([hidden, inputs], axis=-1) @ self.last[:-1] + self.last[-1]).reshape(-1, 3, PARTS + 1)
-        logits, shifts, log_deviations = (_START + change[..., 1:] + change[..., :1]).swapaxes(0, 1)
-        means = features[:, :1] + xp.exp(features[:, 1:2]) * shifts
-        return xp.stack([logits, means, (features[:, 1:2] + log_deviations).clip(_LEAST_LOG_DEVIATION, 1)], axis=1)
+        return around(features[:, 0], features[:, 1], change[..., 1:] + change[..., :1])
 
 
 def fit_counts(rng: np.random.Generator, train: Examples, held_out: Examples, steps: int, width: int) -> CountNetwork:

@@ -46,28 +46,37 @@ class Covariates:
                 parts += [rank - ranks.mean(), np.maximum(1 - np.abs(rank - ranks), 0)]
         return np.nan_to_num(np.concatenate(parts, axis=1)).astype(np.float32)
 
-    def matching(self, given: Mapping[str, Any]) -> np.ndarray:
-        """The rows of the training sets that are most like `given`, with the given values put in."""
+    def matching(
+        self, given: Mapping[str, Any], among: Any = slice(None), fixed: Mapping[int, float] | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of the training sets that are most like `given`, with its values put in, and which they are.
+
+        `fixed` are categories by position, which training need not have seen.
+        """
         values = {self._position(name): value for name, value in given.items()}
         if len(values) < len(given):
             raise EfdmError(f"A covariate is given twice among {', '.join(given)}. Give each one value.")
-        rows, misses, distance = self.table.copy(), np.zeros(len(self.table)), np.zeros(len(self.table))
+        table = self.table[among] if self.columns else np.empty((np.size(among), 0))
+        rows, misses, distance = table.copy(), np.zeros(len(table)), np.zeros(len(table))
         for at, value in values.items():
             column, seen = self.columns[at], self._seen[at]
             known = [column.levels[int(index)] for index in seen] if column.levels else None
             rows[:, at] = number = column.value_of(value, known)
             if column.levels:
-                misses += self.table[:, at] != number
+                misses += table[:, at] != number
                 continue
             if not seen[0] <= number <= seen[-1]:
                 message = "%s ran from %g to %g in training, so %g counts as the nearer end."
                 log.warning(message, column.name, seen[0], seen[-1], number)
-            distance += np.nan_to_num(np.abs(self.table[:, at] - number) / (np.ptp(seen) or 1), nan=np.inf)
-        if misses.min():
+            distance += np.nan_to_num(np.abs(table[:, at] - number) / (np.ptp(seen) or 1), nan=np.inf)
+        for at, level in (fixed or {}).items():
+            rows[:, at], misses = level, misses + (table[:, at] != level) / (len(self.columns) + 1)
+        if misses.min() >= 1:
             log.warning("No training set has all of the given values together, so the model has to extrapolate.")
-        rows, distance = rows[misses == misses.min()], distance[misses == misses.min()]
-        nearest = min(max(int(_NEAREST_SHARE * len(rows)), _FEWEST_NEAREST), len(rows))
-        return rows[distance <= np.sort(distance)[nearest - 1]]
+        best = np.flatnonzero(misses == misses.min())
+        nearest = min(max(int(_NEAREST_SHARE * len(best)), _FEWEST_NEAREST), len(best))
+        best = best[distance[best] <= np.sort(distance[best])[nearest - 1]]
+        return rows[best], best
 
     def _position(self, name: str) -> int:
         names = [column.name for column in self.columns]

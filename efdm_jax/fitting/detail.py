@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import logsumexp
 
-from efdm_jax.diffusion.reference import NEAREST_COMPONENTS
+from efdm_jax.diffusion.reference import NEAREST_COMPONENTS, Reference
 
 Mixture = tuple[np.ndarray, np.ndarray, np.ndarray]  # weights, means, variances
 
@@ -39,6 +39,15 @@ def fit_detail(
         return None
     compact, owner = _compact(points := _pool(rng, sets, _MOST_POINTS), mixture, least_variance)
     return compact, _smooth(compact, _parts(rng, points, owner, compact, each, least_variance), widen, share)
+
+
+def pooled_log_density(reference: Reference, points: np.ndarray) -> np.ndarray:
+    """Less its constant."""
+    mixture, dim = (reference.weights, reference.means, reference.variances), points.shape[1]
+    if len(reference.parts):
+        parts = reference.parts[reference.parts[..., 0] > 0]
+        mixture = parts[:, 0], parts[:, 1 : 1 + dim], parts[:, 1 + dim :]
+    return logsumexp(_logits(points, *map(np.asarray, mixture)), axis=1)
 
 
 def _pool(rng: np.random.Generator, sets: list[np.ndarray], most: int) -> np.ndarray:

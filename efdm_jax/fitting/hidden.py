@@ -76,7 +76,7 @@ def _features(summary: DataSummary, tilts: np.ndarray, points: Any, regions: Any
     hidden = (summary.slots - count).clip(0) * rates * (1 - share) / (1 - rates * share + 1e-9)
     mean = (posterior * np.log1p(hidden)).sum(axis=1, keepdims=True)
     variance = (posterior * ((np.log1p(hidden) - mean) ** 2 + hidden / (1 + hidden) ** 2)).sum(axis=1) + 0.04
-    return np.column_stack([mean, np.log(variance) / 2, points, regions, covariates])
+    return np.column_stack([mean, np.log(variance) / 2, points, regions, covariates[:, : len(tilts) - 1]])
 
 
 def fit_hidden(

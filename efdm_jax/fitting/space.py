@@ -29,6 +29,11 @@ class Space:
     def unstandardise(self, points: np.ndarray) -> np.ndarray:
         return points.astype(np.float64) * self.scale + self.mean
 
+    def with_sites(self, places: np.ndarray) -> "Space":
+        """Those that are not among its own are added."""
+        new = KDTree(self.standardise(self.sites)).query(self.standardise(places))[0] > 1e-9
+        return dataclasses.replace(self, sites=np.vstack([self.sites, places[new].round(10)]))
+
     def encode(self, rng: np.random.Generator, points: np.ndarray) -> np.ndarray:
         """Spread rounded points over their cells, since a density cannot be learned on a grid, and standardise."""
         if self.step.any():

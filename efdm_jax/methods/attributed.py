@@ -1,4 +1,4 @@
-"""A method for the places of points, made to depend on covariates and joined by a model of marks."""
+"""A method for the places of points, made to depend on covariates and a history, and joined by a model of marks."""
 
 import dataclasses
 from collections.abc import Callable
@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from efdm_jax.diffusion.reference import rates_given_size, tilted_weights
 from efdm_jax.methods.marks import Marker
+from efdm_jax.methods.outlook import Outlook
 from efdm_jax.methods.protocol import DataSummary, Method
 from efdm_jax.networks.protocol import Params
 from efdm_jax.sets import PointSets
@@ -23,6 +24,7 @@ class Attributed:
     summary: DataSummary
     tilts: np.ndarray  # (1 + features, rates)
     marker: Marker | None
+    features: int  # those of the covariates, and then any `Outlook`
 
     def given(self, features: Float[Array, " features"]) -> Method:
         """The covariates move the law of sizes, and the network sees them."""
@@ -32,11 +34,13 @@ class Attributed:
             rates_given_size(summary.reference, summary.slots) @ (weights / summary.reference.fill_weights)
         )
         reference = summary.reference._replace(fill_weights=weights)
-        return self.make(summary._replace(reference=reference, size_law=law / law.sum(), context=features))
+        covariates, outlook = jnp.split(features, [len(self.tilts) - 1])
+        summary = summary._replace(reference=reference, size_law=law / law.sum(), context=covariates)
+        return self.make(Outlook.of(outlook).applied(summary) if len(outlook) else summary)
 
     def init(self, key: Array) -> Params:
         (places_key, marks_key), summary = jax.random.split(key), self.summary
-        features = jnp.zeros(len(self.tilts) - 1)
+        features = jnp.zeros(self.features)
         params = {"places": self.given(features).init(places_key)}
         if self.marker:
             points = jnp.zeros((summary.slots, summary.dim))

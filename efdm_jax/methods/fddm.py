@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from efdm_jax.diffusion.forward import diffuse
-from efdm_jax.diffusion.reference import sharp_level
 from efdm_jax.diffusion.regions import Known, left_open, random_known
 from efdm_jax.diffusion.samplers import SAMPLERS, from_noise
 from efdm_jax.diffusion.schedules import logistic_log_snr, tapered_log_snr
@@ -98,7 +97,8 @@ class Fddm:
         )
 
     def draw_size(self, key: Array) -> Array:
-        return jax.random.choice(jax.random.split(key, 3)[0], self.summary.slots + 1, p=self._size_law)
+        law = self._size_law if self.summary.own_sizes is None else self.summary.own_sizes
+        return jax.random.choice(jax.random.split(key, 3)[0], self.summary.slots + 1, p=law)
 
     def sample_of_size(self, params: Params, key: Array, steps: int, size: Array, slots: int) -> PointSets:
         return self._solve(params, key, steps, size, slots, trajectory=False).set
@@ -124,9 +124,17 @@ class Fddm:
             return self.denoise(params, state, mask, log_snr, known)
 
         focus = (self.focus - 1, 1.3 * self.focus_width) if self.focus_width else None
-        sharp = sharp_level(self.summary.reference)
         solution, log_snrs = from_noise(
-            self.sampler, solve_key, denoise, noise, size, steps, self._log_snr_range, trajectory, focus, sharp
+            self.sampler,
+            solve_key,
+            denoise,
+            noise,
+            size,
+            steps,
+            self._log_snr_range,
+            trajectory,
+            focus,
+            self.summary.sharp,
         )
         return masked.fixed_size_sample(mask, solution, log_snrs)
 

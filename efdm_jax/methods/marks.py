@@ -35,6 +35,7 @@ class Marker:
     slots: int  # of the largest set
     sampler: str = "multistep"  # these two as in runs of format 2
     steps: int = 32
+    context: int | None = None  # how many of a set's features it looks at
 
     def _codes(self, law: np.ndarray) -> Array:
         return _CODE_SIZE * (jnp.eye(len(law)) - law)
@@ -62,7 +63,14 @@ class Marker:
         common = alpha * (places.mask @ state) / (1 + alpha**2 * size)
         angles = log_snr * jnp.array([0.25, 0.5, 1.0])
         level = jnp.stack([log_snr / 6, alpha, alpha**2 * size / (1 + alpha**2 * size), jnp.log1p(size) / 2 - 2])
-        context = [level, jnp.sin(angles), jnp.cos(angles), common, points.sum(axis=0) / (size + 1), places.covariates]
+        context = [
+            level,
+            jnp.sin(angles),
+            jnp.cos(angles),
+            common,
+            points.sum(axis=0) / (size + 1),
+            places.covariates[: self.context],
+        ]
         return guesses, (points, jnp.hstack(seen), places.mask, jnp.concatenate(context))
 
     def _estimates(self, params: Params, state: Array, places: PointSets, log_snr: Array) -> list[Array]:

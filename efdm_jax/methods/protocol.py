@@ -26,8 +26,10 @@ class DataSummary(NamedTuple):
     spacing: float = 0.0  # between neighbours, if the network is to look at them
     context: Any = np.empty(0, np.float32)  # the features of one set's covariates
     scale: Any = 1.0  # per axis: the length of one standardised unit, in the data's own
-    clock: int | None = None  # the channel of the marks that says how late in its period a point comes
     options: Any = None  # the `data` section of the config
+    clock: int | None = None  # the channel of the marks that says how late in its period a point comes
+    sharp: float | None = None  # see `sharp_level`
+    own_sizes: Any = None  # one set's law of sizes, where its history gives it one
 
     @property
     def required_typing(self) -> Typing:

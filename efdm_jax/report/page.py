@@ -6,9 +6,11 @@ import jax
 import numpy as np
 
 from efdm_jax.data.dataset import Dataset, thin
+from efdm_jax.evaluation.backtest import RULES
 from efdm_jax.methods import method_entry
 from efdm_jax.methods.protocol import Frames
 from efdm_jax.report import figures, html, process_figures
+from efdm_jax.report.forecasts import backtest_figure
 from efdm_jax.runs.run import Run
 from efdm_jax.runs.storage import Trained
 from efdm_jax.sampling.batches import BatchSampler
@@ -37,11 +39,13 @@ def render_report(
     }
     if (found := metrics["classifier"]["model"])["clues"]:
         pictures["clues"] = process_figures.clues(found, generated, test, extent)
+    if "backtest" in metrics:
+        pictures["backtest"] = backtest_figure(metrics["backtest"])
     if trained.history:
         pictures["loss"] = figures.loss_curve(trained.history)
     if "skipped" not in metrics["spacing"]:
         pictures["spacing"] = process_figures.spacing_curves(metrics["spacing"])
-    if with_attributes and trained.dataset and run.attributed:
+    if with_attributes and trained.dataset and (run.marks.columns or run.covariates.columns):
         pictures |= _attribute_pictures(sampler, trained.dataset, len(generated))
     return html.render(
         "report/report.html",
@@ -51,6 +55,7 @@ def render_report(
         step=trained.step,
         seconds=trained.history[-1]["seconds"] if trained.history else None,
         metrics=metrics,
+        rules=RULES,
         verdict=metrics["verdict"],
         pictures={key: html.data_url(html.png(figure)) for key, figure in pictures.items()},
     )

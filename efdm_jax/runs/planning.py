@@ -13,6 +13,7 @@ from efdm_jax.data.cleaning import far_outliers
 from efdm_jax.data.collection import SPLITS, Collection, split_rows
 from efdm_jax.data.dataset import Dataset, describe, kept_size, thin
 from efdm_jax.diffusion.reference import Reference, sharp_level
+from efdm_jax.errors import EfdmError
 from efdm_jax.fitting.covariates import Covariates
 from efdm_jax.fitting.hidden import HiddenCount, fit_hidden
 from efdm_jax.fitting.marks import Marks
@@ -24,6 +25,7 @@ from efdm_jax.methods.fddm import Fddm
 from efdm_jax.methods.protocol import DataSummary
 from efdm_jax.networks.protocol import Network, TakesPoints, traits_of
 from efdm_jax.runs.choosing import choose, choose_steps
+from efdm_jax.runs.pasts import fit_history
 from efdm_jax.runs.run import Run, network_of
 from efdm_jax.runs.storage import named_run
 from efdm_jax.sets import SetList, sizes_of
@@ -33,6 +35,7 @@ from efdm_jax.tables.crs import DEGREES
 log = logging.getLogger(__name__)
 
 _FEW_SETS = 50
+_HEADROOM = 3  # a forecast may be so many times as large as any training set
 _SINCE_FORMAT_2 = {"method.known": 0.0, "reference.detail": False}
 _COUNT_STEPS_A_MINUTE, _MOST_COUNT_STEPS = 1500, 12_000
 _FINEST_FOR_POINTS = 0.004  # standardised; an exact rule is kept to about this
@@ -40,7 +43,10 @@ _FINEST_FOR_POINTS = 0.004  # standardised; an exact rule is kept to about this
 
 def event_slots(config: ConfigDict, found: Collection, dataset: Dataset, network: Network | None = None) -> int:
     limits.check_dimensions(len(found.coords))
-    slots = config.data.slots or kept_size(int(sizes_of(dataset.train).max()), dataset.keep)
+    slots = kept_size(int(sizes_of(dataset.train).max()), dataset.keep)
+    slots = config.data.slots or (
+        max(slots, min(_HEADROOM * slots + 8, limits.MOST_SLOTS)) if config.data.history else slots
+    )
     limits.check_slots(slots, dataset.keep, traits_of(network_of(config, network)).all_pairs)
     return slots
 
@@ -55,8 +61,13 @@ def plan_run(config: ConfigDict, found: Collection, dataset: Dataset, network: N
         typed = list(map(space.standardise_typed, dataset.thinned("train")))
         run.summary = run.summary._replace(typing=fit_typing(typed, np.arange(len(found.types))[:, None], slots))
     run = _with_attributes(run, found, dataset)
+    steps = min(config.train.steps or int(_COUNT_STEPS_A_MINUTE * config.train.minutes), _MOST_COUNT_STEPS)
+    if config.data.history:
+        if not isinstance(run.method, Fddm):
+            raise EfdmError("--history needs efdm, fddm or idm in the default recipe, with the size settled first.")
+        run.history = fit_history(run, dataset, steps)
     if isinstance(run.method, Fddm) and run.method.known:
-        run.hidden = _hidden_count(run, dataset)
+        run.hidden = _hidden_count(run, dataset, steps)
     return run
 
 
@@ -77,7 +88,9 @@ def summarise(
     name = config.train.replay or config.train.start_from
     earlier = named_run(name, network).read_run() if name else None
     former = _as_formerly(config, earlier)
-    options = ConfigDict(config.reference.to_dict() | ({"detail": False} if former else {}))
+    options = ConfigDict(
+        config.reference.to_dict() | ({"detail": False} if former or (config.data.history and len(sites)) else {})
+    )
     reference = fit_reference(rng, whole, fitting, slots, sites, options)
     sets = [space.encode(rng, points) for points in sets]
     chosen, reason = _chosen(config, sets, space, reference, network, earlier)
@@ -122,16 +135,14 @@ def _with_attributes(run: Run, found: Collection, dataset: Dataset) -> Run:
     return run
 
 
-def _hidden_count(run: Run, dataset: Dataset) -> HiddenCount:
-    rng, dim, options, sides = np.random.default_rng(run.config.data.seed), len(run.coords), run.config.train, []
+def _hidden_count(run: Run, dataset: Dataset, steps: int) -> HiddenCount:
+    rng, dim, sides = np.random.default_rng(run.config.data.seed), len(run.coords), []
     for split in SPLITS[:2]:
         sets = [thin(rng, rows, run.summary.slots) for rows in dataset.thinned(split)]
         rows = np.concatenate(sets)
         rows = np.hstack([run.space.standardise(rows[:, :dim]), run.marks.numbers(rng, rows[:, dim:])])
-        values = dataset.covariates.get(split, np.empty((len(sets), 0)))
-        sides.append((split_rows(rows, sizes_of(sets)), run.covariates.features(values)))
+        sides.append((split_rows(rows, sizes_of(sets)), run.covariates.features(dataset.covariates_of(split))))
     clock = None if run.marks.clock is None else dim + run.marks.classes[: run.marks.clock].count(0)
-    steps = min(options.steps or int(_COUNT_STEPS_A_MINUTE * options.minutes), _MOST_COUNT_STEPS)
     return fit_hidden(rng, run.summary, run.tilts, sides, clock, steps)
 
 
@@ -139,13 +150,14 @@ def _chosen(
     config: ConfigDict, sets: SetList, space: Space, reference: Reference, network: Network | None, earlier: Run | None
 ) -> tuple[dict[str, Any], str]:
     """A run that replays another, or starts from its weights, takes that one's choices."""
+    smooth = sharp_level(reference, bool(config.data.history)) is None
     if "points" not in config or not isinstance(network_of(config, network), TakesPoints):
-        return choose_steps(config, bool(len(space.sites)), sharp_level(reference) is None), ""
+        return choose_steps(config, bool(len(space.sites)), smooth), ""
     if earlier:
         return {
             key: earlier.config[key] for key, value in earlier.asked.items() if flatten(config).get(key) == value
         }, ""
-    return choose(config, sets, bool(len(space.sites)), sharp_level(reference) is None)
+    return choose(config, sets, bool(len(space.sites)), smooth)
 
 
 def _as_formerly(config: ConfigDict, earlier: Run | None) -> dict[str, Any]:
@@ -159,6 +171,8 @@ def _decisions(dataset: Dataset, space: Space, coords: tuple[str, ...], remark: 
         f"{len(dataset.train):,} sets are for training, {len(dataset.validation):,} for validation and "
         f"{len(dataset.test):,} for testing.{remark}"
     ]
+    if dataset.periods:
+        notes.append("They are split by time, with the latest for testing.")
     if len(dataset.train) < _FEW_SETS:
         notes.append("So few training sets say little of how sets vary, and the scores will be rough.")
     undo = "(--config.data.snap=False turns this off)"

@@ -13,16 +13,19 @@ from ml_collections import ConfigDict
 from efdm_jax.configs.recipes import SIZES
 from efdm_jax.data.geography import Seam
 from efdm_jax.data.window import Window
+from efdm_jax.diffusion.reference import sharp_level
 from efdm_jax.diffusion.samplers import SAMPLERS
 from efdm_jax.errors import EfdmError
 from efdm_jax.fitting.buckets import choose_buckets
 from efdm_jax.fitting.covariates import Covariates
 from efdm_jax.fitting.hidden import HiddenCount
+from efdm_jax.fitting.history import History
 from efdm_jax.fitting.marks import Marks
 from efdm_jax.fitting.space import Space
 from efdm_jax.methods import METHODS
 from efdm_jax.methods.attributed import Attributed
 from efdm_jax.methods.marks import Marker
+from efdm_jax.methods.outlook import CONTEXT, Outlook
 from efdm_jax.methods.protocol import Conditionable, DataSummary, HasCost, Learner, Method, SizeFirst
 from efdm_jax.networks import NETWORKS
 from efdm_jax.networks.marks import MarkNetwork
@@ -53,6 +56,7 @@ class Run:
     marks: Marks = dataclasses.field(default_factory=Marks)
     covariates: Covariates = dataclasses.field(default_factory=Covariates)
     tilts: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((1, 1), np.float32))  # see `fit_size_tilts`
+    history: History | None = None
     hidden: HiddenCount | None = None  # if the method learns from known points
     knots: tuple[Knot, ...] = ()  # of the schedules of all stages
     buckets: tuple[int, ...] = ()  # of training; none until it starts
@@ -140,18 +144,35 @@ class Run:
     def marker(self) -> Marker:
         sizes = self.config.marks.to_dict()
         solver = {key: sizes.pop(key) for key in ("sampler", "steps") if key in sizes}
-        return Marker(MarkNetwork(**sizes), self.marks.class_laws, self.summary.slots, **solver)
+        return Marker(
+            MarkNetwork(**sizes),
+            self.marks.class_laws,
+            self.summary.slots,
+            **solver,
+            context=len(self.tilts) - 1 + CONTEXT,
+        )
 
     @property
     def attributed(self) -> bool:
-        return bool(self.marks.columns or self.covariates.columns)
+        return bool(self.marks.columns or self.covariates.columns or self.history)
+
+    @property
+    def feature_count(self) -> int:
+        """Those of a set's covariates, and then any outlook."""
+        return len(self.tilts) - 1 + (Outlook.length(len(self.coords)) if self.history else 0)
+
+    @functools.cached_property
+    def sharp(self) -> float | None:
+        return sharp_level(self.summary.reference, bool(self.config.data.history))
 
     @property
     def learner(self) -> Learner:
         """What training fits: the method, with any marks and covariates."""
         if not self.attributed:
             return self.method
-        return Attributed(self._method_for, self.summary, self.tilts, self.marker if self.marks.columns else None)
+        return Attributed(
+            self._method_for, self.summary, self.tilts, self.marker if self.marks.columns else None, self.feature_count
+        )
 
     @functools.cached_property
     def weight_shapes(self) -> Params:
@@ -180,7 +201,9 @@ class Run:
     def _method_for(self, summary: DataSummary) -> Method:
         if sampler := self.config.method.get("sampler"):
             SAMPLERS.find(sampler)  # a wrong name would otherwise show only after training
-        summary = summary._replace(scale=self.space.scale, clock=self.marks.clock, options=self.config.data)
+        summary = summary._replace(
+            scale=self.space.scale, clock=self.marks.clock, sharp=self.sharp, options=self.config.data
+        )
         return _build(METHODS, self.config.method, self.network, summary)
 
 

@@ -19,6 +19,7 @@ from efdm_jax.data.split import split_collection
 from efdm_jax.errors import EfdmError
 from efdm_jax.networks.protocol import Network, Params
 from efdm_jax.runs.own_network import check_suits
+from efdm_jax.runs.pasts import features_of
 from efdm_jax.runs.resuming import Plan, plan_training
 from efdm_jax.runs.run import Run
 from efdm_jax.runs.storage import RunDirectory, Trained, named_run
@@ -129,10 +130,7 @@ def _worth_compiling(options: ConfigDict, cost: float, lower_cost: float) -> boo
 
 def batches_of(run: Run, dataset: Dataset) -> Batches:
     """It also tries a caller's own network on them."""
-    features = None
-    if run.attributed:
-        parts = (dataset.covariates.get(split, np.empty((len(getattr(dataset, split)), 0))) for split in SPLITS[:2])
-        features = run.covariates.features(np.concatenate(list(parts)))
+    features = np.concatenate([features_of(run, dataset, split) for split in SPLITS[:2]]) if run.attributed else None
     batches = Batches.of(dataset, run.space, run.summary.slots, run.config, run.marks, features)
     if run.own_network is not None:
         check_suits(run, batches)

@@ -25,6 +25,7 @@ from efdm_jax.errors import EfdmError, unknown
 from efdm_jax.fitting.counts import CountNetwork
 from efdm_jax.fitting.covariates import Covariates
 from efdm_jax.fitting.hidden import HiddenCount
+from efdm_jax.fitting.history import History
 from efdm_jax.fitting.marks import Marks
 from efdm_jax.fitting.space import Space
 from efdm_jax.methods.protocol import DataSummary
@@ -139,6 +140,7 @@ class RunDirectory:
         fitted |= {f"mark_law_{index}": law for index, law in enumerate(run.marks.laws)}
         if run.covariates.columns:
             fitted |= {"covariates": run.covariates.table, "size_tilts": run.tilts}
+        fitted |= run.history.to_arrays() if run.history else {}
         if run.hidden:
             fitted |= {"hidden_probes": run.hidden.probes} | _prefixed("hidden", run.hidden.network)
         _write_arrays(self._constants, dataclasses.asdict(run.space) | fitted)
@@ -198,6 +200,8 @@ class RunDirectory:
             run.marks = Marks(marks, tuple(arrays[f"mark_law_{index}"] for index in range(len(Marks(marks).classes))))
         if covariates := _columns(record, "covariates"):
             run.covariates, run.tilts = Covariates(covariates, arrays["covariates"]), arrays["size_tilts"]
+        if config.data.history:
+            run.history = History.from_arrays(arrays, config.data)
         if "hidden_probes" in arrays:
             run.hidden = HiddenCount(arrays["hidden_probes"], _gathered("hidden", CountNetwork, arrays))
         return run

@@ -112,12 +112,12 @@ class BatchSampler:
         points[mask] = self.run.space.standardise(np.concatenate(chosen))
         return PointSets(points, mask)
 
-    def decode(self, pending: Pending) -> SetList:
+    def decode(self, pending: Pending, standardised: bool = False) -> SetList:
         rows, batches = zip(*results(pending), strict=True)
         points = np.concatenate([batch.points[batch.mask] for batch in batches])
         if not np.isfinite(points).all():
             raise EfdmError("The model gave coordinates that are not finite. Train it for longer, or use more steps.")
-        points = self.run.decode(points)
+        points = points if standardised else self.run.decode(points)
         if batches[0].types is not None:
             points = np.column_stack([points, np.concatenate([batch.types[batch.mask] for batch in batches])])
         sets = split_rows(points, np.concatenate([batch.sizes for batch in batches]))

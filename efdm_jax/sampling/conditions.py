@@ -38,8 +38,12 @@ class Conditions:
 
     def __init__(self, run: Run, size: Size | None = None, given: Mapping[str, Any] | None = None) -> None:
         self.sizes = None if size is None else _size_range(size, run)
-        self.rows = run.covariates.matching(given or {})
+        self.rows, which = run.covariates.matching(
+            given or {}, run.history.example_rows if run.history else slice(None)
+        )
         self.features = run.covariates.features(self.rows)
+        if run.history:
+            self.features = np.hstack([self.features, run.history.examples[which]])
         self.odds = np.ones(len(self.rows))
         if self.sizes is not None:
             reference, slots = run.summary.reference, run.summary.slots

@@ -22,13 +22,13 @@ _MARKS = 2**20  # folded into a set's key
 def draw_marks(
     sampler: BatchSampler,
     key: Array,
-    start: int,
+    start: Any,
     sets: SetList,
     features: np.ndarray,
     known: Callable[[int], tuple[np.ndarray, np.ndarray]] | None = None,
     passed: SetList | None = None,
 ) -> np.ndarray:
-    """(points, channels), for the sets from number `start` on.
+    """(points, channels), for the sets from number `start` on, or of these numbers.
 
     `known` gives the channels of a set's first points, and which of them hold. `passed` has, for each point, the
     share of the times that it must come after.

@@ -37,13 +37,15 @@ InRegion = Callable[[np.ndarray], np.ndarray]
 class Pool(NamedTuple):
     sets: SetList
     values: np.ndarray  # their covariates
+    features: np.ndarray
 
 
 def draw_pool(sampler: BatchSampler, conditions: Conditions, steps: int) -> Pool:
     num = int(np.clip(_POOL_SLOTS // sampler.run.summary.slots, *_POOL_RANGE))
     log.info("Drawing %s whole sets to compare with what was observed.", f"{num:,}")
     settings, sets = zip(*sampler.placed(jax.random.key(_POOL_SEED), num, steps, conditions), strict=True)
-    return Pool([points for batch in sets for points in batch], np.concatenate([one.values for one in settings]))
+    values, features, _ = map(np.concatenate, zip(*settings, strict=True))
+    return Pool([points for batch in sets for points in batch], values, features)
 
 
 class PoolCompleter:
@@ -96,7 +98,7 @@ class PoolCompleter:
                     for rng, lender in zip(rngs, lenders, strict=True)
                 ]
                 values = self._pool.values[lenders]
-                settings = SetValues(values, self._sampler.run.covariates.features(values), sizes_of(sets))
+                settings = SetValues(values, self._pool.features[lenders], sizes_of(sets))
                 for turn in range(len(_LOG_SNRS)):
                     self._redraw(key, start, steps, turn, sets, settings.features, len(observed))
                 yield settings, sets

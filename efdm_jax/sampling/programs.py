@@ -59,8 +59,8 @@ class Programs:
         needs = needs.result().memory_analysis()
         return (needs.temp_size_in_bytes + needs.argument_size_in_bytes + needs.output_size_in_bytes) / (each * cost)
 
-    def start(self, task: Task, key: Array, first: int, steps: int, sizes: np.ndarray, inputs: Inputs) -> Pending:
-        """Set the devices to work on the sets from number `first` on, which have at most these sizes."""
+    def start(self, task: Task, key: Array, first: Any, steps: int, sizes: np.ndarray, inputs: Inputs) -> Pending:
+        """Set the devices to work on the sets from number `first` on, or of these numbers, with at most these sizes."""
         bucket, keys, calls = np.searchsorted(self.buckets, sizes), str(jax.random.key_impl(key)), []
         for at, slots in enumerate(self.buckets):
             if len(rows := np.flatnonzero(bucket == at)):
@@ -73,12 +73,13 @@ class Programs:
         programs = [program.result() for program in coming]
         self.compiling_seconds += time.monotonic() - began
 
+        numbers = first if np.ndim(first) else first + np.arange(len(sizes))
         pending, key_data = [], np.asarray(jax.random.key_data(key))
         for program, (slots, count, batches) in zip(programs, calls, strict=True):
             whole, split = shardings(batches.shape[1])
             shared = self._placed(whole), place(key_data, whole)
             for at, rows in enumerate(batches):
-                own = place(((first + rows).astype(np.int32), inputs(rows, slots)), split)
+                own = place((numbers[rows].astype(np.int32), inputs(rows, slots)), split)
                 pending.append((rows[: count - at * len(rows)], program(*shared, *own)))
         return pending
 
@@ -104,7 +105,7 @@ class Programs:
         return program.trace(self._params, key, jax.ShapeDtypeStruct((size,), np.int32), inputs)
 
     def _plain_inputs(self, size: int) -> tuple[np.ndarray, ...]:
-        return np.zeros((size, len(self._run.tilts) - 1), np.float32), np.zeros(size, np.int32)
+        return np.zeros((size, self._run.feature_count), np.float32), np.zeros(size, np.int32)
 
     def _program(self, task: Task, steps: int, slots: int, keys: str, inputs: Any) -> Any:
         leaves, structure = jax.tree.flatten(inputs)

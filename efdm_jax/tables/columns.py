@@ -48,7 +48,5 @@ def hemisphere_columns(columns: Sequence[str]) -> list[str]:
     return [
         name
         for name in columns
-        if re.fullmatch(
-            r"(?i)n\W?s|e\W?w|(.*[\W_]|lat\w*|lon\w*)?hemi(sph\w*|[\W_].*)?|l(at|on).*[\W_](dir\w*|ns|ew|ref)", name
-        )
+        if re.fullmatch(r"(?i)n\W?s|e\W?w|.*((\b|_|lat|lon)hemi|hemisph).*|l(at|on).*[\W_](dir\w*|ns|ew|ref)", name)
     ]

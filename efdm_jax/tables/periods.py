@@ -1,12 +1,17 @@
 """Days, weeks and months, and whether one with no rows was quiet or unrecorded."""
 
+import datetime
+import re
 from typing import Any
 
 import numpy as np
 
+from efdm_jax.errors import EfdmError
+from efdm_jax.tables.dates import DAY
+
 _NEIGHBOURS = 15  # periods with rows on each side of a run without any
 _CHANCE = 0.01  # a run is a gap if one so long would turn up in fewer than this share of such data sets
-_PER_YEAR = {"day": 365.25, "week": 365.25 / 7, "month": 12.0}
+PER_YEAR = {"day": 365.25, "week": 365.25 / 7, "month": 12.0}
 _FEWEST_RUNS, _LEAST_RUN_SHARE = 6, 0.02  # for empty periods to be a habit of the process
 _ROUGH, _OFTEN = 0.45, 0.15  # the spread of log sizes from one period to the next; runs per period with rows
 _DWINDLING = 0.05  # a chance of an empty period from which sizes are taken to reach down to zero
@@ -26,6 +31,25 @@ def first_day(period: Any, every: str) -> Any:
     if every == "month":
         return np.asarray(period).astype("datetime64[M]").astype("datetime64[D]")
     return np.asarray(period * 7 - 3 if every == "week" else period).astype("datetime64[D]")
+
+
+def days_in(period: Any, every: str) -> Any:
+    return (first_day(period + 1, every) - first_day(period, every)).astype(np.int64)
+
+
+def moments_of(seconds: np.ndarray, every: str) -> np.ndarray:
+    """The number of each time's period, plus the share of it that has passed."""
+    periods = period_of((seconds // DAY).astype(np.int64), every)
+    return periods + (seconds / DAY - first_day(periods, every).astype(np.int64)) / days_in(periods, every)
+
+
+def period_at(date: Any, every: str, flag: str) -> int:
+    """The period that holds a user's date."""
+    try:
+        day = np.datetime64(datetime.date.fromisoformat(re.sub(r"[ T]00:00(:00(\.0*)?)?$", "", str(date))))
+    except ValueError as error:
+        raise EfdmError(f"{flag} is {date!r}, but must be a date such as 2020-01-31.") from error
+    return int(period_of(np.array([day]).astype(np.int64), every)[0])
 
 
 def recorded_periods(periods: np.ndarray, every: str, empty: str) -> tuple[np.ndarray, list[str]]:
@@ -57,7 +81,7 @@ class Lulls:
     """The runs of empty periods. Run i lies between the periods with rows i and i + 1, and its length may be 0."""
 
     def __init__(self, filled: np.ndarray, sizes: np.ndarray, every: str) -> None:
-        self._filled, self._sizes, self._year = filled, sizes, _PER_YEAR[every]
+        self._filled, self._sizes, self._year = filled, sizes, PER_YEAR[every]
         self.lengths = self._odd = np.diff(filled) - 1
         if every == "day" and len(filled):  # closing on Sundays is no sign of bursts
             counts = np.bincount(filled % 7, minlength=7)

@@ -62,17 +62,27 @@ def write_generated(
     path: Path, sets: Iterable[GeneratedSet], coords: Sequence[str], extras: Sequence[Column], crs: str
 ) -> None:
     """The sets are taken as they come, so their number does not bear on the memory, save for `extras` in .npz."""
+    if path.suffix.lower() != ".npz" or extras:
+        write_tables(
+            path, (as_table(piece, coords, extras, first) for first, piece in _pieces(sets)), coords, extras, crs
+        )
+        return
+    check_output(path, coords)
+    with replacing(path) as scratch:
+        write_npz(scratch, (one.rows for one in sets), coords)
+
+
+def write_tables(
+    path: Path, tables: Iterator[pl.DataFrame], coords: Sequence[str], extras: Sequence[Column], crs: str
+) -> None:
     check_output(path, coords)
     suffix = path.suffix.lower()
-    tables = (as_table(piece, coords, extras, first) for first, piece in _pieces(sets))
     if gis_ending(path):
         write_gis(path, tables, coords, crs)
         return
     with replacing(path) as scratch:
-        if suffix == ".npz" and extras:
+        if suffix == ".npz":
             write_npz_columns(scratch, pl.concat(tables), coords)
-        elif suffix == ".npz":
-            write_npz(scratch, (one.rows for one in sets), coords)
         elif suffix == ".geojson":
             if not crs and not geographic_axes(coords):
                 log.warning("Other programs will take %s and %s for longitude and latitude.", *coords[:2])
@@ -89,6 +99,18 @@ def write_generated(
                         table[one.name].replace(guard) for one, guard in zip(extras, guards, strict=True) if guard
                     ]
                     table.with_columns(guarded).rename(as_text).write_csv(file, include_header=index == 0)
+
+
+def in_pieces(tables: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+    """Small tables, joined into those of a size that is written well."""
+    piece: list[pl.DataFrame] = []
+    for table in tables:
+        piece.append(table)
+        if sum(map(len, piece)) >= PIECE_ROWS:
+            yield pl.concat(piece, rechunk=True)
+            piece = []
+    if piece:
+        yield pl.concat(piece, rechunk=True)
 
 
 def _pieces(sets: Iterable[GeneratedSet]) -> Iterator[tuple[int, list[GeneratedSet]]]:
