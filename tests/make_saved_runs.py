@@ -26,6 +26,7 @@ POINTS = {"points.width": 8, "points.depth": 1, "points.heads": 2, "points.waves
 RECIPES = {
     "points": ATTRIBUTES | {"overrides": ATTRIBUTES["overrides"] | POINTS},
     "blobs": {"overrides": LATENT | {"interaction.learn": "no"}},
+    "history": {"history": 3, "marks": ["fare"], "with_time": True, "overrides": LATENT | {"marks.width": 8}},
 }
 
 
@@ -48,3 +49,5 @@ if __name__ == "__main__":
         sets = model.sample(jax.random.key(0), 6)
         (folder / "expected.json").write_text(json.dumps([points.tolist() for points in sets.to_list()]) + "\n")
         model.sample_frame(jax.random.key(0), 6).to_csv(folder / "expected.csv", index=False)
+        if "history" in options:
+            model.forecast(jax.random.key(0), events(), 6).to_csv(folder / "expected_forecast.csv", index=False)

@@ -33,6 +33,12 @@ def test_runs_saved_by_earlier_releases_give_the_same_samples(fixture):
         pd.testing.assert_frame_equal(ours, theirs, check_dtype=False, atol=0.02, rtol=0.02)
 
 
+def test_a_saved_run_gives_the_same_forecast():
+    ours = efdm_jax.load(SAVED / "v3-history").forecast(KEY, events(), 6)
+    theirs = pd.read_csv(SAVED / "v3-history/expected_forecast.csv")
+    pd.testing.assert_frame_equal(ours, theirs, check_dtype=False, atol=0.02, rtol=0.02)
+
+
 def test_every_module_path_still_imports():
     for name in (ROOT / "tests/release_98d94a1/modules.txt").read_text().split():
         assert importlib.import_module(name).__name__.startswith("efdm_jax")

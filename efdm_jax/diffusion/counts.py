@@ -23,6 +23,13 @@ def around(mean: Any, log_deviation: Any, change: Any = 0) -> CountLaw:
     return xp.stack([shape[..., 0, :], means, log_deviations.clip(*_LOG_DEVIATIONS)], axis=-2)
 
 
+def widened(law: np.ndarray, factor: float) -> np.ndarray:
+    """About the mean of ln(1 + n)."""
+    logits, means, log_deviations = np.moveaxis(law, -2, 0)
+    middle = (scipy.special.softmax(logits, axis=-1) * means).sum(axis=-1, keepdims=True)
+    return np.stack([logits, middle + factor * (means - middle), log_deviations + np.log(factor)], axis=-2)
+
+
 def _below(law: CountLaw, counts: Any, side: Any = 1) -> Any:
     """The chance of at most so many or, on the `side` -1, of more. Host arrays stay on the host."""
     xp, special = (jnp, jax.scipy.special) if isinstance(law, jax.Array) else (np, scipy.special)

@@ -76,9 +76,11 @@ class Backtest:
         }
 
 
-def model_forecasts(sampler: BatchSampler, dataset: Dataset, periods: Any, num: int) -> Iterator[SetList]:
+def model_forecasts(
+    sampler: BatchSampler, dataset: Dataset, periods: Any, num: int, marks: bool = False
+) -> Iterator[SetList]:
     assert dataset.timeline is not None
-    forecasts = Forecaster(sampler, jax.random.key(0))(dataset.timeline, periods.tolist(), num, marks=False)
+    forecasts = Forecaster(sampler, jax.random.key(0))(dataset.timeline, periods.tolist(), num, marks=marks)
     for _, parts in itertools.groupby(forecasts, key=lambda one: one.period):
         yield [points for part in parts for points in part.sets]
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from efdm_jax.diffusion.counts import CountLaw
+from efdm_jax.diffusion.counts import CountLaw, widened
 from efdm_jax.fitting.clusters import clusters
 from efdm_jax.fitting.counts import CountNetwork
 from efdm_jax.fitting.influence import Bands, Kernel, Past
@@ -13,7 +13,7 @@ from efdm_jax.methods.outlook import Outlook
 
 TIERS = (160, 64, 32)  # how many Gaussians stand for the events, at each scale from the finest
 _MOST_EVENTS = 8192
-_PLAIN = ("usual", "longest_lull", "extent", "scales", "examples", "example_rows")
+_PLAIN = ("usual", "widening", "longest_lull", "extent", "scales", "examples", "example_rows")
 _LEAST_POOLED = 1e-3  # the share that is left to the pooled density
 
 
@@ -21,14 +21,15 @@ class Rates(NamedTuple):
     """A first law for the size."""
 
     kernel: Kernel
-    effects: Any  # of the covariates and the weekday, on the log of the rate
-    shape: Any  # a shift of the mean of ln(1 + size), and three parts of its variance
+    effects: Any  # of the `period_features`, on the log of the rate
+    shape: Any  # a shift of the mean of ln(1 + size), and five parts of its variance
 
     def guess(self, levels: Any, features: Any, xp: Any = np) -> tuple[Any, Any]:
         """The mean of ln(1 + size), and the log of its deviation."""
         rate = self.kernel.rate(levels) * xp.exp(features @ self.effects)
-        steady, few, counting = xp.exp(self.shape[1:])
+        steady, few, counting = xp.exp(self.shape[1:4])
         variance = steady + few / (1 + rate) + counting * rate / (1 + rate) ** 2 + 1e-4
+        variance += features[:, -2:] @ xp.exp(self.shape[4:])
         return xp.log1p(rate) + self.shape[0], xp.log(variance) / 2
 
 
@@ -40,6 +41,7 @@ class History:
     extent: np.ndarray  # (2, dim), standardised: events outside it are of another area
     rates: Rates
     sizes: CountNetwork
+    widening: float  # of that network's law, as far as later periods ask for it
     places: Kernel
     scales: np.ndarray  # (2, tiers): the share and the deviation of each
     examples: np.ndarray  # the flat outlooks of some training periods, for `sample`
@@ -47,8 +49,10 @@ class History:
 
     def size_law(self, period: int, past: Past, covariates: np.ndarray) -> CountLaw:
         """For each row of the covariates' features."""
-        levels, features = self.bands.levels(past, self.usual)[None], with_weekday(self.bands, period, covariates)
-        return self.sizes(size_features(self.rates, levels.repeat(len(features), axis=0), features))
+        levels = self.bands.levels(past, self.usual)[None]
+        features = period_features(self.bands, period, covariates, past.doubts)
+        law = self.sizes(size_features(self.rates, levels.repeat(len(features), axis=0), features))
+        return widened(law, self.widening)
 
     def outlooks(self, period: int, past: Past, covariates: np.ndarray) -> np.ndarray:
         """Flat, for each row of the covariates' features."""
@@ -104,9 +108,10 @@ class History:
         )
 
 
-def with_weekday(bands: Bands, periods: Any, covariates: np.ndarray) -> np.ndarray:
+def period_features(bands: Bands, periods: Any, covariates: np.ndarray, doubts: np.ndarray) -> np.ndarray:
+    """Those of the covariates, the weekday, and `Past.doubts`."""
     weekdays = np.broadcast_to(periods, len(covariates))[:, None] % 7 == np.arange(7 * bands.weekly)
-    return np.hstack([covariates, weekdays])
+    return np.hstack([covariates, weekdays, np.broadcast_to(doubts, (len(covariates), 2))])
 
 
 def size_features(rates: Rates, levels: np.ndarray, features: np.ndarray) -> np.ndarray:

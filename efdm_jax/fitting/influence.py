@@ -9,6 +9,7 @@ import numpy as np
 from efdm_jax.fitting.marks import EDGE, Marks
 
 _SOONEST, _BAND = 0.01, 0.8  # in periods, the age below which all are alike; and the width of a band, in log age
+_FADING = 0.9  # in each period, of the memory of changes in size
 _POWERS = np.array([-0.7, 0.35, 0.7, 0.95])  # of one over the share of the points with a larger mark
 
 
@@ -19,6 +20,15 @@ class Past(NamedTuple):
     places: np.ndarray  # standardised
     terms: np.ndarray  # (events, terms) of their marks
     recorded: np.ndarray  # for each earlier period, the latest first
+
+    @property
+    def doubts(self) -> np.ndarray:
+        """Of late: the mean square change of ln(1 + size) from period to period, and the share that is unrecorded."""
+        recorded, lags = self.recorded, np.arange(len(self.recorded))
+        sizes = np.bincount(np.ceil(self.ages).astype(np.intp), self.terms[:, 0], len(lags) + 1)[1:]
+        weights = recorded[1:] * recorded[:-1] * _FADING ** lags[1:]
+        unrecorded = np.average(~recorded, weights=(lags + 1.0) ** -2)
+        return np.array([weights @ np.diff(np.log1p(sizes)) ** 2 / (weights.sum() + 1), unrecorded])
 
     def then(self, fractions: np.ndarray, places: np.ndarray, terms: np.ndarray) -> "Past":
         """One period later, after these events."""

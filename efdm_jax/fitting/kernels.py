@@ -54,7 +54,7 @@ def _minimised(cost: Callable[..., Any], start: Any, *data: Any) -> Any:
 
 def fit_rates(levels: np.ndarray, features: np.ndarray, sizes: np.ndarray) -> Rates:
     """From (periods, bands, terms). The law has heavy tails, so that one huge set does not settle the fit."""
-    start = Rates(_start(levels, sizes.mean()), np.zeros(features.shape[1]), np.array([0, -2.5, -2.5, -0.5]))
+    start = Rates(_start(levels, sizes.mean()), np.zeros(features.shape[1]), np.array([0, -2.5, -2.5, -0.5, -2, -1]))
 
     def cost(logs: Rates, levels: Any, features: Any, sizes: Any) -> Any:
         law = around(*logs._replace(kernel=_kernel(logs.kernel)).guess(levels, features, jnp))
@@ -66,9 +66,16 @@ def fit_rates(levels: np.ndarray, features: np.ndarray, sizes: np.ndarray) -> Ra
 
 
 def fit_places(
-    rng: np.random.Generator, bands: Bands, reference: Reference, periods: Sequence[tuple[Past, np.ndarray]]
+    rng: np.random.Generator,
+    bands: Bands,
+    reference: Reference,
+    periods: Sequence[tuple[Past, np.ndarray]],
+    terms: np.ndarray,
 ) -> tuple[Kernel, np.ndarray]:
-    """From pasts and the standardised sets that followed: the kernel, and the (2, tiers) shares and deviations."""
+    """From pasts and the standardised sets that followed: the kernel, and the (2, tiers) shares and deviations.
+
+    Large marks are rare in so few periods, so their `terms` stay near those that the sizes gave.
+    """
     parts = [_densities(rng, bands, reference, past, points) for past, points in periods if len(points)]
     pooled, near, levels = map(np.concatenate, zip(*parts, strict=True))
 
@@ -78,9 +85,10 @@ def fit_places(
 
     def cost(logs: tuple[Kernel, Any], *data: Any) -> Any:
         base, scales = by_scale(_kernel(logs[0]), *data)
-        return _penalty(logs[0], start) - jnp.log(base + scales @ jax.nn.softmax(logs[1]) + 1e-12).sum()
+        penalty = _penalty(logs[0], start) + jnp.sum((logs[0].terms - start.terms) ** 2) / 2
+        return penalty - jnp.log(base + scales @ jax.nn.softmax(logs[1]) + 1e-12).sum()
 
-    start = _start(levels, levels[..., 0].mean() + 1e-3)
+    start = _start(levels, levels[..., 0].mean() + 1e-3)._replace(terms=np.log(terms + 1e-3))
     kernel = jax.device_get(_kernel(_minimised(cost, (start, np.zeros(len(_DEVIATIONS))), pooled, near, levels)[0]))
     base, scales = by_scale(kernel, pooled, near, levels)
     choices = map(list, itertools.combinations(range(len(_DEVIATIONS)), len(TIERS)))

@@ -40,15 +40,16 @@ def choose(config: ConfigDict, sets: SetList, on_sites: bool, smooth: bool) -> t
     if not asked and auc == 0.5:
         return blobs, "No point was found to depend on another, so the network describes a set by blobs, the fastest."
 
+    pervasive = auc >= _PERVASIVE and not config.data.history  # there the reference itself has the clusters
     if size == "auto":
         suits = [name for name in SIZES if _suits(name, config, batch * mean_size, mean_size * len(sets))]
-        size = suits[-1] if suits and (auc >= _PERVASIVE or not on_cpu()) else next(iter(SIZES))
+        size = suits[-1] if suits and (pervasive or not on_cpu()) else next(iter(SIZES))
     shape = {key: config.points[key] or value for key, value in SIZES[size].items()}
     spacing = spacing_of(sets[:300])
     wanted = {"train.batch_size": batch, "train.optimizer": "muon_stacked", "points.blobs": mean_size > PATCH}
     wanted |= {"train.learning_rate": float(f"{4e-3 * (48 / shape['width']) ** 0.5:.2g}"), "sample.steps": _SHARP_STEPS}
     wanted |= {"method.focus": round(float(np.clip(1 - 2 * math.log(spacing), 1, 7)), 1), "method.focus_width": 2.0}
-    if auc >= _PERVASIVE:
+    if pervasive:
         wanted |= {"method.sampler": "stochastic", "sample.steps": 64}
         wanted["points.waves"] = sets[0].shape[1] == 2 and mean_size <= PATCH and spacing_is_even(sets[:300])
     found = f"Points depend on each other (AUC {auc:.2f} against independent ones), so the" if auc > 0.5 else "The"

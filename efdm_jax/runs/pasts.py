@@ -8,15 +8,17 @@ import numpy as np
 from efdm_jax.data.collection import SPLITS
 from efdm_jax.data.dataset import Dataset, kept_size
 from efdm_jax.data.timeline import Records, Timeline
+from efdm_jax.diffusion.counts import log_chance, widened
 from efdm_jax.errors import EfdmError
 from efdm_jax.fitting.counts import Examples, fit_counts
-from efdm_jax.fitting.history import History, size_features, with_weekday
+from efdm_jax.fitting.history import History, period_features, size_features
 from efdm_jax.fitting.influence import Bands, Past, mark_terms
 from efdm_jax.fitting.kernels import fit_places, fit_rates
 from efdm_jax.runs.run import Run
 from efdm_jax.sets import sizes_of
 
 _FRACTIONS, _EXAMPLES, _WIDTH = 128, 256, 32
+_WIDENINGS = np.linspace(1, 1.6, 13)
 _PLACE_PERIODS = (100, 1200)  # the fewest and the most to which the places' kernel is fitted
 
 
@@ -57,28 +59,30 @@ def fit_history(run: Run, dataset: Dataset, steps: int) -> History:
     fractions = np.quantile(moments[moments < periods.max() + 1] % 1, (np.arange(_FRACTIONS) + 0.5) / _FRACTIONS)
     bands, usual = Bands(options.history, options.every == "day", fractions), float(sizes_of(dataset.train).mean())
 
-    levels = np.stack([bands.levels(pasts(period), usual) for period in periods])
-    covariates = run.covariates.features(np.concatenate([dataset.covariates_of(one) for one in SPLITS[:2]]))
-    features, sizes = (
-        with_weekday(bands, periods, covariates),
-        np.array([kept_size(len(one), dataset.keep) for one in sets]),
+    levels, doubts = map(
+        np.stack, zip(*((bands.levels(past, usual), past.doubts) for past in map(pasts, periods)), strict=True)
     )
+    covariates = run.covariates.features(np.concatenate([dataset.covariates_of(one) for one in SPLITS[:2]]))
+    features = period_features(bands, periods, covariates, doubts)
+    sizes = np.array([kept_size(len(one), dataset.keep) for one in sets])
     rates = fit_rates(levels, features, sizes)
     table = size_features(rates, levels, features)
     network = fit_counts(
         rng, Examples(table[:count], sizes[:count]), Examples(table[count:], sizes[count:]), steps, _WIDTH
     )
+    laws = network(table[count:])
+    widening = max(_WIDENINGS, key=lambda factor: float(log_chance(widened(laws, factor), sizes[count:]).sum()))
 
     filled = np.argsort(periods)[sizes[np.argsort(periods)] > 0]
     latest = rng.permutation(filled[-max(int(np.sum(filled >= count)), _PLACE_PERIODS[0]) :])[: _PLACE_PERIODS[1]]
     followed = [(pasts(periods[row]), as_events(run, sets[row])[0]) for row in latest]
-    places, scales = fit_places(rng, bands, run.summary.reference, followed)
+    places, scales = fit_places(rng, bands, run.summary.reference, followed, rates.kernel.terms)
 
     everywhere = as_events(run, np.concatenate(sets))[0]
     extent = np.stack([everywhere.min(axis=0), everywhere.max(axis=0)]) + np.ptp(everywhere, axis=0) * [[-0.5], [0.5]]
     lull = int(np.diff(np.flatnonzero(np.r_[1, sizes[np.argsort(periods)], 1])).max()) - 1
     ranks = ((np.arange(min(_EXAMPLES, count)) + 0.5) / min(_EXAMPLES, count) * count).astype(int)
     rows = np.argsort(table[:count, 0])[ranks]
-    history = History(bands, usual, lull, extent, rates, network, places, scales, np.empty(0), rows)
+    history = History(bands, usual, lull, extent, rates, network, widening, places, scales, np.empty(0), rows)
     examples = features_of(dataclasses.replace(run, history=history), dataset, "train", rows)
     return dataclasses.replace(history, examples=examples[:, covariates.shape[1] :])

@@ -8,7 +8,9 @@ from scipy.spatial import KDTree
 from scipy.special import softmax
 
 import efdm_jax
+from efdm_jax.fitting.invariants import fit_invariants
 from efdm_jax.networks.geometry import spatial_attention
+from efdm_jax.networks.invariants import restoring
 from efdm_jax.networks.patches import PATCH, curve_order, nearest
 from tests.methods.test_methods import KEY, random_params
 
@@ -42,6 +44,17 @@ def test_the_gradient_is_finite_for_the_smallest_sets_ties_and_far_points():
     for size, time in [(0, 0.5), (1, 0.0), (2, 1.0), (4, 1.0)]:
         gradient = loss(params, KEY, efdm_jax.PointSets(points, np.arange(4) < size), time)
         assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
+
+
+def test_the_sums_of_a_symmetry_are_found_and_restored(rng):
+    assert not len(fit_invariants([rng.normal(size=(12, 2)) for _ in range(400)]))
+    mirrored = [np.vstack([half, half * [-1, 1]]) for half in rng.normal(size=(400, 6, 2))]
+    invariants = fit_invariants(mirrored)
+    assert len(invariants) == 9  # the monomials up to degree five that are odd in x
+    noisy = (mirrored[0] + rng.normal(0, 0.02, (12, 2))).T
+    moved = noisy + restoring(invariants, jnp.asarray(noisy), np.ones(12), np.full(12, 4e-4), 1e-9)
+    assert np.abs(moved - mirrored[0].T).mean() < np.abs(noisy - mirrored[0].T).mean()
+    assert abs(moved[0].sum()) < 0.1 * abs(noisy[0].sum())
 
 
 def test_the_work_grows_with_the_points_and_not_their_pairs():

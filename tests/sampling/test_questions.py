@@ -113,6 +113,26 @@ def test_completion_keeps_what_was_seen_and_adds_only_elsewhere(model):
     assert (model.sample_frame(KEY, 9, observed=[], region=WEST).x.dropna() > 0).all()
 
 
+def test_a_region_may_be_a_polygon(model):
+    triangle = shapely.Polygon([(-6, -6), (6, -6), (-6, 6)])
+    sets = model.sample(KEY, 20, observed=[[-2.0, 1.0]], region=triangle).to_list()
+    assert all(points[0].tolist() == [-2, 1] for points in sets)
+    rest = np.concatenate([points[1:] for points in sets])
+    assert len(rest) > 20
+    assert not shapely.intersects_xy(triangle, rest).any()
+
+
+def test_the_rest_of_a_day_comes_after_what_was_seen(model):
+    morning = events().query("time < '2020-01-01 08:00'")
+    frame = model.sample_frame(KEY, 20, observed=morning, until="8:00")
+    seen = frame.groupby("set").cumcount() < len(morning)
+    hours = (morning.time - pd.Timestamp("2020-01-01")) / pd.Timedelta("1h")
+    np.testing.assert_allclose(frame.hour[seen], np.tile(hours, 20), atol=1e-3)
+    assert frame.hour[~seen].min() >= 8
+    with pytest.raises(EfdmError, match="come after hour 1"):
+        model.sample(KEY, 1, observed=morning, until=1)
+
+
 @pytest.mark.slow
 def test_completion_infers_the_rest(trained):
     rng = np.random.default_rng(1)
