@@ -23,7 +23,7 @@ from efdm_jax.runs.storage import RunDirectory
 from efdm_jax.sets import sizes_of
 from efdm_jax.tables.attributes import CALENDAR
 from efdm_jax.tables.samples import write_samples
-from experiments import interacting
+from experiments import interacting, structure
 from experiments.runner import EDINBURGH, RUNS, efdm, machine, record, wanted
 
 DATA = flags.DEFINE_string("data", None, "The folder that holds the public tables.")
@@ -85,6 +85,21 @@ def completion() -> dict[str, Any]:
             "coverage": float(np.mean((low <= truth) & (truth <= high))),
         }
     return result
+
+
+def mirror() -> dict[str, Any]:
+    """Of the points on the left of fresh sets, the share that get an image within 0.02."""
+    table = Path(RUNS.value) / "mirror.npz"
+    given, real, _ = structure.real_sets("mirror")
+    write_samples(table, given, "xy")
+    model, _, cost = trained("mirror", f"--data={table}", "--minutes=10")
+    shares, exact = [], []
+    for index, points in enumerate(real[:100]):
+        left = points[points[:, 0] <= 0]
+        for whole in model.sample(key(index), 10, observed=left, region=[-np.inf, -np.inf, 0, np.inf]).to_list():
+            shares.append(np.mean(KDTree(whole[len(left) :] * [-1, 1]).query(left)[0] < 0.02))
+            exact.append(len(whole) == len(points))
+    return cost | {"mirrored": float(np.mean(shares)), "right_size": float(np.mean(exact))}
 
 
 def interaction(process: Any) -> dict[str, Any]:
@@ -169,7 +184,7 @@ def japan() -> dict[str, Any]:
 
 
 def main(_: list[str]) -> None:
-    for case in (sizes, completion, thomas, hard_core, edinburgh, japan):
+    for case in (sizes, completion, mirror, thomas, hard_core, edinburgh, japan):
         if wanted(case.__name__):
             if case in (edinburgh, japan) and DATA.value is None:
                 raise app.UsageError(f"The case {case.__name__} needs --data=FOLDER.")

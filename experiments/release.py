@@ -4,20 +4,20 @@ python -m experiments.release --data=FOLDER
 """
 
 import io
+import json
 import os
 import statistics
 import subprocess
 import sys
 import tarfile
 import tempfile
-import time
 from pathlib import Path
 from typing import Any
 
 from absl import app, flags
 
 from experiments.contest import ratio
-from experiments.runner import machine, peak_gb, record, training_rate, wanted
+from experiments.runner import efdm, machine, record, training_rate, wanted
 
 DATA = flags.DEFINE_string("data", "data", "The folder that holds japan_earthquakes.csv.")
 RELEASE, ROUNDS = "98d94a1", 2
@@ -38,12 +38,6 @@ def released(folder: Path) -> Path:
     return folder
 
 
-def command(code: Path, *arguments: str) -> float:
-    began, env = time.monotonic(), os.environ | {"PYTHONPATH": str(code)}
-    peak_gb(subprocess.Popen([sys.executable, "-m", "efdm_jax", *arguments], cwd=code, env=env))
-    return time.monotonic() - began
-
-
 def compare(case: str, runs: Path) -> dict[str, Any]:
     shared, own, counts = CASES[case]
     shared = shared.format(Path(DATA.value).absolute())
@@ -53,12 +47,13 @@ def compare(case: str, runs: Path) -> dict[str, Any]:
     }
     results: dict[str, Any] = {}
     for side, (code, workdir, train_flags, num) in sides.items():
-        command(code, "train", f"--workdir={workdir}", *train_flags.split())
+        efdm("train", f"--workdir={workdir}", *train_flags.split(), code=code)
         results[side] = {"training_rate": training_rate(workdir), "num": num, "seconds": []}
 
     def sample(side: str, num: int) -> float:
         code, workdir, *_ = sides[side]
-        return command(code, "sample", f"--workdir={workdir}", f"--num={num}", f"--out={runs / 'samples.parquet'}")
+        arguments = f"--workdir={workdir}", f"--num={num}", f"--out={runs / 'samples.parquet'}"
+        return efdm("sample", *arguments, code=code)["seconds"]
 
     for side, result in results.items():
         result["first_seconds"] = sample(side, result["num"] // 10)  # this one compiles
@@ -70,6 +65,11 @@ def compare(case: str, runs: Path) -> dict[str, Any]:
         result["laps"] = [result["num"] / (seconds - result["start_seconds"]) for seconds in result["seconds"]]
         result["sampling_rate"] = statistics.median(result["laps"])
     old, new = results.values()
+    if case == "synthetic":
+        for side, (code, workdir, *_) in list(sides.items()) * ROUNDS:
+            script = [sys.executable, ROOT / "experiments/completing.py", workdir]
+            printed = subprocess.check_output(script, env=os.environ | {"PYTHONPATH": str(code)})
+            results[side].setdefault("completion", []).append(json.loads(printed))
     return results | {"training_ratio": new["training_rate"] / old["training_rate"], "sampling_ratio": ratio(new, old)}
 
 

@@ -25,12 +25,12 @@ EDINBURGH = (
 )
 
 
-def efdm(*arguments: str, module: str = "efdm_jax") -> dict[str, float]:
-    """Run one command. Gives its wall time and peak memory."""
-    began = time.monotonic()
-    process = subprocess.Popen([sys.executable, "-m", module, *arguments])
+def efdm(*arguments: str, module: str = "efdm_jax", code: Path | None = None) -> dict[str, float]:
+    """Run one command, with the package in the folder `code` if that is given. Gives its wall time and peak memory."""
+    began, env = time.monotonic(), code and os.environ | {"PYTHONPATH": str(code)}
+    process = subprocess.Popen([sys.executable, "-m", module, *arguments], cwd=code, env=env)
     peak = peak_gb(process)
-    return {"seconds": round(time.monotonic() - began, 1), "peak_gb": peak}
+    return {"seconds": round(time.monotonic() - began, 2), "peak_gb": peak}
 
 
 def peak_gb(process: subprocess.Popen[Any]) -> float:

@@ -76,6 +76,7 @@ def names(tmp_path, monkeypatch, rng):
     Path("edinburgh").mkdir()
     Path("edinburgh/a.csv.gz").write_bytes(gzip.compress(pd.concat([hires] * 4).to_csv(index=False).encode()))
     (west := hires[unit[0] < 0.5][:2]).to_csv("west.csv", index=False)
+    hires[:3].query("started_at < '2020-01-01 12:00'").to_csv("morning.csv", index=False)
     quakes = {"time": time, "longitude": 138 + 8 * unit[0], "latitude": 34 + 8 * unit[1], "magnitude": 4 + unit[0]}
     pd.DataFrame(quakes).to_csv("japan_earthquakes.csv", index=False)
     Path("mine").mkdir()
