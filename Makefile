@@ -8,7 +8,7 @@ setup: .venv/installed
 .venv/installed: pyproject.toml constraints.txt
 	@$(PYTHON) -c 'import sys; sys.exit(None if sys.version_info >= (3, 11) else "Python 3.11 or later is needed. Try: make PYTHON=python3.12")'
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev,gis,molecules,tensorboard]'
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[checks,dev,gis,molecules,tensorboard]'
 	touch $@
 
 demo: setup

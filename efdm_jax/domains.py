@@ -3,7 +3,7 @@
 The modules that score and draw are imported where they are used, so that sampling does not wait for them.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
@@ -23,6 +23,7 @@ from efdm_jax.runs.planning import event_slots, plan_run
 from efdm_jax.runs.run import Run
 from efdm_jax.runs.storage import Trained
 from efdm_jax.sampling.batches import BatchSampler
+from efdm_jax.sampling.conditional import ConditionalSampler, Conditioning
 from efdm_jax.sets import SetList
 from efdm_jax.tables.attributes import TYPE, Column
 from efdm_jax.tables.samples import GeneratedSet, check_output, write_generated
@@ -61,6 +62,10 @@ class Scores(NamedTuple):
     sets: SetList  # one draw, for the pictures
 
 
+class Generator(Protocol):
+    def generate(self, key: Any, num: int, steps: int | None, conditioning: Conditioning) -> Iterator[GeneratedSet]: ...
+
+
 class Domain(Protocol):
     noun: str  # for several of its sets
 
@@ -71,6 +76,8 @@ class Domain(Protocol):
         """The most points that a set can have. Data past the limits is refused here, before any work."""
 
     def plan(self, config: ConfigDict, found: Collection, dataset: Dataset, network: Network | None) -> Run: ...
+
+    def generator(self, sampler: BatchSampler, /) -> Generator: ...
 
     def check_output(self, path: Path, run: Run) -> None: ...
 
@@ -89,6 +96,7 @@ class Events:
 
     noun = "sets"
     plan, slots = staticmethod(plan_run), staticmethod(event_slots)
+    generator = ConditionalSampler
 
     def read(self, config: ConfigDict, given: Collection | None = None) -> Collection:
         found = given or read_source(config.data)

@@ -17,7 +17,7 @@ from efdm_jax.errors import EfdmError
 from efdm_jax.networks.protocol import Network
 from efdm_jax.runs.storage import RunDirectory, Trained, pretrained_directory
 from efdm_jax.sampling.batches import BatchSampler
-from efdm_jax.sampling.conditional import ConditionalSampler, Conditioning
+from efdm_jax.sampling.conditional import Conditioning
 from efdm_jax.sampling.conditions import Conditions
 from efdm_jax.sampling.earlier import periods_to_forecast, read_earlier
 from efdm_jax.sampling.forecasts import Forecaster
@@ -44,7 +44,7 @@ class Model:
     def __init__(self, trained: Trained) -> None:
         self._trained = trained
         self._sampler = BatchSampler(trained.run, trained.params)
-        self._conditional = ConditionalSampler(self._sampler)
+        self._conditional = DOMAINS.find(trained.run.config.domain).generator(self._sampler)
 
     @property
     def coords(self) -> tuple[str, ...]:
@@ -73,6 +73,8 @@ class Model:
         observed: Any = None,
         region: Any = None,
         until: float | str | None = None,
+        formula: str | None = None,
+        fragment: Any = None,
     ) -> PointSets:
         """Draw `num` sets, as float64 NumPy arrays in the data's units. Set i depends only on `key` and i.
 
@@ -84,10 +86,11 @@ class Model:
             region: In which no other point is generated: all minima and then all maxima of a box, or polygons as
                 for `window`.
             until: For a model with times, the hour of the period up to which the points were observed.
+            formula: For molecules, as in "C7H10O2". `given` then holds properties, and the others stay open.
+            fragment: Atoms that start each molecule, where they are: a file, or their symbols and (n, 3) positions.
         """
-        sets = list(
-            self._conditional.generate(_checked(key), num, steps, Conditioning(size, given, observed, region, until))
-        )
+        conditioning = Conditioning(size, given, observed, region, until, formula, fragment)
+        sets = list(self._conditional.generate(_checked(key), num, steps, conditioning))
         run, dim = self._trained.run, len(self.coords)
         padded = PointSets.from_list([one.rows for one in sets])
         columns, types = run.point_columns, None
@@ -116,6 +119,8 @@ class Model:
                 for such data give a point within it, and add that again in float64. A warning says when to.
         """
         run, steps = self._trained.run, self._sampler.checked_steps(steps)
+        if given and run.properties:
+            raise EfdmError("`sampler` takes no properties. Give them to `sample`.")
         return pure_sampler(run, self._trained.params, steps, Conditions(run, size, given), origin)
 
     def sample_frame(
@@ -130,11 +135,12 @@ class Model:
         observed: Any = None,
         region: Any = None,
         until: float | str | None = None,
+        formula: str | None = None,
+        fragment: Any = None,
     ) -> Any:
         """The same sets as a pandas frame with the columns of `efdm sample` or, with `geometry`, a GeoPandas one."""
-        sets = list(
-            self._conditional.generate(_checked(key), num, steps, Conditioning(size, given, observed, region, until))
-        )
+        conditioning = Conditioning(size, given, observed, region, until, formula, fragment)
+        sets = list(self._conditional.generate(_checked(key), num, steps, conditioning))
         run = self._trained.run
         table = as_table(sets, self.coords, run.point_columns + run.covariates.columns)
         return as_frame(table, self.coords, run.crs, geometry)

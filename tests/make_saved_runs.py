@@ -1,4 +1,4 @@
-"""Save the tiny runs that every later release must open: python tests/make_saved_runs.py
+"""Save the tiny runs that every later release must open: python -m tests.make_saved_runs
 
 Add a recipe for each new method, and for whatever a new format version brings. A fixture is never made again.
 """
@@ -13,6 +13,8 @@ import shapely
 
 import efdm_jax
 from efdm_jax.runs.storage import FORMAT_VERSION
+from efdm_jax.sets import typed_sets
+from tests.molecules.examples import SMILES, as_rows
 
 LATENT = {"network.width": 8, "network.latents": 3, "network.context_width": 8}
 ATTRIBUTES = {
@@ -23,7 +25,11 @@ ATTRIBUTES = {
     "overrides": LATENT | {"marks.width": 8, "marks.depth": 1, "interaction.learn": "yes", "interaction.width": 8},
 }
 POINTS = {"points.width": 8, "points.depth": 1, "points.heads": 2, "points.waves": True, "points.blobs": True}
+PAIRWISE = {"network.width": 8, "network.hidden": 8, "network.pair_width": 4, "network.vectors": 2, "network.depth": 1}
+PAIRWISE |= {"method.rider_depth": 1, "train.batch_size": 8, "train.validation_sets": 8, "sample.steps": 8}
 RECIPES = {
+    "molecules": {"config": "molecules", "overrides": PAIRWISE},
+    "molecules-tddm": {"config": "molecules:tddm", "covariates": {}, "overrides": PAIRWISE},
     "points": ATTRIBUTES | {"overrides": ATTRIBUTES["overrides"] | POINTS},
     "blobs": {"overrides": LATENT | {"interaction.learn": "no"}},
     "history": {"history": 3, "marks": ["fare"], "with_time": True, "overrides": LATENT | {"marks.width": 8}},
@@ -40,14 +46,24 @@ def events():
     return pd.DataFrame({"time": time, "x": x, "y": y, "kind": kind, "fare": fare, "rain": size + week % 3})
 
 
+def molecules():
+    elements = ("H", "C", "N", "O", "F", "S", "Cl")
+    rows = [as_rows(smiles, elements) for smiles in SMILES * 4]
+    weights = [np.array([1, 12, 14, 16, 19, 32, 35])[one[:, 3].astype(int)].sum() for one in rows]
+    return {"sets": typed_sets(rows), "types": elements, "covariates": {"weight": weights}}
+
+
 if __name__ == "__main__":
     for name, options in RECIPES.items():
         if (folder := Path(__file__).parent / "saved_runs" / f"v{FORMAT_VERSION}-{name}").exists():
             continue
-        model = efdm_jax.fit(events(), time="time", every="week", steps=300, workdir=folder, **options)
+        data = molecules() if "config" in options else {"sets": events(), "time": "time", "every": "week"}
+        model = efdm_jax.fit(**data | options, steps=300, workdir=folder)
         (folder / "trainer.lock").unlink()
         sets = model.sample(jax.random.key(0), 6)
         (folder / "expected.json").write_text(json.dumps([points.tolist() for points in sets.to_list()]) + "\n")
+        if model.types:
+            (folder / "expected_types.json").write_text(json.dumps(sets.types[sets.mask].tolist()) + "\n")
         model.sample_frame(jax.random.key(0), 6).to_csv(folder / "expected.csv", index=False)
         if "history" in options:
             model.forecast(jax.random.key(0), events(), 6).to_csv(folder / "expected_forecast.csv", index=False)

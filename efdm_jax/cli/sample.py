@@ -4,6 +4,7 @@ efdm sample --workdir=RUN --num=1000 --out=samples.csv
 efdm sample --workdir=RUN --size=100..150 --given=weekday=Sat --out=samples.csv
 efdm sample --workdir=RUN --observed=seen.csv --region=0,0,5,10 --out=completed.csv
 efdm sample --pretrained=qm9 --num=1000 --out=molecules.sdf
+efdm sample --pretrained=qm9 --formula=C7H10O2 --given=dipole=2.5 --fragment=ring.sdf --out=molecules.sdf
 """
 
 import collections
@@ -44,7 +45,7 @@ def define_flags(values: flags.FlagValues) -> None:
     flags.DEFINE_multi_string(
         "given",
         None,
-        "Values of covariates, as in weekday=Sat,rain=5. Others are drawn from the data",
+        "Values of covariates, as in weekday=Sat,rain=5. Others are drawn from the data. For molecules, properties",
         flag_values=values,
     )
     flags.DEFINE_string("observed", None, "A table of all of one set's points in --region.", flag_values=values)
@@ -55,6 +56,8 @@ def define_flags(values: flags.FlagValues) -> None:
         flag_values=values,
     )
     flags.DEFINE_string("until", None, "The hour, such as 12:30, up to which points were observed.", flag_values=values)
+    flags.DEFINE_string("formula", None, "Of every molecule, as in C7H10O2.", flag_values=values)
+    flags.DEFINE_string("fragment", None, "A file of atoms to keep where they are, and grow from.", flag_values=values)
     define_cluster_flag(values)
 
 
@@ -66,7 +69,7 @@ def main(values: flags.FlagValues, settings: list[str]) -> None:
     from efdm_jax.domains import DOMAINS
     from efdm_jax.runs.storage import RunDirectory, pretrained_directory
     from efdm_jax.sampling.batches import BatchSampler
-    from efdm_jax.sampling.conditional import ConditionalSampler, Conditioning
+    from efdm_jax.sampling.conditional import Conditioning
     from efdm_jax.training.hosts import from_first, is_first
     from efdm_jax.training.mesh import describe_devices
 
@@ -79,8 +82,9 @@ def main(values: flags.FlagValues, settings: list[str]) -> None:
     from_first(lambda: domain.check_output(out, run))
     logging.getLogger(__name__).info("Sampling on %s.", describe_devices())
     region = values.region and (values.region[0] if len(values.region) == 1 else box(values.region, "region"))
-    conditioning = Conditioning(values.size, given_values(values.given or []), values.observed, region, values.until)
-    sets = ConditionalSampler(BatchSampler(run, trained.params)).generate(
+    asked = values.size, given_values(values.given or []), values.observed, region, values.until
+    conditioning = Conditioning(*asked, values.formula, values.fragment)
+    sets = domain.generator(BatchSampler(run, trained.params)).generate(
         jax.random.key(values.seed), values.num, values.steps, conditioning
     )
     if not is_first():

@@ -15,7 +15,7 @@ _PAPER_DEPTHS = {"efdm": 24, "fddm": 10}  # it ran TDDM only as a graph network
 def get_config(options: str = "") -> ConfigDict:
     config = base_config(options)
     method, paper = parse_options(options)
-    if method in ("efdm", "fddm") and not paper:
+    if method != "idm" and not paper:
         _skeleton_recipe(config, method)
     else:
         config = base_config(f"{method},paper")
@@ -45,16 +45,33 @@ def _skeleton_recipe(config: ConfigDict, method: str) -> None:
             "focus_width": 1.7,
             "sampling_width": 2.0,
             "class_weight": 0.5,
-            "rarity": 0.15,
+            "rarity": 0.0,
+            "requests": True,
+            "formula_first": method == "efdm",
+            "formula_share": 0.85,
+            "fragment_share": 0.12,
+            "property_share": 0.25,
+            "property_weight": 0.3,
+            "slip": 0.02,
+            "churn": 2.0,
+            "guidance": 1.5,
+            "sampling_range": (-2.0, 10.0),
             "rider_width": 24,
             "rider_depth": 3,
             "rider_steps": 12,
         }
     )
+    if method != "efdm":
+        config.method.update(dict.fromkeys(["formula_share", "fragment_share", "property_share"], 0.0))
+    if method.startswith("tddm"):
+        config.method.update({"margin": 3.0 if method == "tddmv" else 0.7, "jump_share": 0.45, "head_weight": 0.1})
+        config.method.update({"type_scale": 2.0, "centred_axes": 3, "drawn_start": False})
     sizes = {"width": 96, "hidden": 128, "pair_width": 48, "vectors": 8, "distances": 16, "depth": 6}
     config.network = ConfigDict({"name": "pairwise", **sizes, "dtype": "auto", "remat": False})
+    if method.startswith("tddm"):
+        config.network.heads = 4
     config.sample.steps = 64
-    config.train.update({"optimizer": "muon", "batch_size": 96, "learning_rate": 6e-3, "warmup": 0.02})
+    config.train.update({"optimizer": "muon_stacked", "batch_size": 96, "learning_rate": 6e-3, "warmup": 0.02})
     config.train.update({"validation_sets": 768, "validations": 32})
 
 

@@ -20,6 +20,7 @@ def _one_of(*choices: str) -> Rule:
 _POSITIVE: Rule = "above 0", lambda value: 0 < value < math.inf
 _NOT_NEGATIVE: Rule = "0 or more", lambda value: 0 <= value < math.inf
 _SHARE: Rule = "above 0 and below 1", lambda value: 0 < value < 1
+_CHANCE: Rule = "from 0 to 1", lambda value: 0 <= value <= 1
 _SEED: Rule = "from 0 to 4294967295", lambda value: 0 <= value < 2**32
 _RULES: dict[str, Rule] = {
     "data.every": _one_of("", "day", "week", "month"),
@@ -29,6 +30,10 @@ _RULES: dict[str, Rule] = {
     "data.outliers": _one_of("drop", "keep"),
     "data.keep": ("above 0 and at most 1", lambda value: 0 < value <= 1),
     **dict.fromkeys(["method.balance", "method.known"], ("0 or more and below 1", lambda value: 0 <= value < 1)),
+    **dict.fromkeys([f"method.{key}_share" for key in ("formula", "fragment", "property")], _CHANCE),
+    **dict.fromkeys(["method.property_weight", "method.churn", "method.guidance"], _NOT_NEGATIVE),
+    "method.slip": ("from 0 to 0.3", lambda value: 0 <= value <= 0.3),
+    "method.sampling_range": ("two rising numbers", lambda value: len(value) == 2 and value[0] < value[1]),
     "interaction.learn": _one_of("auto", "yes", "no"),
     "interaction.width": ("2 or more", lambda value: value >= 2),
     "train.optimizer": _one_of("adam", "muon", "muon_blocks", "muon_stacked"),
@@ -62,7 +67,9 @@ RETUNED: dict[str, list[tuple[Any, Any]]] = {
     "method.sampler": [("ancestral", "ancestral_beta"), ("multistep", "angular")],
     "sample.steps": [(32, 10)],
     "train.learning_rate": [(3e-4, 2e-3)],
-    "train.optimizer": [("adam", "muon_blocks")],
+    "train.optimizer": [("adam", "muon_blocks"), ("muon", "muon_stacked")],
+    "method.rarity": [(0.15, 0.0)],
+    "method.name": [("tddm_typed", "tddm_molecular"), ("tddmv_typed", "tddmv_molecular")],
 }
 _ADDED: dict[str, dict[str, Any]] = {
     "data": {"window": "", "rotate": False, "split": "", "test_from": "", "history": 0},

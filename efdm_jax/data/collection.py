@@ -36,6 +36,7 @@ class Collection:
     marks: tuple[Column, ...] = ()  # their values follow the coordinates in each set
     covariates: tuple[Column, ...] = ()
     settings: np.ndarray | None = None  # (sets, covariates)
+    incidental: bool = False  # the covariates came with the data, unasked
     window: "Window | None" = None
     periods: np.ndarray | None = None  # with a history: the number of each set's period
     moments: np.ndarray | None = None  # and for each point that, plus the share of the period that has passed

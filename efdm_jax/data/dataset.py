@@ -25,6 +25,7 @@ class Dataset:
     covariates: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # by split: (sets, covariates)
     periods: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # by split, if there is a history
     timeline: Timeline | None = None
+    incidental: bool = False  # nobody asked for the covariates, so they do not make it other data
 
     def thinned(self, split: str) -> SetList:
         """One fixed draw of the thinning."""
@@ -54,7 +55,7 @@ class Dataset:
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256()
-        for array in self.to_arrays().values():
+        for array in (dataclasses.replace(self, covariates={}) if self.incidental else self).to_arrays().values():
             digest.update(array.tobytes())
         return digest.hexdigest()
 

@@ -64,10 +64,14 @@ def split_collection(found: Collection, options: Any) -> Dataset:
     """`options` is the `data` section of a config."""
     if found.split is not None:
         train, held = found.split[0], sum(found.split)
-        return Dataset(found.sets[:train], found.sets[train:held], found.sets[held:], options.keep)
+        parts = [] if found.settings is None else np.split(found.settings, [train, held])
+        settings = dict(zip(SPLITS, parts, strict=False))
+        sets = found.sets[:train], found.sets[train:held], found.sets[held:]
+        return Dataset(*sets, options.keep, settings, incidental=found.incidental)
     shares = options.validation, options.test
     if not options.get("history"):
-        return split_sets(found.sets, options.keep, *shares, options.seed, found.settings, found.parts)
+        dataset = split_sets(found.sets, options.keep, *shares, options.seed, found.settings, found.parts)
+        return dataclasses.replace(dataset, incidental=found.incidental)
     if found.periods is None:
         raise EfdmError("--history counts earlier periods, so it needs a table of events, with --time and --every.")
     parts = _in_order_of_time(found, *shares)

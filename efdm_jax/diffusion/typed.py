@@ -18,12 +18,12 @@ from efdm_jax.sets import PointSets
 class Typing(NamedTuple):
     """What is known of the types in the training sets."""
 
-    traits: (
-        np.ndarray
-    )  # (types, traits) whole numbers from 0: a type may be made of several, such as a kind and a grade
+    traits: np.ndarray  # (types, traits) whole numbers from 0: a type may be made of a kind and a grade
     law: np.ndarray  # (1 + types,) the share of the slots in each class
     size_law: np.ndarray  # (1 + slots,) the share of the sets that fill 0, 1, ... slots
     spacing: np.ndarray  # () the median distance from a point to its nearest neighbour
+    formulas: np.ndarray = np.empty((0, 0))  # of molecules: a row of `content` for each, and then how many have it
+    quantiles: np.ndarray = np.empty((0, 0))  # (properties, levels) of the numbers that describe a set
 
 
 def classes_of(clean: PointSets) -> Int[Array, " slots"]:

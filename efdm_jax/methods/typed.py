@@ -121,10 +121,7 @@ class TypedEfdm:
         carry: tuple[Array, ...] = start, start[:, : self.dim], jnp.zeros(self.slots, jnp.int32)
         inputs: tuple[Array, ...] = jax.random.split(solve_key, steps), log_snrs, ends
         (_, points, classes), path = jax.lax.scan(step, carry, inputs)
-        if path is not None:
-            last = Frames(jnp.asarray(jnp.inf), points, classes > 0)
-            path = jax.tree.map(lambda frames, frame: jnp.concatenate([frames, frame[None]]), path, last)
-        return Sample(from_classes(points, classes), path)
+        return ended(points, classes, path)
 
     def forward(self, key: Array, clean: PointSets, log_snrs: Array) -> Frames:
         def frame(log_snr: Array) -> Frames:
@@ -135,6 +132,14 @@ class TypedEfdm:
             return Frames(log_snr, state[:, : self.dim], clean.mask * 1.0 if self.given_size else 1 - beliefs[:, 0])
 
         return jax.vmap(frame)(log_snrs)
+
+
+def ended(points: Array, classes: Array, path: Frames | None) -> Sample:
+    """The set, which is also the last frame of any path."""
+    if path is not None:
+        last = Frames(jnp.asarray(jnp.inf), points, classes > 0)
+        path = jax.tree.map(lambda frames, frame: jnp.concatenate([frames, frame[None]]), path, last)
+    return Sample(from_classes(points, classes), path)
 
 
 def typed_efdm(network: Network, summary: DataSummary, type_gap: float, **options: Any) -> TypedEfdm:

@@ -12,6 +12,7 @@ from efdm_jax.data.sources import SOURCES, read_source
 from efdm_jax.domains import DOMAINS, Scores, Scoring
 from efdm_jax.errors import EfdmError
 from efdm_jax.methods import METHODS, Entry
+from efdm_jax.molecules.asking import MoleculeSampler
 from efdm_jax.molecules.files import from_typed_sets, read_molecule_samples, read_molecules
 from efdm_jax.molecules.method import molecular
 from efdm_jax.molecules.output import check_molecule_output, write_molecules
@@ -23,15 +24,16 @@ from efdm_jax.tables.samples import GeneratedSet
 if TYPE_CHECKING:
     from efdm_jax.evaluation.comparison import Experiments
 
-_FOR_EVENTS = ("coords", "set", "time", "every", "bounds", "marks", "covariates", "with_time", "window", "split")
+_FOR_EVENTS = ("coords", "set", "time", "every", "bounds", "marks", "with_time", "window", "split")
 
 
 class Molecules:
     noun = "molecules"
     plan, slots = staticmethod(plan_molecules), staticmethod(molecule_slots)
+    generator = MoleculeSampler
 
     def read(self, config: ConfigDict, given: Collection | None = None) -> Collection:
-        for name in (*_FOR_EVENTS, "test_from"):
+        for name in (*_FOR_EVENTS, "test_from", "history"):
             if config.data.get(name) or (name == "window" and given and given.window):
                 raise EfdmError(f"--{name} is for tables of events, and means nothing for molecules. Leave it out.")
         if config.data.keep != 1:
@@ -84,10 +86,12 @@ class Molecules:
 def _from_files(options: Any) -> Collection:
     if not options.files:
         raise EfdmError("No molecules were given. Add --data=FILE.sdf or FILE.xyz, or use --config=qm9.")
-    return read_molecules(options.files, options.get("elements", ()))
+    return read_molecules(options.files, options.get("elements", ()), options.covariates)
 
 
 DOMAINS["molecules"] = Molecules()
-SOURCES.update(molecules=_from_files, qm9=lambda options: read_qm9(options.files))
+SOURCES.update(molecules=_from_files, qm9=lambda options: read_qm9(options.files, options.covariates))
 METHODS["efdm_molecular"] = Entry(molecular, "EFDM", "existence", takes_types=True)
 METHODS["fddm_molecular"] = Entry(partial(molecular, given_size=True), "FDDM", "drawn", takes_types=True)
+METHODS["tddm_molecular"] = Entry(molecular, "TDDM", "jumps", takes_types=True)
+METHODS["tddmv_molecular"] = Entry(partial(molecular, per_size=True), "TDDMv", "jumps", takes_types=True)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import io
+import os
 import re
 import zipfile
 import zlib
@@ -13,6 +14,7 @@ import numpy as np
 
 from efdm_jax.data.collection import Collection, split_rows
 from efdm_jax.errors import EfdmError
+from efdm_jax.molecules.properties import add_properties, numeric_fields
 from efdm_jax.molecules.screening import Molecule, misfit_share, screen
 from efdm_jax.molecules.toolkit import chem, element_of, quiet_rdkit
 from efdm_jax.molecules.xyz import parse_xyz
@@ -27,7 +29,7 @@ _NPZ_KEYS = ("charges", "atomic_numbers", "numbers", "nuclear_charges", "Z", "z"
 _MOST_MISFITS = 0.1
 
 
-def read_molecules(patterns: Sequence[str], types: Sequence[str] = ()) -> Collection:
+def read_molecules(patterns: Sequence[str], types: Sequence[str] = (), fields: Sequence[str] = ()) -> Collection:
     """`types` names the elements of type numbers: in order, or each as NUMBER=ELEMENT."""
     doubts: list[str] = []
     read = [molecule for path in find_files(patterns) for molecule in read_file(path, types, doubts)]
@@ -38,6 +40,7 @@ def read_molecules(patterns: Sequence[str], types: Sequence[str] = ()) -> Collec
         raise EfdmError("None of these molecules has an atom.")
     found = collect(elements, np.concatenate([molecule.positions for molecule in molecules]), sizes)
     found.notes += notes
+    add_properties(found, numeric_fields(molecules, fields), fields)
     found.warnings += doubts[:3] + [f"There are {len(doubts) - 3:,} more such doubts."] * (len(doubts) > 3) + warnings
     return found
 
@@ -48,6 +51,25 @@ def read_molecule_samples(path: Path, elements: tuple[str, ...]) -> SetList:
     if strange := sorted({element for molecule in molecules for element in molecule.elements} - set(elements)):
         raise EfdmError(f"{path} has atoms of {', '.join(strange)}, but this run knows only {', '.join(elements)}.")
     return [np.column_stack([one.positions, list(map(elements.index, one.elements))]) for one in molecules]
+
+
+def read_fragment(source: Any, elements: tuple[str, ...]) -> np.ndarray:
+    """From a file of one molecule, or a pair of its symbols and its positions."""
+    if isinstance(source, str | os.PathLike):
+        molecules = [one for path in find_files([os.fspath(source)]) for one in read_file(path, (), [])]
+        if len(molecules) > 1:
+            raise EfdmError(f"{source} holds {len(molecules):,} molecules. Give the fragment alone.")
+        (fragment,), *_ = screen(molecules)
+        source = fragment.elements, fragment.positions
+    try:
+        symbols, positions = [element_of(one, "The fragment") for one in source[0]], np.asarray(source[1], float)
+        if positions.shape != (len(symbols), 3) or not symbols or not np.isfinite(positions).all():
+            raise ValueError(f"there are {len(symbols)} symbols, and positions of shape {positions.shape}")
+    except (TypeError, ValueError, IndexError, AttributeError) as error:
+        raise EfdmError(f"A fragment is a file, or its symbols and their finite (n, 3) positions: {error}.") from error
+    if strange := sorted(set(symbols) - set(elements)):
+        raise EfdmError(f"The fragment has {', '.join(strange)}, but this model knows only {', '.join(elements)}.")
+    return np.column_stack([positions, list(map(elements.index, symbols))])
 
 
 def collect(elements: np.ndarray, positions: np.ndarray, sizes: np.ndarray) -> Collection:
@@ -72,6 +94,9 @@ def from_typed_sets(given: Collection) -> Collection:
         raise EfdmError('Molecules are a PointSets in 3-D with types, and `types` names them, as in types=("H", "C").')
     rows, symbols = np.concatenate(given.sets), np.array([element_of(name, "types") for name in given.types])
     found = collect(symbols[rows[:, 3].astype(int)], rows[:, :3], sizes_of(given.sets))
+    if labelled := [column.name for column in given.covariates if column.levels]:
+        raise EfdmError(f"The properties of molecules are numbers, and {labelled[0]!r} is not.")
+    found.covariates, found.settings = given.covariates, given.settings
     return dataclasses.replace(found, parts=given.parts, notes=given.notes + found.notes, warnings=given.warnings)
 
 
@@ -177,5 +202,6 @@ def _parse_sdf(text: str, source: str) -> Iterator[Molecule]:
         with quiet_rdkit():
             mol.UpdatePropertyCache(strict=False)
         bare = sum(atom.GetNumImplicitHs() for atom in mol.GetAtoms() if atom.GetAtomicNum() == 6 and atom.GetDegree())
+        fields = dict(re.findall(r"^>[^<\n]*<(.+?)>.*\n((?:.+\n?)*)", record.partition("M  END")[2], re.MULTILINE))
         places = mol.GetConformer().GetPositions() if elements else np.empty((0, 3))
-        yield Molecule(elements, places, where, None, record.split("\n", 2)[1][20:22] == "3D", bare)
+        yield Molecule(elements, places, where, None, record.split("\n", 2)[1][20:22] == "3D", bare, fields)

@@ -16,7 +16,10 @@ from efdm_jax.errors import EfdmError
 from efdm_jax.methods.protocol import DataSummary, Frames, Sample
 from efdm_jax.methods.typed import TypedEfdm
 from efdm_jax.molecules import hydrogens
+from efdm_jax.molecules.jumps import JumpSkeleton
 from efdm_jax.molecules.network import HydrogenNetwork
+from efdm_jax.molecules.skeleton import Skeleton
+from efdm_jax.networks.pairwise import Pairwise
 from efdm_jax.networks.protocol import Network, Params
 from efdm_jax.sets import PointSets
 
@@ -72,6 +75,7 @@ class Molecular:
     def loss(self, params: Params, key: Array, clean: PointSets, time: Array) -> Array:
         skeleton_key, jitter_key, pick_key, noise_key = jax.random.split(key, 4)
         skeleton, offsets = self._fold(clean)
+        skeleton = dataclasses.replace(skeleton, covariates=clean.covariates)
         spacing, riders = self.skeleton.typing.spacing, hydrogens.rider_mask(skeleton, self._traits)
         jitter = _JITTER * spacing * jax.random.normal(jitter_key, skeleton.points.shape)
         rough = dataclasses.replace(skeleton, points=skeleton.points + jitter)
@@ -91,16 +95,26 @@ class Molecular:
         """The path is the skeleton's."""
         skeleton_key, rider_key = jax.random.split(key)
         skeleton, path = self.skeleton.sample(params["skeleton"], skeleton_key, steps, trajectory)
+        return Sample(self.with_hydrogens(params, rider_key, skeleton), path)
+
+    def with_hydrogens(self, params: Params, key: Array, skeleton: PointSets, known: Any = None) -> PointSets:
+        """`known` has the offsets of any riders that are given, and NaN for the others."""
+        scale = _OFFSET_SCALE * self.skeleton.typing.spacing
 
         def place(carrier: Array, start: Array) -> Array:
             def denoise(state: Array, log_snr: Array) -> Array:
-                return self._denoise_riders(params, skeleton, carrier, state, log_snr)
+                estimate = self._denoise_riders(params, skeleton, carrier, state, log_snr)
+                return (
+                    estimate
+                    if known is None
+                    else jnp.where(jnp.isnan(known[carrier]), estimate, known[carrier] / scale)
+                )
 
-            return multistep(rider_key, denoise, start, jnp.linspace(*_LOG_SNRS, self.rider_steps)).state
+            return multistep(key, denoise, start, jnp.linspace(*_LOG_SNRS, self.rider_steps)).state
 
-        starts = jax.random.normal(rider_key, (self.skeleton.slots, *self._shape))
-        offsets = _OFFSET_SCALE * self.skeleton.typing.spacing * jax.vmap(place)(jnp.arange(len(starts)), starts)
-        return Sample(hydrogens.unfold(hydrogens.Carried(skeleton, offsets), self._traits), path)
+        starts = jax.random.normal(key, (self.skeleton.slots, *self._shape))
+        offsets = scale * jax.vmap(place)(jnp.arange(len(starts)), starts)
+        return hydrogens.unfold(hydrogens.Carried(skeleton, offsets), self._traits)
 
     def forward(self, key: Array, clean: PointSets, log_snrs: Array) -> Frames:
         return self.skeleton.forward(key, self._fold(clean).skeleton, log_snrs)
@@ -114,9 +128,18 @@ def molecular(
     rider_width: int,
     rider_depth: int,
     rider_steps: int,
+    requests: bool = False,
+    type_scale: float = 0.0,
+    centred_axes: int = 0,
+    drawn_start: bool = False,
     **options: Any,
 ) -> Molecular:
+    """`type_scale`, `centred_axes` and `drawn_start` are of the TDDM on all atoms, and mean nothing here."""
     if not (reach := summary.options.get("reach")):
         raise EfdmError("This method is for molecules. Use it through --config=molecules or --config=qm9.")
-    skeleton = TypedEfdm(network, summary.required_typing, 3, gaps=(element_gap, hydrogen_gap), centred=True, **options)
+    kind: Any = JumpSkeleton if "margin" in options else Skeleton
+    if not requests or not isinstance(network, Pairwise):  # formats 1 and 2, or a network that takes no hints
+        kind, own = TypedEfdm, {field.name for field in dataclasses.fields(TypedEfdm)}
+        options = {name: value for name, value in options.items() if name in own}
+    skeleton = kind(network, summary.required_typing, 3, gaps=(element_gap, hydrogen_gap), centred=True, **options)
     return Molecular(skeleton, HydrogenNetwork(rider_width, rider_depth), rider_steps, reach / float(summary.scale[0]))

@@ -6,6 +6,7 @@ from typing import Any
 
 from efdm_jax.molecules import figures as drawing
 from efdm_jax.molecules.chemistry import PROTOCOL_ELEMENTS
+from efdm_jax.molecules.outside import CHECKED
 from efdm_jax.report import figures, html
 from efdm_jax.report.table import latex_text
 from efdm_jax.sets import SetList
@@ -19,6 +20,7 @@ _SHARES = {
     "novelty": "Novel",
     "connected": "In one piece",
 }
+_OUTSIDE = {"posebusters": "Pass PoseBusters", "relaxation": "Gain by relaxing, kcal/mol"}
 _SPATIAL = {"var_w1": "Var", "skew_w1": "Skew", "kurt_w1": "Kurt.", "nn1_w1": "NN1"}
 
 
@@ -55,6 +57,8 @@ def render_page(
         scores=scores,
         tables=_columns(scores),
         sections=_sections(scores),
+        outside={key: title for key, title in _OUTSIDE.items() if key in scores["real"]["mean"]},
+        checked=min(CHECKED, scores["sets"]["generated"]),
         text=_figure,
         other_elements=[name for name in elements if name not in PROTOCOL_ELEMENTS],
         pictures={name: html.data_url(html.png(figure)) for name, figure in pictures.items()},

@@ -19,6 +19,7 @@ import polars as pl
 from efdm_jax.data.collection import Collection
 from efdm_jax.errors import EfdmError
 from efdm_jax.molecules.files import collect
+from efdm_jax.molecules.properties import add_properties
 from efdm_jax.molecules.screening import Molecule
 from efdm_jax.molecules.toolkit import INSTALL_MOLECULES
 from efdm_jax.molecules.xyz import parse_xyz
@@ -26,6 +27,14 @@ from efdm_jax.tables.files import cache_folder, replacing
 from efdm_jax.tables.table import find_files
 
 MOLECULES, TRAIN, VALIDATION = 130_831, 100_000, 17_748
+# By their names in qm9pack and in the official files.
+_PROPERTIES = {
+    "dipole": ("Dipole_debye", "mu"),
+    "gap": ("HOMO_LUMO_gap_au", "gap"),
+    "polarisability": ("Polarizability_bohr3", "alpha"),
+    "heat_capacity": ("Heatcapacity_Cv_cal_mol_K", "Cv"),
+}
+_UNITS = np.array([1, 27.211386, 1, 1])  # the gap goes from hartree to electronvolts
 _OFFICIAL = (
     "The official files are the archive dsgdb9nsd.xyz.tar.bz2 and the list uncharacterized.txt (figshare files "
     "3195389 and 3195404); give each with --data."
@@ -38,9 +47,10 @@ class Atoms(NamedTuple):
     elements: np.ndarray  # (atoms,)
     positions: np.ndarray  # (atoms, 3)
     sizes: np.ndarray  # (molecules,)
+    properties: np.ndarray  # (molecules, properties), in the files' units
 
 
-def read_qm9(patterns: Sequence[str]) -> Collection:
+def read_qm9(patterns: Sequence[str], fields: Sequence[str] = ()) -> Collection:
     files = find_files(patterns) if patterns else _package_files()
     cache = _cache_path(files)
     try:
@@ -54,8 +64,9 @@ def read_qm9(patterns: Sequence[str]) -> Collection:
             ) from None
         with contextlib.suppress(EfdmError), replacing(cache) as scratch:  # without a cache it is only slower
             np.savez(scratch, **table._asdict())
-    found = collect(*table)
-    found.sets = [found.sets[index] for index in np.random.RandomState(0).permutation(MOLECULES)]
+    found, order = collect(*table[:3]), np.random.RandomState(0).permutation(MOLECULES)
+    found.sets = [found.sets[index] for index in order]
+    add_properties(found, dict(zip(_PROPERTIES, (table.properties[order] * _UNITS).T, strict=True)), fields)
     found.split = TRAIN, VALIDATION
     return found
 
@@ -73,12 +84,14 @@ def _package_files() -> list[Path]:
 
 
 def _read_package(files: Sequence[Path]) -> Atoms:
-    rows = pl.concat(pl.read_csv(path, columns=["Index", "Elements", "XYZ_Ang"], glob=False) for path in files)
+    names = [packaged for packaged, _ in _PROPERTIES.values()]
+    rows = pl.concat(pl.read_csv(path, columns=["Index", "Elements", "XYZ_Ang", *names], glob=False) for path in files)
     rows = rows.sort("Index")
     elements = rows["Elements"].str.extract_all(r"[A-Za-z]+")
     numbers = re.sub(r"[\[\]]", "", ",".join(rows["XYZ_Ang"])).split(",")
     positions = np.array(numbers, dtype=np.float64).reshape(-1, 3)
-    return Atoms(np.array(elements.explode().to_list()), positions, elements.list.len().to_numpy().astype(np.int64))
+    sizes = elements.list.len().to_numpy().astype(np.int64)
+    return Atoms(np.array(elements.explode().to_list()), positions, sizes, rows.select(names).to_numpy())
 
 
 def read_official(files: Sequence[Path]) -> Atoms:
@@ -101,4 +114,5 @@ def read_official(files: Sequence[Path]) -> Atoms:
         np.array([element for molecule in ordered for element in molecule.elements]),
         np.concatenate([np.empty((0, 3)), *(molecule.positions for molecule in ordered)]),
         np.array([len(molecule.elements) for molecule in ordered]),
+        np.array([[one.fields.get(name, "nan") for _, name in _PROPERTIES.values()] for one in ordered], float),
     )

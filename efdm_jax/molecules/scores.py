@@ -11,6 +11,7 @@ from efdm_jax.evaluation.distances import mean_of_defined, w1
 from efdm_jax.evaluation.scores import deviation
 from efdm_jax.evaluation.statistics import STATISTICS, set_statistics
 from efdm_jax.molecules.chemistry import chemistry, element_counts, known_smiles
+from efdm_jax.molecules.outside import CHECKED, outside_scores
 from efdm_jax.runs.run import Run
 from efdm_jax.sets import SetList
 
@@ -54,11 +55,13 @@ class Scorer:
         mean, spread = (
             {key: reduce([one[key] for one in each]) for key in each[0]} for reduce in (mean_of_defined, deviation)
         )
+        mean |= outside_scores(draws[0][:CHECKED], self.elements)
         return {"mean": mean, "spread": spread, "draws": each}
 
     def real(self, count: int) -> dict[str, Any]:
         """The chemistry of `count` test molecules, and how far as many training ones are from all test molecules."""
-        shares = chemistry(self._test[:count], self.elements, self._known)
+        shares: dict[str, Any] = chemistry(self._test[:count], self.elements, self._known)
+        shares |= outside_scores(self._test[: min(count, CHECKED)], self.elements)
         return {"mean": shares | self._distances(self._train[:count]), "spread": {}}
 
     def table(self, count: int, rows: list[dict[str, Any]]) -> dict[str, Any]:

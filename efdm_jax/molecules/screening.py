@@ -1,7 +1,8 @@
 """Molecules that are not what they seem: torn by a periodic cell, flat drawings, or short of hydrogens."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ class Molecule(NamedTuple):
     cell: np.ndarray | None = None  # (periodic directions, 3)
     said_3d: bool = False
     implicit_hydrogens: int = 0  # by the bonds that the file lists
+    fields: Mapping[str, str] = MappingProxyType({})
 
 
 def screen(molecules: list[Molecule]) -> tuple[list[Molecule], list[str], list[str]]:

@@ -12,6 +12,7 @@ from efdm_jax.molecules.toolkit import element_of
 _COUNT = re.compile(r"\s*([0-9]{1,9})(?:\s|$)")
 _TINKER = re.compile(r"\s*1\s+[A-Za-z]\S*(?:\s+-?\d*\.\d+){3}\s+\d+")
 _ATOM = re.compile(r"\s*\w+(?:\s+[-+]?[\d.]+(?:[eEdD][-+]?\d+)?){3}(?:\s|$)")
+_QM9_FIELDS = ("A", "B", "C", "mu", "alpha", "homo", "lumo", "gap", "r2", "zpve", "U0", "U", "H", "G", "Cv")
 _QM9_FOOTER = 3  # lines after the atoms in QM9's own files: frequencies, SMILES and InChI
 
 
@@ -39,8 +40,16 @@ def parse_xyz(text: str, source: str) -> Iterator[Molecule]:
             raise EfdmError(f"{source} ends within the frame of {count} atoms that starts on line {at + 1}.")
         atoms = [_atom(lines[index], *columns, f"{source}, line {index + 1}") for index in range(first, first + count)]
         places = np.reshape([place for _, place in atoms], (-1, 3))
-        yield Molecule([label for label, _ in atoms], places, f"{source}, line {at + 1}", _cell(comment, where))
+        labels, cell = [label for label, _ in atoms], _cell(comment, where)
+        yield Molecule(labels, places, f"{source}, line {at + 1}", cell, fields=_fields(comment))
         at = first + count + _QM9_FOOTER * comment.startswith("gdb ")
+
+
+def _fields(comment: str) -> dict[str, str]:
+    if comment.startswith("gdb "):
+        return dict(zip(_QM9_FIELDS, comment.split()[2:], strict=False))
+    pairs = re.findall(r"""(\w[\w.-]*)["']?\s*=\s*("[^"]*"|'[^']*'|[^\s;]+)""", comment)
+    return {name: value.strip("\"'") for name, value in pairs}
 
 
 def _value(key: str, comment: str) -> str | None:

@@ -36,7 +36,7 @@ log = logging.getLogger(__name__)
 
 _FEW_SETS = 50
 _HEADROOM = 3  # a forecast may be so many times as large as any training set
-_SINCE_FORMAT_2 = {"method.known": 0.0, "reference.detail": False}
+_SINCE_FORMAT_2 = {"method.known": 0.0, "reference.detail": False, "method.requests": False}
 _COUNT_STEPS_A_MINUTE, _MOST_COUNT_STEPS = 1500, 12_000
 _FINEST_FOR_POINTS = 0.004  # standardised; an exact rule is kept to about this
 

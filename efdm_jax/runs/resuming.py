@@ -112,6 +112,13 @@ def _changes(record: dict[str, Any], config: ConfigDict, found: Collection, data
         if key in saved and key not in _FREE_SETTINGS + _MACHINE_SETTINGS and saved[key] != value
         if (saved[key], value) not in RETUNED.get(key, ())
     }
+    if (saved["method.name"], config.method.name) in RETUNED["method.name"]:  # the whole recipe is another
+        own = (
+            "seed",
+            *_DURATION,
+            *(key for key in saved if key.startswith("data.") and key[5:] not in ("reach", "rotate")),
+        )
+        changes = {key: text for key, text in changes.items() if key in own}
     if record["window"] != (found.window and found.window.text):
         changes["data.window"] = "the window is not the same"
     if record["data_fingerprint"] != dataset.fingerprint() and not any(key.startswith("data.") for key in changes):

@@ -56,6 +56,7 @@ class Run:
     marks: Marks = dataclasses.field(default_factory=Marks)
     covariates: Covariates = dataclasses.field(default_factory=Covariates)
     tilts: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros((1, 1), np.float32))  # see `fit_size_tilts`
+    properties: tuple[str, ...] = ()  # of sets: unlike a covariate, one that is not given stays unknown
     history: History | None = None
     hidden: HiddenCount | None = None  # if the method learns from known points
     knots: tuple[Knot, ...] = ()  # of the schedules of all stages

@@ -131,6 +131,8 @@ def _worth_compiling(options: ConfigDict, cost: float, lower_cost: float) -> boo
 def batches_of(run: Run, dataset: Dataset) -> Batches:
     """It also tries a caller's own network on them."""
     features = np.concatenate([features_of(run, dataset, split) for split in SPLITS[:2]]) if run.attributed else None
+    if run.properties:
+        features = np.concatenate([dataset.covariates_of(split) for split in SPLITS[:2]], dtype=np.float32)
     batches = Batches.of(dataset, run.space, run.summary.slots, run.config, run.marks, features)
     if run.own_network is not None:
         check_suits(run, batches)

@@ -43,7 +43,7 @@ FORMAT_VERSION = 3
 # What a record of an earlier version means where it is silent.
 _FORMER_ENTRIES: dict[str, Any] = {"types": (), "seam": None, "crs": "", "window": None, "spacing": 0.0, "marks": ()}
 _FORMER_ENTRIES |= {"covariates": (), "host_draws": True, "weight_shapes": None, "schedule": (), "buckets": ()}
-_FORMER_ENTRIES |= {"asked": {}}
+_FORMER_ENTRIES |= {"asked": {}, "properties": ()}
 _PRETRAINED = Path(__file__).parents[1] / "pretrained"
 
 
@@ -118,6 +118,7 @@ class RunDirectory:
             "window": run.window and run.window.text,
             "marks": [column._asdict() for column in run.marks.columns],
             "covariates": [column._asdict() for column in run.covariates.columns],
+            "properties": run.properties,
             "slots": run.summary.slots,
             "finest_scale": run.summary.finest_scale,
             "spacing": run.summary.spacing,
@@ -194,6 +195,7 @@ class RunDirectory:
         run = Run(config, coords, space, summary, record["data"], record["data_fingerprint"], stages, types, seam, crs)
         run.host_draws, run.buckets = record["host_draws"], tuple(record["buckets"])
         run.asked, run.knots = record["asked"], tuple((step, end) for step, end in record["schedule"])
+        run.properties = tuple(record["properties"])
         if record["window"]:
             run.window = Window.from_text(record["window"], coords)
         if marks := _columns(record, "marks"):
@@ -260,7 +262,7 @@ def _prefixed(prefix: str, arrays: Any) -> dict[str, Any]:
 
 
 def _gathered(prefix: str, kind: Any, arrays: dict[str, np.ndarray]) -> Any:
-    return kind(*(arrays[f"{prefix}_{name}"] for name in kind._fields))
+    return kind(*(arrays[f"{prefix}_{name}"] for name in kind._fields if f"{prefix}_{name}" in arrays))
 
 
 def _write_arrays(path: Path, arrays: dict[str, Any]) -> None:

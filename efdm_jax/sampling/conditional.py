@@ -25,6 +25,8 @@ class Conditioning(NamedTuple):
     observed: Any = None  # a file, a frame or an array
     region: Any = None  # as `SeenRegion.of` takes it
     until: float | str | None = None  # hours since the start of the period
+    formula: str | None = None
+    fragment: Any = None  # as `read_fragment` takes it
 
 
 class _Seen(NamedTuple):
@@ -42,6 +44,8 @@ class ConditionalSampler:
 
     def generate(self, key: Array, num: int, steps: int | None, conditioning: Conditioning) -> Iterator[GeneratedSet]:
         """Coordinates are as they are written."""
+        if conditioning.formula is not None or conditioning.fragment is not None:
+            raise EfdmError("A formula and a fragment are for molecules, and this model is of events.")
         run, key, steps = self._run, typed_key(key), self._sampler.checked_steps(steps, num)
         conditions, seen = Conditions(run, conditioning.size, conditioning.given), self._seen(conditioning)
         if seen.region is None:

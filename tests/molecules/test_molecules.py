@@ -63,7 +63,7 @@ def test_the_papers_network_has_the_papers_size(tmp_path):
 
 
 def test_tddm_keeps_a_molecule_centred_and_ignores_where_it_lies(sdf):
-    method = planned("molecules:tddm", sdf, {"network.width": 8, "network.hidden": 8, "network.depth": 1}).method
+    method = planned("molecules:tddm,paper", sdf, {"network.width": 8, "network.hidden": 8, "network.depth": 1}).method
     params = jax.jit(method.init)(KEY)
     sets = jax.jit(jax.vmap(lambda key: method.sample(params, key, 50).set))(jax.random.split(KEY, 4))
     assert sets.sizes.max() > 1
@@ -137,7 +137,8 @@ def test_qm9_is_read_where_no_cache_can_be_written(tmp_path, monkeypatch):
     (tmp_path / "a file").touch()
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "a file"))
     monkeypatch.setattr(qm9, "MOLECULES", 2)
-    monkeypatch.setattr(qm9, "_read_package", lambda _: qm9.Atoms(np.array(["C", "O"]), np.eye(2, 3), np.ones(2, int)))
+    atoms = qm9.Atoms(np.array(["C", "O"]), np.eye(2, 3), np.ones(2, int), np.eye(2, 4))
+    monkeypatch.setattr(qm9, "_read_package", lambda _: atoms)
     assert qm9.read_qm9(()).types == ("H", "C", "O")
 
 

@@ -1,0 +1,84 @@
+"""Checks that owe nothing to our table of bonds: PoseBusters, and GFN2-xTB. Each needs the extra `checks`."""
+
+import importlib
+import importlib.util
+import logging
+from typing import Any
+
+import numpy as np
+import scipy
+
+from efdm_jax.molecules.chemistry import as_rdkit, types_of
+from efdm_jax.molecules.toolkit import chem, quiet_rdkit
+from efdm_jax.sets import SetList
+
+CHECKED = 100  # molecules of each side, in a report
+_BOHR, _KCAL, _DEBYE = 0.529177211, 627.509474, 2.541746473  # in ångström; in a hartree; in an atomic unit
+
+
+def outside_scores(molecules: SetList, elements: tuple[str, ...]) -> dict[str, float | None]:
+    """Those whose package is installed. A molecule that xTB cannot handle counts as the worst."""
+    scores: dict[str, float | None] = {}
+    if importlib.util.find_spec("posebusters"):
+        scores["posebusters"] = float(np.mean(passes_posebusters(molecules, elements)))
+    if importlib.util.find_spec("tblite"):
+        gain = np.quantile([relaxation_gain(one, elements) for one in molecules], 0.5, method="lower")
+        scores["relaxation"] = float(gain) if np.isfinite(gain) else None
+    return scores
+
+
+def passes_posebusters(molecules: SetList, elements: tuple[str, ...], config: str = "mol_fast") -> list[bool]:
+    """With the bonds that RDKit finds for a neutral molecule. The config `mol` adds the slow check of the energy."""
+    buster = importlib.import_module("posebusters").PoseBusters(config, max_workers=0)
+    logging.getLogger("posebusters").setLevel(logging.ERROR)
+    with quiet_rdkit():
+        mols = [_perceived(one, elements) for one in molecules]
+        return [mol is not None and bool(buster.bust(mol).eq(True).all(axis=None)) for mol in mols]
+
+
+def _perceived(molecule: np.ndarray, elements: tuple[str, ...]) -> Any:
+    mol, conformer = as_rdkit(molecule, np.zeros((len(molecule),) * 2), elements), chem().Conformer(len(molecule))
+    conformer.SetPositions(np.ascontiguousarray(molecule[:, :3], float))
+    mol.AddConformer(conformer)
+    try:
+        importlib.import_module("rdkit.Chem.rdDetermineBonds").DetermineBonds(mol, charge=0, maxIterations=10_000)
+    except (ValueError, RuntimeError, IndexError):
+        return None
+    return mol.GetMol() if len(molecule) else None
+
+
+def _calculator(molecule: np.ndarray, elements: tuple[str, ...]) -> Any:
+    numbers = np.array([chem().GetPeriodicTable().GetAtomicNumber(elements[at]) for at in types_of(molecule)], int)
+    interface = importlib.import_module("tblite.interface")
+    calculator = interface.Calculator("GFN2-xTB", numbers, molecule[:, :3] / _BOHR, uhf=int(numbers.sum() % 2))
+    calculator.set("verbosity", 0)
+    return calculator
+
+
+def dipole(molecule: np.ndarray, elements: tuple[str, ...]) -> float:
+    """In debye, as the atoms lie, or NaN."""
+    try:
+        return float(_DEBYE * np.linalg.norm(_calculator(molecule, elements).singlepoint().get("dipole")))
+    except (RuntimeError, ValueError):
+        return np.nan
+
+
+def relaxation_gain(molecule: np.ndarray, elements: tuple[str, ...]) -> float:
+    """The energy down to the nearest minimum, in kcal/mol, or infinity."""
+    energies, result = [], None
+
+    def energy(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal result
+        calculator.update(flat.reshape(-1, 3))
+        result = calculator.singlepoint(result)
+        energies.append(float(result.get("energy")))
+        return energies[-1], result.get("gradient").ravel()
+
+    if not len(molecule):
+        return np.inf
+    try:
+        calculator, options = _calculator(molecule, elements), {"gtol": 5e-4, "maxiter": 200}
+        scipy.optimize.minimize(energy, molecule[:, :3].ravel() / _BOHR, jac=True, method="L-BFGS-B", options=options)
+    except (RuntimeError, ValueError):
+        return np.inf
+    return _KCAL * (energies[0] - min(energies))
