@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
+from rdkit import Chem
 
 import efdm_jax
 from efdm_jax.configs import settings
@@ -80,7 +81,9 @@ def names(tmp_path, monkeypatch, rng):
     quakes = {"time": time, "longitude": 138 + 8 * unit[0], "latitude": 34 + 8 * unit[1], "magnitude": 4 + unit[0]}
     pd.DataFrame(quakes).to_csv("japan_earthquakes.csv", index=False)
     Path("mine").mkdir()
-    write_sdf("mine/a.sdf", SMILES)
+    records = write_sdf(Path("mine/a.sdf"), SMILES).read_text().split("$$$$")
+    Path("mine/a.sdf").write_text("".join(f"{one}> <dipole>\n{at}\n\n$$$$" for at, one in enumerate(records[:-1])))
+    Chem.MolToMolFile(Chem.MolFromXYZBlock("2\n\nC 0 0 0\nO 0.8 0.8 0.8\n"), "part.sdf")
     shutil.copytree(SAVED / "v1-default", "runs/demo")
     frame = frame.assign(time=time, rain=day % 5, magnitude=unit[0])
     sets = [[-3.4, 55.9] + 0.1 * rng.random((size, 2)) for size in rng.integers(3, 9, 30)]

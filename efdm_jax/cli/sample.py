@@ -4,7 +4,7 @@ efdm sample --workdir=RUN --num=1000 --out=samples.csv
 efdm sample --workdir=RUN --size=100..150 --given=weekday=Sat --out=samples.csv
 efdm sample --workdir=RUN --observed=seen.csv --region=0,0,5,10 --out=completed.csv
 efdm sample --pretrained=qm9 --num=1000 --out=molecules.sdf
-efdm sample --pretrained=qm9 --formula=C7H10O2 --given=dipole=2.5 --fragment=ring.sdf --out=molecules.sdf
+efdm sample --workdir=RUN --formula=C7H10O2 --given=dipole=2.5 --fragment=ring.sdf --out=molecules.sdf
 """
 
 import collections

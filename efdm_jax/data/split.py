@@ -64,8 +64,8 @@ def split_collection(found: Collection, options: Any) -> Dataset:
     """`options` is the `data` section of a config."""
     if found.split is not None:
         train, held = found.split[0], sum(found.split)
-        parts = [] if found.settings is None else np.split(found.settings, [train, held])
-        settings = dict(zip(SPLITS, parts, strict=False))
+        rows = [] if found.settings is None else np.split(found.settings, [train, held])
+        settings = dict(zip(SPLITS, rows, strict=False))
         sets = found.sets[:train], found.sets[train:held], found.sets[held:]
         return Dataset(*sets, options.keep, settings, incidental=found.incidental)
     shares = options.validation, options.test

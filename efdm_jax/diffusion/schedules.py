@@ -22,7 +22,7 @@ def tapered_log_snr(fraction: Array, low: float, high: float, knee: float, taper
     return jnp.interp(fraction, jnp.array([0.0, below / (below + above), 1.0]), jnp.array([low, knee, high]))
 
 
-def logistic_log_snr(fraction: Array, low: float, high: float, centre: float, width: float) -> Array:
+def logistic_log_snr(fraction: Array, low: Array | float, high: float, centre: float, width: float) -> Array:
     """Map [0, 1] to [low, high] by the quantiles of a logistic law, cut off at both ends."""
     first, last = (jax.nn.sigmoid((end - centre) / width) for end in (low, high))
     return jnp.clip(centre + width * jax.scipy.special.logit(first + fraction * (last - first)), low, high)

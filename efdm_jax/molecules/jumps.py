@@ -50,7 +50,7 @@ class JumpSkeleton(Skeleton):
         return jumps.Deletion(self.slots, self.margin, self.per_size)
 
     @property
-    def _readout(self) -> Readout:
+    def _readout(self) -> Any:
         return Readout(self.slots)
 
     def _time(self, fraction: Array, high: float) -> Array:
@@ -69,7 +69,8 @@ class JumpSkeleton(Skeleton):
         sizes = np.log(self.typing.size_law[1:] + 1e-9) + self._deletion.log_likelihood(size, time)
         sizes += self._readout.apply(params["readout"], found.features, 1.0 * mask)
         features = found.features._replace(points=found.points / spacing)
-        logits, means, deviations = Births().apply(params["births"], features)
+        mixture: Any = Births().apply(params["births"], features)
+        logits, means, deviations = mixture
         deviations = jnp.sqrt((alpha * spacing * deviations) ** 2 + sigma**2 * (1 + 1 / size))
         logits = jax.nn.log_softmax(jnp.where(mask[:, None], logits, NEVER).ravel())
         return sizes, logits, alpha * spacing * means.reshape(-1, self.dim), deviations.reshape(-1, 1)

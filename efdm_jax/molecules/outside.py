@@ -65,7 +65,8 @@ def dipole(molecule: np.ndarray, elements: tuple[str, ...]) -> float:
 
 def relaxation_gain(molecule: np.ndarray, elements: tuple[str, ...]) -> float:
     """The energy down to the nearest minimum, in kcal/mol, or infinity."""
-    energies, result = [], None
+    energies: list[float] = []
+    result = None
 
     def energy(flat: np.ndarray) -> tuple[float, np.ndarray]:
         nonlocal result

@@ -16,7 +16,7 @@ from efdm_jax.methods.protocol import Frames, Sample
 from efdm_jax.methods.typed import TypedEfdm, ended
 from efdm_jax.molecules import requests
 from efdm_jax.molecules.requests import NEVER, Request
-from efdm_jax.networks.pairwise import Features, Hints, Pairwise, Readout
+from efdm_jax.networks.pairwise import Features, Hints, Readout
 from efdm_jax.networks.protocol import Params
 from efdm_jax.sets import PointSets
 
@@ -36,7 +36,7 @@ class Pass(NamedTuple):
 class Skeleton(TypedEfdm):
     """docs/configuration.md explains the fields."""
 
-    network: Pairwise = dataclasses.field(kw_only=False)
+    network: Any = dataclasses.field(kw_only=False)  # like `Pairwise`
     formula_first: bool
     formula_share: float
     fragment_share: float
@@ -52,7 +52,7 @@ class Skeleton(TypedEfdm):
         return requests.content(self.typing.traits)
 
     @property
-    def _readout(self) -> Readout:
+    def _readout(self) -> Any:
         return Readout(len(self.typing.quantiles))
 
     def open_request(self) -> Request:
@@ -104,7 +104,9 @@ class Skeleton(TypedEfdm):
     def init(self, key: Array) -> Params:
         (network_key, readout_key), last = jax.random.split(key), self._no_pass()
         state = jnp.zeros((self.slots, self.dim + self._codes.shape[1]))
-        params = {"network": self.network.init(network_key, *self._inputs(state, self.open_request(), 0.0, last)[1])}
+        params = {
+            "network": self.network.init(network_key, *self._inputs(state, self.open_request(), jnp.zeros(()), last)[1])
+        }
         if self._readout.count:
             params["readout"] = self._readout.init(readout_key, last.features, last.recalled)
         return params
@@ -178,8 +180,8 @@ class Skeleton(TypedEfdm):
 
     def _grid(self, steps: int, request: Request) -> Array:
         """Unless the request settles the size, it begins where existence is still hidden."""
-        low, high = self.sampling_range
-        low = jnp.where((request.allowed[:, 0] & request.allowed[:, 1:].any(axis=1)).any(), self.lowest_log_snr, low)
+        (settled, high), in_doubt = self.sampling_range, request.allowed[:, 0] & request.allowed[:, 1:].any(axis=1)
+        low = jnp.where(in_doubt.any(), self.lowest_log_snr, settled)
         return logistic_log_snr(jnp.linspace(0, 1, steps), low, high, self.focus, self.sampling_width)
 
     def _stepped(self, key: Array, state: Array, found: Pass, last: Pass, classes: Array, levels: Array) -> Array:

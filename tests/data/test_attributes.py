@@ -114,7 +114,9 @@ def test_normal_scores_are_normal_and_come_back(rng):
 def test_covariates_that_are_not_given_come_from_like_sets():
     table = np.column_stack([np.arange(100) % 2, np.arange(100), np.arange(100) * 10])
     covariates = Covariates((Column("sky", ("dry", "wet", "unseen")), Column("day"), Column("other")), table * 1.0)
-    assert covariates.matching({"sky": "wet", "day": 51}).tolist() == [[1, 51, 10 * day] for day in range(47, 56, 2)]
+    rows, which = covariates.matching({"sky": "wet", "day": 51})
+    assert which.tolist() == [47, 49, 51, 53, 55]
+    assert rows.tolist() == [[1, 51, 10 * day] for day in range(47, 56, 2)]
     with pytest.raises(EfdmError, match=r"Choose from: dry, wet\."):
         covariates.matching({"sky": "unseen"})
 

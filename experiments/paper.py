@@ -1,0 +1,79 @@
+"""Each of the paper's tables, from its own recipes and networks. The same command goes on after a stop.
+
+python -m experiments.paper --table=synthetic
+python -m experiments.paper --table=trips --data=DocklessTripOpenData_9.csv
+python -m experiments.paper --table=qm9
+python -m experiments.paper --table=synthetic --size=quarter
+
+`full` has the paper's sizes and training times, and needs a GPU. `quarter` is for one CPU core, and `toy` for tests.
+"""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from absl import app, flags
+
+from efdm_jax.configs.recipes import METHOD_NAMES
+from experiments.runner import RUNS, efdm, machine, record, wanted, without_bins
+
+
+class Table(NamedTuple):
+    methods: tuple[str, ...]
+    full: str  # flags of `efdm train`
+    quarter: str
+    num: int  # sets to draw at full size
+
+
+_EVENTS_ON_A_GPU = "--minutes=600 --config.train.batch_size=128 --config.train.validation_sets=1024"
+_QUARTER = "--minutes=60 --config.data.slots=100 --config.train.validation_sets=512"
+TABLES = {
+    "synthetic": Table(METHOD_NAMES, _EVENTS_ON_A_GPU, f"{_QUARTER} --keep=0.25", 2000),
+    "trips": Table(METHOD_NAMES, _EVENTS_ON_A_GPU, f"{_QUARTER} --keep=0.025", 1000),
+    "qm9": Table(
+        ("efdm", "fddm", "tddm"),
+        "--minutes=10080 --config.train.batch_size=512 --config.train.validation_sets=4096",
+        "--minutes=120 --config.train.batch_size=32 --config.train.validation_sets=1024 "
+        "--config.network.width=96 --config.network.hidden=192 --config.network.depth=6",
+        10_000,
+    ),
+}
+_TOY = (
+    "--steps=2 --config.train.batch_size=2 --config.train.validation_sets=2 --config.sample.steps=12 "
+    "--config.network.width=8 --config.network.hidden=8 --config.network.depth=1 --config.data.slots=12"
+)
+_TOY_DATA = {
+    "synthetic": "--keep=0.02 --config.data.sets=40",
+    "trips": "--keep=1",
+    "qm9": "--config.data.source=molecules",
+}
+
+TABLE = flags.DEFINE_enum("table", "synthetic", list(TABLES), "Which of the paper's experiments.")
+SIZE = flags.DEFINE_enum("size", "full", ["full", "quarter", "toy"], "Of the sets, the networks and the time.")
+DATA = flags.DEFINE_string("data", None, "The file of trips or, for a toy, of molecules.")
+
+
+def compared(name: str, size: str, methods: Any, data: Any, folder: Path, run: Callable[..., Any] = efdm) -> Any:
+    """Train these methods, and compare all that have been trained."""
+    table = TABLES[name]
+    options = {"full": table.full, "quarter": table.quarter, "toy": f"{_TOY} {_TOY_DATA[name]}"}[size].split()
+    options += [f"--data={data}"] if data else []
+    for method in methods:
+        run("train", f"--workdir={folder / method}", f"--config={name}:{method},paper", *options)
+    workdirs = [str(folder / method) for method in table.methods if (folder / method).exists()]
+    num = {"full": table.num, "quarter": 500, "toy": 8}[size]
+    run("compare", *workdirs, f"--out={folder}", f"--num={num}", "--seeds=1", "--noclassical")
+    return json.loads((folder / "comparison.json").read_text())
+
+
+def main(_: list[str]) -> None:
+    name, case = TABLE.value, f"{TABLE.value}-{SIZE.value}"
+    folder = Path(RUNS.value) / f"paper-{case}"
+    scores = compared(name, SIZE.value, filter(wanted, TABLES[name].methods), DATA.value, folder)
+    if SIZE.value != "toy":
+        record("paper", case, {"machine": machine(), **(scores if name == "qm9" else without_bins(scores))})
+
+
+if __name__ == "__main__":
+    app.run(main)

@@ -1,0 +1,25 @@
+"""The commands for the paper's tables, at toy size."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from experiments import paper
+from tests.molecules.examples import write_sdf
+
+
+@pytest.mark.parametrize("name", paper.TABLES)
+def test_a_table_has_a_row_for_each_method(name, efdm, tmp_path, rng):
+    data = write_sdf(tmp_path / "a.sdf") if name == "qm9" else None
+    if name == "trips":
+        days = np.datetime64("2019-01-01") + rng.integers(30, size=150)
+        places = {"StartLongitude": rng.normal(-85.7, 0.02, 150), "StartLatitude": rng.normal(38.2, 0.02, 150)}
+        pd.DataFrame({"StartDate": days, **places}).to_csv(data := tmp_path / "trips.csv", index=False)
+
+    def run(*arguments):
+        code, _, error = efdm(*arguments)
+        assert code == 0, error
+
+    methods = paper.TABLES[name].methods
+    rows = paper.compared(name, "toy", methods, data, tmp_path / "runs", run)["rows"]
+    assert [row["label"].lower() for row in rows] == [f"{method}, paper recipe" for method in methods]
