@@ -3,6 +3,7 @@
 import importlib
 import importlib.util
 import logging
+import sys
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,7 @@ def passes_posebusters(molecules: SetList, elements: tuple[str, ...], config: st
     """With the bonds that RDKit finds for a neutral molecule. The config `mol` adds the slow check of the energy."""
     buster = importlib.import_module("posebusters").PoseBusters(config, max_workers=0)
     logging.getLogger("posebusters").setLevel(logging.ERROR)
+    importlib.import_module("rdkit").log_handler.stream = sys.stderr  # PoseBusters flushes it, even if it is closed
     with quiet_rdkit():
         mols = [_perceived(one, elements) for one in molecules]
         return [mol is not None and bool(buster.bust(mol).eq(True).all(axis=None)) for mol in mols]
