@@ -86,8 +86,8 @@ class Model:
             region: In which no other point is generated: all minima and then all maxima of a box, or polygons as
                 for `window`.
             until: For a model with times, the hour of the period up to which the points were observed.
-            formula: For molecules, as in "C7H10O2". `given` then holds properties, and the others stay open.
-            fragment: Atoms that start each molecule, where they are: a file, or their symbols and (n, 3) positions.
+            formula: How many points each element has, as in "C7H10O2". For such models `given` holds properties.
+            fragment: Points that start each such set, where they are: a file, or their symbols and (n, 3) positions.
         """
         conditioning = Conditioning(size, given, observed, region, until, formula, fragment)
         sets = list(self._conditional.generate(_checked(key), num, steps, conditioning))

@@ -31,6 +31,12 @@ def _share_compiled_code(tmp_path_factory):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
+@pytest.fixture(autouse=True)
+def _few_outside_checks(monkeypatch):
+    """xTB takes long over the jumbles that a tiny model makes."""
+    monkeypatch.setattr("efdm_jax.molecules.scores.CHECKED", 1)
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)

@@ -110,7 +110,14 @@ def run_shell(block, efdm):
 
 
 @pytest.mark.usefixtures("tiny")
-@pytest.mark.parametrize("page", [page for page in PAGES + FORMER_PAGES if blocks(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.slow] * (page not in PAGES), id=page.name)
+        for page in PAGES + FORMER_PAGES
+        if blocks(page)
+    ],
+)
 def test_the_code_blocks_run(page, names, efdm):
     for language, block in blocks(page):
         assert language in ("sh", "python")

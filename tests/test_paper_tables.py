@@ -7,9 +7,12 @@ import pytest
 from experiments import paper
 from tests.molecules.examples import write_sdf
 
+QUICK = {"synthetic": ("efdm", "tddm"), "trips": ("idm",), "qm9": ("fddm",)}
+WHOLE = [pytest.param(name, table.methods, marks=pytest.mark.slow) for name, table in paper.TABLES.items()]
 
-@pytest.mark.parametrize("name", paper.TABLES)
-def test_a_table_has_a_row_for_each_method(name, efdm, tmp_path, rng):
+
+@pytest.mark.parametrize(("name", "methods"), [*QUICK.items(), *WHOLE])
+def test_a_table_has_a_row_for_each_method(name, methods, efdm, tmp_path, rng):
     data = write_sdf(tmp_path / "a.sdf") if name == "qm9" else None
     if name == "trips":
         days = np.datetime64("2019-01-01") + rng.integers(30, size=150)
@@ -20,6 +23,5 @@ def test_a_table_has_a_row_for_each_method(name, efdm, tmp_path, rng):
         code, _, error = efdm(*arguments)
         assert code == 0, error
 
-    methods = paper.TABLES[name].methods
     rows = paper.compared(name, "toy", methods, data, tmp_path / "runs", run)["rows"]
     assert [row["label"].lower() for row in rows] == [f"{method}, paper recipe" for method in methods]

@@ -22,7 +22,7 @@ class Typing(NamedTuple):
     law: np.ndarray  # (1 + types,) the share of the slots in each class
     size_law: np.ndarray  # (1 + slots,) the share of the sets that fill 0, 1, ... slots
     spacing: np.ndarray  # () the median distance from a point to its nearest neighbour
-    formulas: np.ndarray = np.empty((0, 0))  # of molecules: a row of `content` for each, and then how many have it
+    formulas: np.ndarray = np.empty((0, 0))  # what the types of a set add up to, and then how many sets have that
     quantiles: np.ndarray = np.empty((0, 0))  # (properties, levels) of the numbers that describe a set
 
 

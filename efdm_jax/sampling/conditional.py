@@ -45,7 +45,7 @@ class ConditionalSampler:
     def generate(self, key: Array, num: int, steps: int | None, conditioning: Conditioning) -> Iterator[GeneratedSet]:
         """Coordinates are as they are written."""
         if conditioning.formula is not None or conditioning.fragment is not None:
-            raise EfdmError("A formula and a fragment are for molecules, and this model is of events.")
+            raise EfdmError("This model is of events, which take no formula and no fragment. Leave those out.")
         run, key, steps = self._run, typed_key(key), self._sampler.checked_steps(steps, num)
         conditions, seen = Conditions(run, conditioning.size, conditioning.given), self._seen(conditioning)
         if seen.region is None:

@@ -112,7 +112,7 @@ def test_what_the_model_cannot_hold_is_refused(model, question, message):
 
 
 def test_other_models_say_that_they_take_no_formula():
-    for name, message in (("v1-molecules", "has not learned to take a formula"), ("v1-default", "are for molecules")):
+    for name, message in (("v1-molecules", "has not learned to take a formula"), ("v1-default", "is of events")):
         with pytest.raises(EfdmError, match=message):
             efdm_jax.load(SAVED / name).sample(KEY, 1, formula="CH4")
 
