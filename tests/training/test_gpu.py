@@ -22,7 +22,7 @@ KEY = jax.random.key(0)
 ON_GPU = jax.default_backend() == "gpu"
 SMALL = {"network.width": 64, "network.hidden": 16, "network.depth": 1}
 TRANSFORMERS = ["events:paper", "events:fddm,paper", "events:tddm,paper", "events:tddmv,paper"]
-TRANSFORMERS += ["molecules:paper", "molecules:tddm"]
+TRANSFORMERS += ["molecules:paper", "molecules:tddm,paper"]
 
 
 @pytest.fixture(autouse=True)
