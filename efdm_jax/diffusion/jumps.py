@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 ONSET = 0.1  # the time after which deletion is fast
 _SLOW_RATE = 0.1
+_MOST_BIRTHS = 10.0  # in units of the fast rate
 _BETA_START, _BETA_SLOPE = 0.1, 19.9
 _NODES, _WEIGHTS = np.polynomial.laguerre.laggauss(16)
 
@@ -99,6 +100,10 @@ class Deletion:
         expected = self.expected(time, clean_size)
         from_one = jnp.exp(poisson.logpmf(clean_size - 2, expected) - _log_tail(clean_size - 1, expected))
         return self.rate(time, clean_size) * jnp.where(size == 1, from_one, (clean_size - size) / expected)
+
+    def birth_weight(self, size: ArrayLike, time: ArrayLike, clean_size: Array) -> Array:
+        """In a loss, sets count as often as they give birth. The cap tames times when deletion has hardly begun."""
+        return jnp.minimum(self.rate_back(size, time, clean_size) / self.rate(1.0, self.slots), _MOST_BIRTHS)
 
     def birth_rate(self, size_logits: Float[Array, " sizes"], size: ArrayLike, time: ArrayLike) -> Array:
         """R: the mean of `rate_back` over the clean sizes that are still possible."""

@@ -24,8 +24,6 @@ from efdm_jax.networks.jump import JumpOutput
 from efdm_jax.networks.protocol import Network, NetworkInput, Params
 from efdm_jax.sets import PointSets
 
-_MOST_BIRTHS = 10.0  # in units of the fast rate
-
 
 class _Carry(NamedTuple):
     state: Float[Array, "slots dim"]
@@ -102,12 +100,9 @@ class Tddm:
             for target, mean, deviation in zip(state[picks].T, means.T, deviations.T, strict=True)
         )
         birth = -jax.nn.logsumexp(jax.nn.log_softmax(output.anchor_logits) + densities, axis=-1).mean()
-        # Sets count as often as they give birth. The cap tames rare draws from times when deletion has hardly begun.
-        births = self.deletion.rate_back(size, time, clean_size) / self.deletion.rate(1.0, self.summary.slots)
+        births = self.deletion.birth_weight(size, time, clean_size)
         size_term = -jax.nn.log_softmax(output.size_logits)[clean_size - 1]
-        return clean.mask.any() * (
-            coordinates + self.head_weight * (jnp.minimum(births, _MOST_BIRTHS) * birth + size_term)
-        )
+        return clean.mask.any() * (coordinates + self.head_weight * (births * birth + size_term))
 
     def sample(self, params: Params, key: Array, steps: int, trajectory: bool = False) -> Sample:
         size_key, start_key, solve_key, empty_key = jax.random.split(key, 4)

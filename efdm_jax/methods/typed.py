@@ -91,10 +91,13 @@ class TypedEfdm:
         return self.network.init(key, jnp.zeros((self.slots, self.dim)), beliefs, jnp.zeros(()), jnp.ones(()))
 
     def loss(self, params: Params, key: Array, clean: PointSets, time: Array) -> Array:
-        """Squared error of v on the points, plus cross-entropy of the classes, per point of a typical set."""
         log_snr = self._log_snr(time, self.focus_width)
         target = self._clean_state(clean)
         points, logits = self.estimate(params, diffuse(key, target, log_snr).state, clean.mask, log_snr)
+        return self._error(points, logits, clean, target, log_snr)
+
+    def _error(self, points: Array, logits: Array, clean: PointSets, target: Array, log_snr: Array) -> Array:
+        """Squared error of v on the points, plus cross-entropy of the classes, per point of a typical set."""
         error = clean.mask[:, None] * (points - target[:, : self.dim]) / scales(log_snr)[1]
         classes = optax.softmax_cross_entropy_with_integer_labels(logits, classes_of(clean)).sum()
         return (jnp.sum(error**2) / self.dim + self.class_weight * classes) / (self.slots * (1 - self.typing.law[0]))

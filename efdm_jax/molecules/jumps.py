@@ -22,7 +22,6 @@ from efdm_jax.networks.protocol import Params
 from efdm_jax.sets import PointSets
 
 _WAYS = 4  # Gaussians beside each atom
-_MOST_BIRTHS = 10.0  # in units of the fast rate
 
 
 class Births(nn.Module):
@@ -95,9 +94,9 @@ class JumpSkeleton(Skeleton):
         densities = norm.logpdf(state[:, None, : self.dim], means, deviations).sum(axis=-1)
         missing = whole.mask & ~left.mask
         birth = -(missing @ jax.nn.logsumexp(logits + densities, axis=1)) / missing.sum().clip(1)
-        births = self._deletion.rate_back(size, time, clean_size) / self._deletion.rate(1.0, self.slots)
-        heads = jnp.minimum(births, _MOST_BIRTHS) * birth - jax.nn.log_softmax(sizes)[clean_size - 1]
-        return self._error(found, left, target, log_snr) + self.head_weight * heads
+        births = self._deletion.birth_weight(size, time, clean_size)
+        heads = births * birth - jax.nn.log_softmax(sizes)[clean_size - 1]
+        return self._error(found.points, found.logits, left, target, log_snr) + self.head_weight * heads
 
     def sample(self, params: Params, key: Array, steps: int, trajectory: bool = False) -> Sample:
         (size_key, start_key, solve_key), at, sizes = (

@@ -36,7 +36,7 @@ def screen(molecules: list[Molecule]) -> tuple[list[Molecule], list[str], list[s
     torn = sum(not np.array_equal(one.positions, other.positions) for one, other in zip(molecules, joined, strict=True))
     notes = [f"{torn:,} molecule(s) crossed the edge of their periodic cell, and were joined."] if torn else []
     small = [one for one in joined if 1 < len(one.elements) <= MOST_ATOMS]
-    warnings = _flatness(solid := [one for one in small if len(one.elements) > 3])
+    flat, warnings = _flatness([one for one in small if len(one.elements) > 3]), []
 
     sample = small[:: len(small) // _SCREENED + 1]
     among = f"of {len(sample):,} molecules{' that were checked' * (len(sample) < len(small))}"
@@ -50,9 +50,9 @@ def screen(molecules: list[Molecule]) -> tuple[list[Molecule], list[str], list[s
             warnings.append(f"{len(found):,} {among}, such as {found[0].where}, {text}")
     gaps = [pdist(one.positions).min() for one in sample if "H" in one.elements]
     if gaps and not 0.6 < (gap := np.median(gaps)) < 1.6:
-        warnings = _flatness(solid)  # the other doubts go by lengths
-        warnings += [f"The shortest bonds are about {gap:.2g} long. Are the positions in ångström?"]
-    return joined, notes, warnings
+        # The other doubts go by lengths.
+        warnings = [f"The shortest bonds are about {gap:.2g} long. Are the positions in ångström?"]
+    return joined, notes, flat + warnings
 
 
 def _images(cell: np.ndarray) -> np.ndarray:

@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, Float
 
 from efdm_jax.diffusion.forward import diffuse, scales
 from efdm_jax.diffusion.schedules import logistic_log_snr
-from efdm_jax.diffusion.typed import class_evidence, classes_of
+from efdm_jax.diffusion.typed import class_evidence
 from efdm_jax.methods.protocol import Frames, Sample
 from efdm_jax.methods.typed import TypedEfdm, ended
 from efdm_jax.molecules import requests
@@ -137,11 +136,6 @@ class Skeleton(TypedEfdm):
         last = last._replace(recalled=last.recalled * recalled * (forgets > _FORGETFUL))
         return self.denoise(params, state, request, log_snr, last)
 
-    def _error(self, found: Pass, clean: PointSets, target: Array, log_snr: Array) -> Array:
-        error = clean.mask[:, None] * (found.points - target[:, : self.dim]) / scales(log_snr)[1]
-        classes = optax.softmax_cross_entropy_with_integer_labels(found.logits, classes_of(clean)).sum()
-        return (jnp.sum(error**2) / self.dim + self.class_weight * classes) / (self.slots * (1 - self.typing.law[0]))
-
     def loss(self, params: Params, key: Array, clean: PointSets, time: Array) -> Array:
         """The network also says what the properties are, which teaches it what they depend on."""
         (request_key, noise_key, pass_key), log_snr = jax.random.split(key, 3), self._log_snr(time, self.focus_width)
@@ -154,7 +148,7 @@ class Skeleton(TypedEfdm):
         centre = request.pinned @ target[:, : self.dim] / request.pinned.sum().clip(1)
         target = target.at[:, : self.dim].add(-centre * clean.mask[:, None])
         found = self._after_a_pass(params, pass_key, self._noised(noise_key, target, log_snr), request, log_snr)
-        loss = self._error(found, clean, target, log_snr)
+        loss = self._error(found.points, found.logits, clean, target, log_snr)
         if self._readout.count:
             scores = requests.property_scores(self.typing.quantiles, clean.covariates)
             misses = self._readout.apply(params["readout"], found.features, 1.0 * clean.mask) - jnp.nan_to_num(scores)

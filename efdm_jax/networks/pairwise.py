@@ -46,13 +46,13 @@ class Features(NamedTuple):
     pairs: Float[Array, "pairs pair_width"]
 
 
-def pair_ends(slots: int) -> tuple[np.ndarray, np.ndarray]:
+def _ends(slots: int) -> tuple[np.ndarray, np.ndarray]:
     """Two (pairs, slots) matrices that pick each pair's ends. Products with them are faster than gather and scatter."""
     first, second = np.triu_indices(slots, 1)
     return np.eye(slots, dtype=np.float32)[first], np.eye(slots, dtype=np.float32)[second]
 
 
-class Block(nn.Module):
+class _Block(nn.Module):
     hidden: int
     distances: int
     dtype: str
@@ -62,7 +62,7 @@ class Block(nn.Module):
         """The new features, and a move for each point."""
         points, scalars, vectors, pairs = features
         width, channels, pair_width = scalars.shape[-1], vectors.shape[-1], pairs.shape[-1]
-        first, second = pair_ends(len(points))
+        first, second = _ends(len(points))
         apart = (first - second) @ points
         squares = jnp.sum(apart**2, axis=-1)
         direction = (apart * jax.lax.rsqrt(squares + 0.1)[:, None])[..., None]
@@ -154,7 +154,7 @@ class Pairwise(nn.Module):
 
         With `hints`, the points come as part of the last `Features`.
         """
-        first, second = pair_ends(len(points))
+        first, second = _ends(len(points))
         presence = 1 - beliefs[:, 0]
         weight = (first @ presence) * (second @ presence)
         context = nn.Dense(self.pair_width, name="noise_in")(noise_features(log_snr))
@@ -167,7 +167,7 @@ class Pairwise(nn.Module):
         features = Features(points, scalars, jnp.zeros((*points.shape, self.vectors)), pairs)
         if hints:
             features, stride = self._hinted(features, hints, stride), stride * (1 - hints.pinned[:, None])
-        block = nn.remat(Block) if self.remat else Block
+        block = nn.remat(_Block) if self.remat else _Block
         for index in range(self.depth):
             if hints and index == self.depth // 2:
                 features = self._with_sums(features, presence)
@@ -179,7 +179,7 @@ class Pairwise(nn.Module):
         return features if hints else features.points, correction
 
     def _hinted(self, features: Features, hints: Hints, stride: Array) -> Features:
-        (points, scalars, _, pairs), (first, second) = features, pair_ends(len(features.points))
+        (points, scalars, _, pairs), (first, second) = features, _ends(len(features.points))
         last, recalled, pinned = hints.last, hints.recalled[:, None], hints.pinned[:, None]
         squares = jnp.sum(((first - second) @ last.points) ** 2, axis=-1)
         of_pairs = jnp.hstack([normed(last.pairs), bumps(squares, self.distances)])
