@@ -20,7 +20,8 @@ CELL = 0.25  # degrees
 def pass_rates(forecasts: Iterable[SetList], real: SetList, everywhere: np.ndarray) -> dict[str, Any]:
     """Rows are longitude, latitude and magnitude. Only the number test counts days with no event.
 
-    pyCSEP leaves out of the spatial test any event in a cell that no catalogue reached. Those days count as failed.
+    pyCSEP leaves out of the spatial test any event in a cell that no catalogue reached. "reached" is the share of days
+    with no such event, and "spatial_strict" counts the other days as failed.
     """
     low, high = np.floor(everywhere[:, :2].min(axis=0)), np.ceil(everywhere[:, :2].max(axis=0))
     origins = np.stack(np.meshgrid(*map(np.arange, low, high, [CELL] * 2)), axis=-1).reshape(-1, 2)
@@ -41,7 +42,8 @@ def pass_rates(forecasts: Iterable[SetList], real: SetList, everywhere: np.ndarr
             passed["number"].append(min(catalog_evaluations.number_test(forecast, seen).quantile) >= 0.025)
             if seen.event_count:
                 spatial = catalog_evaluations.spatial_test(forecast, seen)
-                passed["spatial"].append(spatial.status == "normal" and spatial.quantile[1] >= 0.05)
+                passed["spatial"].append(spatial.quantile[1] >= 0.05)
                 passed["reached"].append(spatial.status == "normal")
+                passed["spatial_strict"].append(passed["spatial"][-1] and passed["reached"][-1])
                 passed["magnitude"].append(catalog_evaluations.magnitude_test(forecast, seen).quantile[0] >= 0.05)
     return {name: {"days": len(days), "share": float(np.mean(days))} for name, days in passed.items()}

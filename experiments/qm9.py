@@ -1,131 +1,145 @@
-"""Molecules: the pretrained model, the paper's two QM9 tables at equal short time, and the paper's own network.
+"""Molecules: train the packaged model, score it, and set the methods side by side at equal time.
 
 python -m experiments.qm9 --only=pretrained --package
-python -m experiments.qm9 --only=methods,paper,speed
+python -m experiments.qm9 --only=free,fast,formulas,fragments,dipoles,outside,speed
+python -m experiments.qm9 --only=methods
 """
 
 import json
 import shutil
-import tempfile
 import time
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 from absl import app, flags
 
 from efdm_jax.cli.process import prepare_process
+from experiments.contest import ratio
 from experiments.runner import RESULTS, RUNS, efdm, machine, record, wanted
 
-MINUTES = flags.DEFINE_float("minutes", 25.0, "The training time of the pretrained model.")
-SHORT_MINUTES = flags.DEFINE_float("short_minutes", 3.5, "The training time of the other runs.")
-PACKAGE = flags.DEFINE_bool("package", False, "Put the pretrained model into the package, in place of the one there.")
-CURVE_SHARES = (1 / 16, 1 / 8, 1 / 4, 1 / 2)  # of the steps, after which the weights are set aside and scored
-CURVE_MOLECULES = 1000
-
-
-def read_log(workdir: Path) -> list[dict[str, Any]]:
-    return [json.loads(line) for line in (workdir / "log.jsonl").read_text().splitlines()]
-
-
-def copy_model(workdir: Path, target: Path) -> None:
-    """The newest weights, without the data and without what only resuming needs."""
-    from efdm_jax.runs.storage import RunDirectory
-
-    trained = RunDirectory(workdir).read_trained(with_data=False)
-    shutil.rmtree(target, ignore_errors=True)
-    RunDirectory(target).write_trained(trained)
-
-
-def set_aside(workdir: Path, folder: Path) -> None:
-    """Copy the run whenever a checkpoint has passed another of the shares."""
-    steps = [int(path.name) for path in workdir.glob("checkpoints/*") if path.name.isdigit()]
-    if steps:
-        planned = json.loads((workdir / "run.json").read_text())["steps"]
-        passed = [share for share in CURVE_SHARES if max(steps) >= share * planned]
-        if passed and max(steps) < planned and not (target := folder / f"{passed[-1]:.3f}").exists():
-            copy_model(workdir, target)
-
-
-def train_to_the_end(workdir: Path) -> None:
-    """A machine that slows down runs out of time first. The log has the time that it really took."""
-    record_file = workdir / "run.json"
-    while (
-        not record_file.exists()
-        or not (workdir / f"checkpoints/{json.loads(record_file.read_text())['steps']}").exists()
-    ):
-        efdm("train", f"--workdir={workdir}", "--config=qm9", f"--minutes={MINUTES.value}")
+MINUTES = flags.DEFINE_float("minutes", 700.0, "The training time of the packaged model.")
+SHORT_MINUTES = flags.DEFINE_float("short_minutes", 30.0, "The training time of each method.")
+PACKAGE = flags.DEFINE_bool("package", False, "Put the trained model into the package, in place of the one there.")
+MODEL = flags.DEFINE_string("model", None, "A run directory to score, in place of the packaged model.")
+SPLIT = flags.DEFINE_enum("split", "test", ["validation", "test"], "Against which molecules. Only test is recorded.")
+NUM = flags.DEFINE_integer("num", 10_000, "Molecules for each seed.")
+SEEDS = flags.DEFINE_integer("seeds", 3, "Of sampling.")
+LONG = "--config.train.batch_size=192 --config.train.learning_rate=2.5e-3 --config.train.warmup=0.005"
+FAST_STEPS, CHECKED, LAPS = 12, 1000, 5
 
 
 def pretrained(folder: Path) -> None:
-    import jax
-
-    from efdm_jax.molecules.chemistry import chemistry
     from efdm_jax.runs.storage import RunDirectory
-    from efdm_jax.sampling.batches import BatchSampler
 
-    workdir, curve = folder / "pretrained", []
-    with ThreadPoolExecutor() as pool:
-        training = pool.submit(train_to_the_end, workdir)
-        while not training.done():
-            set_aside(workdir, folder / "curve")
-            time.sleep(5)
-        training.result()
+    efdm("train", f"--workdir={folder}", "--config=qm9", f"--minutes={MINUTES.value}", *LONG.split())
     if PACKAGE.value:
-        copy_model(workdir, Path(__file__).parents[1] / "efdm_jax" / "pretrained" / "qm9")
-    efdm("evaluate", f"--workdir={workdir}", "--num=10000")
-    about = {"machine": machine(), "minutes": MINUTES.value}
-    record("qm9", "pretrained", about | json.loads((workdir / "metrics.json").read_text()))
-
-    for path in sorted((folder / "curve").glob("*")):
-        trained = RunDirectory(path).read_trained()
-        kept = next((one for one in reversed(trained.history) if one.get("kept")), trained.history[-1])
-        molecules = BatchSampler(trained.run, trained.params).sets(jax.random.key(0), CURVE_MOLECULES)
-        shares = chemistry(molecules, trained.run.types, set())
-        del shares["novelty"]  # it needs the training molecules
-        curve.append({"step": kept["step"], "seconds": kept["seconds"], "molecules": CURVE_MOLECULES, **shares})
-    record("qm9", "curve", {"machine": machine(), "points": curve})
+        trained = RunDirectory(folder).read_trained(with_data=False)
+        shutil.rmtree(target := Path(__file__).parents[1] / "efdm_jax" / "pretrained" / "qm9", ignore_errors=True)
+        RunDirectory(target).write_trained(trained)
 
 
-def short_run(folder: Path, option: str) -> Path:
-    workdir = folder / option
-    efdm("train", f"--workdir={workdir}", f"--config=qm9:{option}", f"--minutes={SHORT_MINUTES.value}")
-    log = read_log(workdir)
-    losses = {one["step"]: one["validation_loss"] for one in log if "validation_loss" in one}
-    about = {"machine": machine(), "minutes": SHORT_MINUTES.value, "steps": log[-1]["step"]}
-    record("qm9", f"learning-{option}", about | {"first_loss": log[0]["loss"], "validation_losses": losses})
-    return workdir
+class Judge:
+    def __init__(self) -> None:
+        import efdm_jax
+        from efdm_jax.configs import find_config
+        from efdm_jax.data.split import split_collection
+        from efdm_jax.molecules.qm9 import read_qm9
+
+        self.model = efdm_jax.load(MODEL.value) if MODEL.value else efdm_jax.load(pretrained="qm9")
+        self.dataset = split_collection(read_qm9([], ["dipole"]), find_config("qm9").data)
+        self.real = getattr(self.dataset, SPLIT.value)
+        self.seeds = [seed + 100 * (SPLIT.value == "validation") for seed in range(SEEDS.value)]
+
+    def _drawn(self, seed: int, num: int, steps: int | None = None) -> Any:
+        import jax
+
+        from experiments.qm9_requests import drawn
+
+        return drawn(self.model, jax.random.key(seed), num, steps=steps)
+
+    def free(self, steps: int | None = None) -> dict[str, Any]:
+        import dataclasses
+
+        from efdm_jax.molecules.scores import Scorer
+        from efdm_jax.runs.storage import named_run
+
+        run = named_run(MODEL.value or "pretrained:qm9", None).read_run()
+        scorer = Scorer(run, dataclasses.replace(self.dataset, test=self.real))
+        draws = [self._drawn(seed, NUM.value, steps) for seed in self.seeds]
+        sizes = [sum(map(len, molecules)) / len(molecules) for molecules in (*draws, self.real)]
+        return scorer.scores(draws) | {"real": scorer.real(NUM.value), "mean_sizes": sizes}
+
+    def fast(self) -> dict[str, Any]:
+        return self.free(FAST_STEPS)
+
+    def asked(self, name: str) -> dict[str, Any]:
+        from experiments import qm9_requests
+
+        ask, dipoles = getattr(qm9_requests, name), self.dataset.covariates[SPLIT.value][:, 0]
+        draws = [ask(self.model, self.real, dipoles, seed, NUM.value) for seed in self.seeds]
+        return {"mean": qm9_requests.means(draws), "draws": draws}
+
+    def outside(self) -> dict[str, Any]:
+        """PoseBusters on all samples, and the slower relaxation on some."""
+        import numpy as np
+
+        from efdm_jax.molecules.outside import passes_posebusters, relaxation_gain
+
+        sides = {"model": [one for seed in self.seeds for one in self._drawn(seed, NUM.value)]}
+        sides["real"], elements = self.real[: NUM.value], self.model.types
+        return {
+            side: {
+                "molecules": len(molecules),
+                "posebusters": float(np.mean(passes_posebusters(molecules, elements))),
+                "relaxation": float(np.median([relaxation_gain(one, elements) for one in molecules[:CHECKED]])),
+            }
+            for side, molecules in sides.items()
+        }
+
+    def speed(self) -> dict[str, Any]:
+        """In turns with the first packaged model, after a lap that compiles."""
+        import jax
+
+        import efdm_jax
+
+        sides = {"v1": (efdm_jax.load(pretrained="qm9-v1"), None), "default": (self.model, None)}
+        sides["fast"] = self.model, FAST_STEPS
+        results: dict[str, Any] = {side: {"laps": []} for side in sides}
+        for lap in range(1 + LAPS):
+            for side, (model, steps) in sides.items():
+                began = time.monotonic()
+                model.sample(jax.random.key(lap), 500, steps=steps)
+                results[side]["laps"] += [500 / (time.monotonic() - began)] * (lap > 0)
+        return results | {"ratio": ratio(results["fast"], results["v1"])}
 
 
 def methods(folder: Path) -> None:
-    workdirs = [str(short_run(folder, method)) for method in ("efdm", "fddm", "tddm")]
-    efdm("compare", *workdirs, f"--out={folder}", "--num=1000")
+    """EFDM learns no requests here, so it differs from the others only in how the size comes about."""
+    plain = [f"--config.method.{name}_share=0" for name in ("formula", "fragment", "property")]
+    workdirs = {method: str(folder / method) for method in ("efdm", "fddm", "tddm")}
+    for method, workdir in workdirs.items():
+        efdm("train", f"--workdir={workdir}", f"--config=qm9:{method}", f"--minutes={SHORT_MINUTES.value}", *plain)
+    efdm("compare", *workdirs.values(), f"--out={folder}", f"--num={NUM.value}", f"--seeds={SEEDS.value}")
     about = {"machine": machine(), "minutes": SHORT_MINUTES.value}
     record("qm9", "methods", about | json.loads((folder / "comparison.json").read_text()))
     for suffix in ("csv", "tex"):
         shutil.copy(folder / f"comparison.{suffix}", RESULTS / f"qm9-methods.{suffix}")
 
 
-def speed() -> None:
-    from rdkit import Chem
-
-    with tempfile.TemporaryDirectory() as scratch:
-        cost = efdm("sample", "--pretrained=qm9", "--num=1000", f"--out={scratch}/molecules.sdf")
-        readable = sum(mol is not None for mol in Chem.SDMolSupplier(f"{scratch}/molecules.sdf", removeHs=False))
-    record("qm9", "speed", {"machine": machine(), "molecules": 1000, "read_by_rdkit": readable, **cost})
-
-
 def main(_: list[str]) -> None:
     prepare_process()
     folder = Path(RUNS.value) / "qm9"
     if wanted("pretrained"):
-        pretrained(folder)
+        pretrained(folder / "pretrained")
     if wanted("methods"):
         methods(folder)
-    if wanted("paper"):
-        short_run(folder, "paper")
-    if wanted("speed"):
-        speed()
+    requests = "formulas", "fragments", "dipoles"
+    cases = list(filter(wanted, ("free", "fast", *requests, "outside", "speed")))
+    judge: Any = cases and Judge()
+    for case in cases:
+        print(json.dumps(result := judge.asked(case) if case in requests else getattr(judge, case)()))
+        if SPLIT.value == "test":
+            record("qm9", case, {"machine": machine(), "num": NUM.value} | result)
 
 
 if __name__ == "__main__":

@@ -24,7 +24,7 @@ from efdm_jax.sets import sizes_of
 from efdm_jax.tables.attributes import CALENDAR
 from efdm_jax.tables.samples import write_samples
 from experiments import interacting, structure
-from experiments.runner import EDINBURGH, RUNS, efdm, machine, record, wanted
+from experiments.runner import EDINBURGH, RUNS, efdm, machine, minutes, record, wanted
 
 DATA = flags.DEFINE_string("data", None, "The folder that holds the public tables.")
 SPLIT = flags.DEFINE_enum("split", "test", ["validation", "test"], "Against which real sets. Only test is recorded.")
@@ -34,9 +34,13 @@ COMPLETE_FROM = 4.5  # the magnitude from which the catalogue misses few earthqu
 
 
 def trained(name: str, *train_flags: str) -> tuple[Any, Any, dict[str, Any]]:
-    """The model, its data, and what it cost."""
     workdir = Path(RUNS.value) / f"questions-{name}"
     efdm("train", f"--workdir={workdir}", *train_flags)
+    return opened(workdir)
+
+
+def opened(workdir: Path) -> tuple[Any, Any, dict[str, Any]]:
+    """The model, its data, and what it cost."""
     last = json.loads((workdir / "log.jsonl").read_text().splitlines()[-1])
     cost = {"machine": machine(), "steps": last["step"], "training_seconds": last["seconds"]}
     return efdm_jax.load(workdir), RunDirectory(workdir).read_trained().dataset, cost
@@ -89,10 +93,7 @@ def completion() -> dict[str, Any]:
 
 def mirror() -> dict[str, Any]:
     """Of the points on the left of fresh sets, the share that get an image within 0.02."""
-    table = Path(RUNS.value) / "mirror.npz"
-    given, real, _ = structure.real_sets("mirror")
-    write_samples(table, given, "xy")
-    model, _, cost = trained("mirror", f"--data={table}", "--minutes=10")
+    (model, _, cost), real = opened(structure.trained("mirror-10")), structure.real_sets("mirror")[1]
     shares, exact = [], []
     for index, points in enumerate(real[:100]):
         left = points[points[:, 0] <= 0]
@@ -107,7 +108,7 @@ def interaction(process: Any) -> dict[str, Any]:
     table, window = folder / f"{process.__name__}.csv", folder / "square.geojson"
     write_samples(table, [process(rng) for _ in range(3000)], "xy")
     window.write_text(shapely.to_geojson(SQUARE))
-    model, dataset, cost = trained(process.__name__, f"--data={table}", f"--window={window}", "--minutes=5")
+    model, dataset, cost = trained(process.__name__, f"--data={table}", f"--window={window}", minutes(5))
     sides = {
         "model": model.sample(key(), 1000).to_list(),
         "truth": getattr(dataset, SPLIT.value),
@@ -136,7 +137,7 @@ def hard_core() -> dict[str, Any]:
 
 def edinburgh() -> dict[str, Any]:
     data_flags = f"--data={DATA.value}/{EDINBURGH[0]}", *EDINBURGH[1].split()
-    model, dataset, cost = trained("edinburgh", *data_flags, "--covariates=weekday,month", "--with_time", "--minutes=5")
+    model, dataset, cost = trained("edinburgh", *data_flags, "--covariates=weekday,month", "--with_time", minutes(5))
     held, settings = getattr(dataset, SPLIT.value), dataset.covariates[SPLIT.value]
     real = {split: sizes_of(dataset.thinned(split)) for split in dataset.covariates}
     months = np.concatenate([values[:, 1] for values in dataset.covariates.values()])
@@ -171,7 +172,7 @@ def edinburgh() -> dict[str, Any]:
 
 def japan() -> dict[str, Any]:
     data_flags = f"--data={DATA.value}/japan_earthquakes.csv", "--time=time", "--every=week"
-    model, dataset, cost = trained("japan", *data_flags, "--marks=magnitude", "--with_time", "--minutes=5")
+    model, dataset, cost = trained("japan", *data_flags, "--marks=magnitude", "--with_time", minutes(5))
 
     def slope(magnitudes: np.ndarray) -> float:
         """Aki's estimate, with Utsu's correction for magnitudes that are rounded to tenths."""

@@ -65,18 +65,27 @@ def compare(case: str, runs: Path) -> dict[str, Any]:
         result["laps"] = [result["num"] / (seconds - result["start_seconds"]) for seconds in result["seconds"]]
         result["sampling_rate"] = statistics.median(result["laps"])
     old, new = results.values()
-    if case == "synthetic":
-        for side, (code, workdir, *_) in list(sides.items()) * ROUNDS:
-            script = [sys.executable, ROOT / "experiments/completing.py", workdir]
-            printed = subprocess.check_output(script, env=os.environ | {"PYTHONPATH": str(code)})
-            results[side].setdefault("completion", []).append(json.loads(printed))
     return results | {"training_ratio": new["training_rate"] / old["training_rate"], "sampling_ratio": ratio(new, old)}
 
 
+def completion(runs: Path) -> dict[str, Any]:
+    sides, results = {"release": released(runs / RELEASE), "present": ROOT}, {}
+    for side, code in sides.items():
+        efdm("train", f"--workdir={runs / side}", "--config=synthetic", "--steps=1000", code=code)
+    for side, code in list(sides.items()) * ROUNDS:
+        script = [sys.executable, ROOT / "experiments/completing.py", runs / side]
+        printed = json.loads(subprocess.check_output(script, env=os.environ | {"PYTHONPATH": str(code)}))
+        results.setdefault(side, {"laps": [], "first_seconds": printed["first_seconds"]})["laps"].append(
+            printed["rate"]
+        )
+    return results | {"ratio": ratio(results["present"], results["release"])}
+
+
 def main(_: list[str]) -> None:
-    for case in filter(wanted, CASES):
+    for case in filter(wanted, (*CASES, "completion")):
         with tempfile.TemporaryDirectory() as runs:  # an earlier run's rate would be of another hour
-            record("release", case, {"machine": machine(), **compare(case, Path(runs))})
+            result = compare(case, Path(runs)) if case in CASES else completion(Path(runs))
+            record("release", case, {"machine": machine(), **result})
 
 
 if __name__ == "__main__":

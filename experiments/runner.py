@@ -53,6 +53,11 @@ def wanted(case: str) -> bool:
     return ONLY.value is None or case in ONLY.value
 
 
+def minutes(on_two_cores: float) -> str:
+    """The flag, with twice the time if there is only one core."""
+    return f"--minutes={on_two_cores * 2 / min(usable_cores(), 2)}"
+
+
 def machine() -> dict[str, Any]:
     return {"cores": usable_cores(), "python": platform.python_version(), "jax": metadata.version("jax")}
 

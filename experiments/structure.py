@@ -19,13 +19,14 @@ from efdm_jax.data.events import read_samples
 from efdm_jax.sets import SetList
 from efdm_jax.tables.samples import write_samples
 from experiments import structured
-from experiments.runner import RESULTS, RUNS, efdm, machine, record, wanted
+from experiments.runner import RESULTS, RUNS, efdm, machine, minutes, record, wanted
 
 CASES = [f"{name}-10" for name in ("mirror", "rings", "dumbbells", "pinwheel", "polygon", "beads")]
 CASES += ["lattice-30", "digits-5", "digits-15", "digits-45"]
 MEASURES = {"mirror": structured.mirrored_share, "lattice": structured.fourfold_order}
 GALLERY = Path(__file__).parents[1] / "docs/images/structure.png"
 JUDGED, MAPPED, SHOWN = 1000, 500, 4
+COORDS = "x", "y"
 
 
 def real_sets(name: str) -> tuple[SetList, SetList, SetList]:
@@ -35,13 +36,19 @@ def real_sets(name: str) -> tuple[SetList, SetList, SetList]:
     return sets[JUDGED + MAPPED :], sets[:JUDGED], sets[JUDGED : JUDGED + MAPPED]
 
 
+def trained(case: str) -> Path:
+    (name, time), workdir = case.split("-"), Path(RUNS.value) / f"structure-{case}"
+    workdir.parent.mkdir(parents=True, exist_ok=True)
+    write_samples(table := workdir.with_suffix(".npz"), real_sets(name)[0], COORDS)
+    efdm("train", f"--workdir={workdir}", f"--data={table}", minutes(float(time)))
+    return workdir
+
+
 def run(case: str) -> dict[str, Any]:
-    (name, minutes), workdir = case.split("-"), Path(RUNS.value) / f"structure-{case}"
-    (given, real, mapped), table = real_sets(name), workdir.with_suffix(".npz")
-    write_samples(table, given, "xy")
-    efdm("train", f"--workdir={workdir}", f"--data={table}", f"--minutes={minutes}")
+    name, workdir = case.split("-")[0], trained(case)
+    _, real, mapped = real_sets(name)
     efdm("sample", f"--workdir={workdir}", f"--num={JUDGED}", f"--out={workdir}/samples.npz")
-    sides = {"generated": read_samples(workdir / "samples.npz", "xy"), "real": real}
+    sides = {"generated": read_samples(workdir / "samples.npz", COORDS), "real": real}
 
     pooled = np.concatenate(mapped)
     standard = [

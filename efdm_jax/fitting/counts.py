@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Float
+from scipy.linalg import block_diag
 
 from efdm_jax.diffusion.counts import PARTS, CountLaw, around, log_chance
 
@@ -40,7 +41,18 @@ class CountNetwork(NamedTuple):
         return around(features[:, 0], features[:, 1], change[..., 1:] + change[..., :1])
 
 
-def fit_counts(rng: np.random.Generator, train: Examples, held_out: Examples, steps: int, width: int) -> CountNetwork:
+def _whitening(features: np.ndarray) -> np.ndarray:
+    """The matrix that takes the network's inputs to nearly uncorrelated ones."""
+    covariance = np.cov(features / (0.2 * np.ptp(features, axis=0) + 1e-6), rowvar=False, bias=True)
+    deviations = np.sqrt(np.diag(covariance) + 1e-3)
+    values, vectors = np.linalg.eigh(covariance / deviations / deviations[:, None])
+    return np.float32((vectors / np.sqrt(values + 0.03)) @ vectors.T / deviations[:, None])
+
+
+def fit_counts(
+    rng: np.random.Generator, train: Examples, held_out: Examples, steps: int, width: int, whitened: bool = False
+) -> CountNetwork:
+    """`whitened` features are learned from sooner, which helps where examples are plentiful."""
     train, held_out = jax.tree.map(np.float32, (train, held_out))
     scaling = np.stack([summary(train.features, axis=0) for summary in (np.mean, np.min, np.max)])
     sizes = scaling.shape[1], width
@@ -48,21 +60,26 @@ def fit_counts(rng: np.random.Generator, train: Examples, held_out: Examples, st
     weights = jax.tree.map(np.float32, (first, second, np.zeros((sum(sizes) + 1, 3 * (PARTS + 1)))))
     if (rounds := steps // _ROUND) < 2:
         return CountNetwork(scaling, *weights)
+    inputs = _whitening(train.features) if whitened else np.eye(sizes[0], dtype=np.float32)
+    turns = jax.tree.map(np.float32, (block_diag(inputs, 1), block_diag(np.eye(width), inputs, 1)))
     optimizer = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam(b2=0.99))
 
-    def loss(weights: Any, scaling: Any, examples: Examples) -> Any:
-        return -log_chance(CountNetwork(scaling, *weights)(examples.features), examples.counts).mean()
+    def network(weights: Any, scaling: Any, turns: Any) -> CountNetwork:
+        return CountNetwork(scaling, turns[0] @ weights[0], weights[1], turns[1] @ weights[2])
+
+    def loss(weights: Any, fixed: Any, examples: Examples) -> Any:
+        return -log_chance(network(weights, *fixed)(examples.features), examples.counts).mean()
 
     @jax.jit
-    def some_steps(state: Any, rate: Any, batches: Examples, scaling: Any, held_out: Examples) -> tuple[Any, Any]:
+    def some_steps(state: Any, rate: Any, batches: Examples, fixed: Any, held_out: Examples) -> tuple[Any, Any]:
         def step(state: Any, batch: Examples) -> tuple[Any, None]:
             weights, average, moments = state
-            direction, moments = optimizer.update(jax.grad(loss)(weights, scaling, batch), moments)
+            direction, moments = optimizer.update(jax.grad(loss)(weights, fixed, batch), moments)
             weights = jax.tree.map(lambda old, way: old - rate * (way + _DECAY * old), weights, direction)
             return (weights, optax.incremental_update(weights, average, 2 / _ROUND), moments), None
 
         state = jax.lax.scan(step, state, batches)[0]
-        return state, loss(state[1], scaling, held_out)
+        return state, loss(state[1], fixed, held_out)
 
     held_out = Examples(*(part[:: len(part) // _MOST_VALIDATION + 1] for part in held_out))
     state = (
@@ -74,9 +91,9 @@ def fit_counts(rng: np.random.Generator, train: Examples, held_out: Examples, st
     for index in range(rounds):  # the first has no rate, and so scores the guess
         rows = rng.integers(len(train.counts), size=(_ROUND, _BATCH))
         rate = np.float32(_RATE * min(index / 8, 1 - index / rounds))
-        state, score = some_steps(state, rate, Examples(*(part[rows] for part in train)), scaling, held_out)
+        state, score = some_steps(state, rate, Examples(*(part[rows] for part in train)), (scaling, turns), held_out)
         if score < best[0]:
             best = float(score), index, state[1]
         if index > best[1] + _PATIENCE:
             break
-    return CountNetwork(scaling, *jax.device_get(best[2]))
+    return network(jax.device_get(best[2]), scaling, turns)

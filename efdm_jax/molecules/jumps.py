@@ -13,6 +13,7 @@ from jaxtyping import Array
 from efdm_jax.diffusion import jumps
 from efdm_jax.diffusion.forward import diffuse, scales
 from efdm_jax.diffusion.schedules import logistic_log_snr
+from efdm_jax.methods.masked import jump_forward
 from efdm_jax.methods.protocol import Frames, Sample
 from efdm_jax.methods.typed import ended
 from efdm_jax.molecules.requests import NEVER
@@ -137,3 +138,6 @@ class JumpSkeleton(Skeleton):
         carry = self._centred(state, at < size), size, self._no_pass(), 0 * at
         (*_, found, classes), path = jax.lax.scan(step, carry, inputs)
         return ended(found.points, classes, path)
+
+    def forward(self, key: Array, clean: PointSets, log_snrs: Array) -> Frames:
+        return jump_forward(key, clean, log_snrs, self._deletion)

@@ -139,6 +139,8 @@ def molecular(
         raise EfdmError("This method is for molecules. Use it through --config=molecules or --config=qm9.")
     kind: Any = JumpSkeleton if "margin" in options else Skeleton
     if not requests or not isinstance(network, Pairwise):  # formats 1 and 2, or a network that takes no hints
+        if kind is JumpSkeleton:
+            raise EfdmError("TDDM for molecules needs the built-in network and method.requests. Try its paper recipe.")
         kind, own = TypedEfdm, {field.name for field in dataclasses.fields(TypedEfdm)}
         options = {name: value for name, value in options.items() if name in own}
     skeleton = kind(network, summary.required_typing, 3, gaps=(element_gap, hydrogen_gap), centred=True, **options)

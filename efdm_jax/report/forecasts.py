@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
-from efdm_jax.data.timeline import Timeline
+from efdm_jax.data.timeline import Records, Timeline
 from efdm_jax.evaluation.backtest import BANDS
 from efdm_jax.report import html
 from efdm_jax.report.figures import GENERATED, REAL, TRAINING, Extent
@@ -27,7 +27,7 @@ def backtest_figure(scores: dict[str, Any]) -> Figure:
     series, ranks = figure.subplots(1, 2, width_ratios=(3.4, 1))
     dates, bands, counts = (scores[key][-_SHOWN:] for key in ("dates", "bands", "counts"))
     _draw_bands(series, np.arange(len(dates)), np.array(bands))
-    series.plot(counts, ".", color=REAL, markersize=4, label="What happened")
+    series.plot(counts, ".", color=REAL, markersize=4, label="What happened", clip_on=False)
     _finish(figure, series, dict(enumerate(dates)), max(*counts, np.max(bands)) / (np.median(counts) + 1))
     ranks.stairs(
         100 * np.array(scores["ranks"]) / sum(scores["ranks"]), np.linspace(0, 1, 11), fill=True, color=TRAINING
@@ -99,11 +99,13 @@ class ForecastPage:
 
     def _counts(self, periods: np.ndarray, bands: np.ndarray) -> Figure:
         figure = Figure(figsize=(11, 3.6), layout="constrained")
-        axes, (filled, counts) = figure.subplots(), np.unique(self._timeline.moments // 1, return_counts=True)
+        axes, moments, options = figure.subplots(), self._timeline.moments, self._run.config.data
         shown = np.arange(periods[0] - _EARLIER, periods[-1] + 1)
-        counts = counts[seen := np.isin(filled, shown)] * self._run.config.data.keep
+        known = shown[shown <= max(moments[-1], periods[0] - 1)]
+        seen = known[Records(self._timeline, options).before(known[-1] + 1, len(known))[::-1]]
+        counts = (np.searchsorted(moments, seen + 1) - np.searchsorted(moments, seen)) * options.keep
         _draw_bands(axes, periods, bands)
-        axes.plot(filled[seen], counts, ".", color=REAL, label="In the data")
-        dates = dict(zip(shown.tolist(), first_day(shown, self._run.config.data.every).astype(str), strict=True))
+        axes.plot(seen, counts, ".", color=REAL, label="In the data", clip_on=False)
+        dates = dict(zip(shown.tolist(), first_day(shown, options.every).astype(str), strict=True))
         _finish(figure, axes, dates, max(counts.max(initial=0), bands.max()) / (np.median([*counts, bands[0, 2]]) + 1))
         return figure

@@ -143,7 +143,8 @@ class RunDirectory:
             fitted |= {"covariates": run.covariates.table, "size_tilts": run.tilts}
         fitted |= run.history.to_arrays() if run.history else {}
         if run.hidden:
-            fitted |= {"hidden_probes": run.hidden.probes} | _prefixed("hidden", run.hidden.network)
+            fitted |= {"hidden_probes": run.hidden.probes, "hidden_masses": run.hidden.masses}
+            fitted |= _prefixed("hidden", run.hidden.network)
         _write_arrays(self._constants, dataclasses.asdict(run.space) | fitted)
         if dataset is not None:
             _write_arrays(self._data, dataset.to_arrays())
@@ -205,7 +206,8 @@ class RunDirectory:
         if config.data.history:
             run.history = History.from_arrays(arrays, config.data)
         if "hidden_probes" in arrays:
-            run.hidden = HiddenCount(arrays["hidden_probes"], _gathered("hidden", CountNetwork, arrays))
+            counts = _gathered("hidden", CountNetwork, arrays)
+            run.hidden = HiddenCount(arrays["hidden_probes"], arrays["hidden_masses"], counts)
         return run
 
     def read_trained(self, with_data: bool = True) -> Trained:

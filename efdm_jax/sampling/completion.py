@@ -18,7 +18,7 @@ from efdm_jax.diffusion.counts import chances
 from efdm_jax.diffusion.reference import tilted_weights
 from efdm_jax.diffusion.regions import FAR, Known, Region
 from efdm_jax.errors import EfdmError
-from efdm_jax.fitting.hidden import HiddenCount, rates_given_seen
+from efdm_jax.fitting.hidden import HiddenCount
 from efdm_jax.networks.protocol import Params
 from efdm_jax.runs.run import Run
 from efdm_jax.sampling.batches import BatchSampler
@@ -78,7 +78,9 @@ class Completer:
         usual = summary.size_law.nonzero()[0][-1]
         if count > usual or (count and not share):
             log.warning("The training sets seldom have as many points in this region, so the rest is a guess.")
-        likelihood = logsumexp(rates_given_seen(summary.reference, summary.slots, weights, count, share), axis=1)
+        rates = np.asarray(summary.reference.fill_rates, float) * np.clip(share, 0.002, 0.998)
+        fits = count * np.log(rates) + (summary.slots - count) * np.log1p(-rates)
+        likelihood = logsumexp(np.log(weights) + fits, axis=1)
         return softmax(likelihood + np.log(conditions.odds + 1e-300))
 
     def _size_laws(self, seen: np.ndarray, features: np.ndarray, sizes: range | None) -> np.ndarray:

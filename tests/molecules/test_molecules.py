@@ -17,7 +17,7 @@ from efdm_jax.molecules.planning import plan_molecules, skeleton_typing
 from efdm_jax.sets import typed_sets
 from tests.molecules.examples import SMILES, as_rows, write_sdf
 
-KEY = jax.random.key(0)
+KEY, LEVELS = jax.random.key(0), np.array([10.0, -10.0])
 ELEMENTS = ("H", "C", "N", "O", "F", "S", "Cl")
 TINY = {"network.width": 16, "network.hidden": 16, "network.pair_width": 8, "network.depth": 1}
 TINY |= {"method.rider_depth": 1, "train.batch_size": 8, "train.validation_sets": 8, "sample.steps": 8}
@@ -60,6 +60,15 @@ def test_the_papers_network_has_the_papers_size(tmp_path):
         assert sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(run.method.init, KEY))) == pytest.approx(
             published, rel=0.02
         )
+
+
+def test_tddm_on_skeletons_deletes_atoms_and_is_never_another_method(sdf):
+    method = planned("molecules:tddm", sdf, TINY).method
+    ethanol = jax.tree.map(lambda part: part[0], typed_sets([as_rows("CCO", ELEMENTS)]))
+    frames = jax.jit(jax.vmap(method.forward, (0, None, None)))(jax.random.split(KEY, 64), ethanol, LEVELS)
+    np.testing.assert_allclose(frames.existence.sum(axis=2).mean(axis=0), [3, 1], atol=0.5)
+    with pytest.raises(efdm_jax.EfdmError, match="built-in network"):
+        _ = planned("molecules:tddm", sdf, {"method.requests": False}).method
 
 
 def test_tddm_keeps_a_molecule_centred_and_ignores_where_it_lies(sdf):
