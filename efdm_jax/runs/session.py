@@ -94,7 +94,7 @@ def _train(
     log.info("Compiling the training step.")
     stepper = Stepper(Objective(run.learner, batches), batches, options, {one: run.cost(one) for one in run.buckets})
     store = (directory.checkpoints, directory.log) if directory else None
-    trainer = Trainer(stepper, options, run.config.seed, store, began, start, callback)
+    trainer = Trainer(stepper, options, run.config.seed, store, began, start, callback, run.history is not None)
 
     schedules = [schedule for schedule in run.schedules() if schedule.last > trainer.step]
     if plan.new_stage:

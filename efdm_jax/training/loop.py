@@ -22,12 +22,16 @@ from efdm_jax.training.step import Outcome, Stepper
 
 log = logging.getLogger(__name__)
 
-_MOST_REHEARSED_SECONDS = 2.0
+_MOST_REHEARSED_SECONDS, _FIRST_POWER = 2.0, 128
 _LEAST_CHANGE = 0.01  # of the steps that are left, for the schedule to follow it
 
 
 class Trainer:
-    """Trains from the newest checkpoint, else from `start` or new weights. With no `store` nothing is written."""
+    """Trains from the newest checkpoint, else from `start` or new weights. With no `store` nothing is written.
+
+    If the validation sets are `later` ones, the network soon learns what held only in the training periods. Its best
+    state may come at any time, so it is also validated at each power of two, and only the lowest loss counts.
+    """
 
     def __init__(
         self,
@@ -38,7 +42,9 @@ class Trainer:
         began: float,
         start: Params | None = None,
         callback: Callback | None = None,
+        later: bool = False,
     ) -> None:
+        self._later = later
         self._stepper, self._options, self._store = stepper, options, store if is_first() else None
         self._callback, self._called_off = callback if is_first() else None, False
         self._validation_batches = math.ceil(options.validation_sets / options.batch_size)
@@ -105,6 +111,8 @@ class Trainer:
                     look_at = self.follow(clock, schedule)
                     bar.total = schedule.last
                 end, validating = schedule.next_stop(self.step, self._options.validations, self._validation_batches)
+                if self._later and (power := max(2 ** self.step.bit_length(), _FIRST_POWER)) <= end:
+                    end, validating = power, True
                 group = range(self.step, min(self.step + self._stepper.group, end))
                 due = time.monotonic() - saved_at >= self._options.checkpoint_seconds
                 requests = interrupted() or self._called_off, due
@@ -159,7 +167,7 @@ class Trainer:
         if loss < self._lowest.mean():
             self._lowest = losses
         excess = losses - self._lowest  # on the same sets, noise and noise levels
-        kept = bool(excess.mean() <= 2 * excess.std() / math.sqrt(excess.size))
+        kept = bool(excess.mean() <= (0 if self._later else 2) * excess.std() / math.sqrt(excess.size))
         if kept:
             self._kept = np.array(self._state.average)
         return {"validation_loss": loss, "kept": kept}

@@ -171,6 +171,15 @@ def test_the_backtest_finds_the_skill(model, workdir, efdm):
     assert "<h2>Forecasts" in (workdir / "report.html").read_text()
 
 
+@pytest.mark.slow
+def test_with_a_history_early_weights_compete_and_the_best_are_kept():
+    log, small = [], {"network.depth": 1, "interaction.learn": "no", "train.validations": 2, "data.slots": 16}
+    efdm_jax.fit(EVENTS, time="time", every="day", history=3, steps=600, overrides=small, callback=log.append)
+    steps, losses, kept = zip(*((r["step"], r["validation_loss"], r["kept"]) for r in log if "kept" in r), strict=True)
+    assert steps == (128, 256, 300, 512, 600)
+    assert list(kept) == list(losses == np.minimum.accumulate(losses))
+
+
 def test_the_score_is_the_fair_crps(rng):
     sets = [rng.random((size, 2)) for size in rng.poisson(9, 8)]
     counts = Grids(np.array([[0, 0], [1, 1]])).counts(sets)
