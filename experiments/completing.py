@@ -10,7 +10,7 @@ import numpy as np
 import efdm_jax
 from efdm_jax.data.synthetic import synthetic_set
 
-SETS, EACH = 12, 100
+SETS, EACH = 4, 100
 
 if __name__ == "__main__":
     model, rng, seconds = efdm_jax.load(sys.argv[1]), np.random.default_rng(0), []

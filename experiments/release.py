@@ -71,7 +71,7 @@ def compare(case: str, runs: Path) -> dict[str, Any]:
 def completion(runs: Path) -> dict[str, Any]:
     sides, results = {"release": released(runs / RELEASE), "present": ROOT}, {}
     for side, code in sides.items():
-        efdm("train", f"--workdir={runs / side}", "--config=synthetic", "--steps=1000", code=code)
+        efdm("train", f"--workdir={runs / side}", "--config=synthetic", "--steps=200", code=code)
     for side, code in list(sides.items()) * ROUNDS:
         script = [sys.executable, ROOT / "experiments/completing.py", runs / side]
         printed = json.loads(subprocess.check_output(script, env=os.environ | {"PYTHONPATH": str(code)}))

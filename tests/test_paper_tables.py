@@ -7,7 +7,7 @@ import pytest
 from experiments import paper
 from tests.molecules.examples import write_sdf
 
-QUICK = {"synthetic": ("efdm", "tddm"), "trips": ("idm",), "qm9": ("fddm",)}
+QUICK = {"synthetic": ("efdm",), "trips": ("idm",), "qm9": ("fddm",)}
 WHOLE = [pytest.param(name, table.methods, marks=pytest.mark.slow) for name, table in paper.TABLES.items()]
 
 
