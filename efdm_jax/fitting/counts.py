@@ -46,7 +46,7 @@ def _whitening(features: np.ndarray) -> np.ndarray:
     covariance = np.cov(features / (0.2 * np.ptp(features, axis=0) + 1e-6), rowvar=False, bias=True)
     deviations = np.sqrt(np.diag(covariance) + 1e-3)
     values, vectors = np.linalg.eigh(covariance / deviations / deviations[:, None])
-    return np.float32((vectors / np.sqrt(values + 0.03)) @ vectors.T / deviations[:, None])
+    return ((vectors / np.sqrt(values + 0.03)) @ vectors.T / deviations[:, None]).astype(np.float32)
 
 
 def fit_counts(
