@@ -22,6 +22,11 @@ class Examples(NamedTuple):
     counts: Float[Any, " examples"]
 
 
+def _unit(low: Any, high: Any) -> Any:
+    """In which the network measures a feature with this range."""
+    return 0.2 * (high - low) + 1e-6
+
+
 class CountNetwork(NamedTuple):
     """The last row of each matrix is its bias."""
 
@@ -34,16 +39,16 @@ class CountNetwork(NamedTuple):
         """Host arrays stay on the host."""
         xp = jnp if isinstance(self.last, jax.Array) else np
         mean, low, high = self.scaling
-        hidden = inputs = (features.clip(low, high) - mean) / (0.2 * (high - low) + 1e-6)
+        hidden = inputs = (features.clip(low, high) - mean) / _unit(low, high)
         for layer in (self.first, self.second):
             hidden = xp.maximum(hidden @ layer[:-1] + layer[-1], 0)
         change = (xp.concatenate([hidden, inputs], axis=-1) @ self.last[:-1] + self.last[-1]).reshape(-1, 3, PARTS + 1)
         return around(features[:, 0], features[:, 1], change[..., 1:] + change[..., :1])
 
 
-def _whitening(features: np.ndarray) -> np.ndarray:
+def _whitening(features: np.ndarray, scaling: np.ndarray) -> np.ndarray:
     """The matrix that takes the network's inputs to nearly uncorrelated ones."""
-    covariance = np.cov(features / (0.2 * np.ptp(features, axis=0) + 1e-6), rowvar=False, bias=True)
+    covariance = np.cov(features / _unit(*scaling[1:]), rowvar=False, bias=True)
     deviations = np.sqrt(np.diag(covariance) + 1e-3)
     values, vectors = np.linalg.eigh(covariance / deviations / deviations[:, None])
     return ((vectors / np.sqrt(values + 0.03)) @ vectors.T / deviations[:, None]).astype(np.float32)
@@ -60,7 +65,7 @@ def fit_counts(
     weights = jax.tree.map(np.float32, (first, second, np.zeros((sum(sizes) + 1, 3 * (PARTS + 1)))))
     if (rounds := steps // _ROUND) < 2:
         return CountNetwork(scaling, *weights)
-    inputs = _whitening(train.features) if whitened else np.eye(sizes[0], dtype=np.float32)
+    inputs = _whitening(train.features, scaling) if whitened else np.eye(sizes[0], dtype=np.float32)
     turns = jax.tree.map(np.float32, (block_diag(inputs, 1), block_diag(np.eye(width), inputs, 1)))
     optimizer = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam(b2=0.99))
 
