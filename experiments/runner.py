@@ -13,8 +13,8 @@ from typing import Any
 
 from absl import flags
 
-from efdm_jax.cli.process import usable_cores
 from efdm_jax.tables.files import write_json
+from efdm_jax.training.cores import usable_cores
 
 RUNS = flags.DEFINE_string("runs", "runs", "The folder for run directories. A stopped experiment resumes from it.")
 ONLY = flags.DEFINE_list("only", None, "Run only these cases, and keep the results of the others.")

@@ -13,14 +13,11 @@ from absl import flags
 
 from efdm_jax.errors import EfdmError
 from efdm_jax.tables.files import cache_folder
+from efdm_jax.training.cores import usable_cores
 
 _MOST_CPU_DEVICES = 4
 _CACHE_BYTES = 2**30
 _MALLOC_OPTIONS = {-1: 2**31 - 1, -4: 0, -8: 1}  # M_TRIM_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def prepare_process() -> None:
@@ -38,6 +35,10 @@ def prepare_process() -> None:
             if os.access(folder, os.W_OK):
                 os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
                 os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(_CACHE_BYTES))
+                # JAX caches nothing more once an entry lacks its time stamp, as one that a kill cut short does.
+                for entry in folder.glob("*-cache"):
+                    if not (stamp := entry.with_name(entry.name.removesuffix("cache") + "atime")).exists():
+                        stamp.touch()
     # On many Intel CPUs, XLA logs pages of false errors for each program that it takes from the cache
     # (jax-ml/jax#38445). Real failures are raised as well. With an accelerator's plug-in, the log is worth more.
     if importlib.util.find_spec("jax_plugins") is None:

@@ -22,9 +22,18 @@ class Examples(NamedTuple):
     counts: Float[Any, " examples"]
 
 
-def _unit(low: Any, high: Any) -> Any:
-    """In which the network measures a feature with this range."""
-    return 0.2 * (high - low) + 1e-6
+def _scaled(features: Any, scaling: Any) -> Any:
+    mean, low, high = scaling
+    return (features.clip(low, high) - mean) / (0.2 * (high - low) + 1e-6)
+
+
+def _corrected(guess: Any, inputs: Any, first: Any, second: Any, last: Any) -> CountLaw:
+    """Host arrays stay on the host."""
+    xp, hidden = jnp if isinstance(last, jax.Array) else np, inputs
+    for layer in (first, second):
+        hidden = xp.maximum(hidden @ layer[:-1] + layer[-1], 0)
+    change = (xp.concatenate([hidden, inputs], axis=-1) @ last[:-1] + last[-1]).reshape(-1, 3, PARTS + 1)
+    return around(guess[:, 0], guess[:, 1], change[..., 1:] + change[..., :1])
 
 
 class CountNetwork(NamedTuple):
@@ -36,19 +45,12 @@ class CountNetwork(NamedTuple):
     last: Any
 
     def __call__(self, features: Any) -> CountLaw:
-        """Host arrays stay on the host."""
-        xp = jnp if isinstance(self.last, jax.Array) else np
-        mean, low, high = self.scaling
-        hidden = inputs = (features.clip(low, high) - mean) / _unit(low, high)
-        for layer in (self.first, self.second):
-            hidden = xp.maximum(hidden @ layer[:-1] + layer[-1], 0)
-        change = (xp.concatenate([hidden, inputs], axis=-1) @ self.last[:-1] + self.last[-1]).reshape(-1, 3, PARTS + 1)
-        return around(features[:, 0], features[:, 1], change[..., 1:] + change[..., :1])
+        return _corrected(features, _scaled(features, self.scaling), self.first, self.second, self.last)
 
 
-def _whitening(features: np.ndarray, scaling: np.ndarray) -> np.ndarray:
-    """The matrix that takes the network's inputs to nearly uncorrelated ones."""
-    covariance = np.cov(features / _unit(*scaling[1:]), rowvar=False, bias=True)
+def _whitening(inputs: np.ndarray) -> np.ndarray:
+    """The matrix that takes them to nearly uncorrelated ones."""
+    covariance = np.cov(inputs, rowvar=False, bias=True)
     deviations = np.sqrt(np.diag(covariance) + 1e-3)
     values, vectors = np.linalg.eigh(covariance / deviations / deviations[:, None])
     return ((vectors / np.sqrt(values + 0.03)) @ vectors.T / deviations[:, None]).astype(np.float32)
@@ -65,28 +67,28 @@ def fit_counts(
     weights = jax.tree.map(np.float32, (first, second, np.zeros((sum(sizes) + 1, 3 * (PARTS + 1)))))
     if (rounds := steps // _ROUND) < 2:
         return CountNetwork(scaling, *weights)
-    inputs = _whitening(train.features, scaling) if whitened else np.eye(sizes[0], dtype=np.float32)
-    turns = jax.tree.map(np.float32, (block_diag(inputs, 1), block_diag(np.eye(width), inputs, 1)))
+    turn = _whitening(_scaled(train.features, scaling)) if whitened else np.eye(sizes[0], dtype=np.float32)
     optimizer = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam(b2=0.99))
 
-    def network(weights: Any, scaling: Any, turns: Any) -> CountNetwork:
-        return CountNetwork(scaling, turns[0] @ weights[0], weights[1], turns[1] @ weights[2])
+    def prepared(features: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, ...]:
+        return features[:, :2], _scaled(features, scaling) @ turn, counts
 
-    def loss(weights: Any, fixed: Any, examples: Examples) -> Any:
-        return -log_chance(network(weights, *fixed)(examples.features), examples.counts).mean()
+    def loss(weights: Any, guess: Any, inputs: Any, counts: Any) -> Any:
+        return -log_chance(_corrected(guess, inputs, *weights), counts).mean()
 
     @jax.jit
-    def some_steps(state: Any, rate: Any, batches: Examples, fixed: Any, held_out: Examples) -> tuple[Any, Any]:
-        def step(state: Any, batch: Examples) -> tuple[Any, None]:
+    def some_steps(state: Any, rate: Any, batches: Any, validation: Any) -> tuple[Any, Any]:
+        def step(state: Any, batch: Any) -> tuple[Any, None]:
             weights, average, moments = state
-            direction, moments = optimizer.update(jax.grad(loss)(weights, fixed, batch), moments)
+            direction, moments = optimizer.update(jax.grad(loss)(weights, *batch), moments)
             weights = jax.tree.map(lambda old, way: old - rate * (way + _DECAY * old), weights, direction)
             return (weights, optax.incremental_update(weights, average, 2 / _ROUND), moments), None
 
         state = jax.lax.scan(step, state, batches)[0]
-        return state, loss(state[1], fixed, held_out)
+        return state, loss(state[1], *validation)
 
-    held_out = Examples(*(part[:: len(part) // _MOST_VALIDATION + 1] for part in held_out))
+    examples = prepared(*train)
+    validation = prepared(*(part[:: len(part) // _MOST_VALIDATION + 1] for part in held_out))
     state = (
         weights,
         weights,
@@ -96,9 +98,11 @@ def fit_counts(
     for index in range(rounds):  # the first has no rate, and so scores the guess
         rows = rng.integers(len(train.counts), size=(_ROUND, _BATCH))
         rate = np.float32(_RATE * min(index / 8, 1 - index / rounds))
-        state, score = some_steps(state, rate, Examples(*(part[rows] for part in train)), (scaling, turns), held_out)
+        state, score = some_steps(state, rate, [part[rows] for part in examples], validation)
         if score < best[0]:
             best = float(score), index, state[1]
         if index > best[1] + _PATIENCE:
             break
-    return network(jax.device_get(best[2]), scaling, turns)
+    first, second, last = jax.device_get(best[2])
+    first, last = block_diag(turn, 1) @ first, block_diag(np.eye(width), turn, 1) @ last
+    return CountNetwork(scaling, first.astype(np.float32), second, last.astype(np.float32))

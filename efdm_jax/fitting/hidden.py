@@ -48,13 +48,18 @@ class HiddenCount:
     def _log_densities(self) -> np.ndarray:
         return np.log(self._densities).T.copy()
 
+    @functools.cached_property
+    def _blurs(self) -> list[np.ndarray]:
+        squares = cdist(self.probes, self.probes, "sqeuclidean")
+        return [softmax(-squares / (2 * reach**2), axis=0) for reach in _REACHES]
+
     def regions(self, covered: np.ndarray, until: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From (regions, probes): features, and for each probe the odds of an unseen neighbour.
 
         The features start with the share of all points that is seen, and end with that at each fill rate.
         """
-        seen, squares = covered * until[:, None], cdist(self.probes, self.probes, "sqeuclidean")
-        near = np.stack([seen @ softmax(-squares / (2 * reach**2), axis=0) for reach in _REACHES], axis=1)
+        seen = covered * until[:, None]
+        near = np.stack([seen @ blur for blur in self._blurs], axis=1)
         means = [side @ self.probes / (side.sum(axis=1, keepdims=True) + 1) for side in (seen, 1 - seen)]
         cells, share = seen @ self._cells / (self._cells.sum(axis=0) + 1e-9), seen @ self.masses.sum(axis=0)
         features = [share / self.masses.sum(), until, *means, cells, seen @ self._densities.T]

@@ -22,14 +22,14 @@ from efdm_jax.fitting.hidden import HiddenCount
 from efdm_jax.networks.protocol import Params
 from efdm_jax.runs.run import Run
 from efdm_jax.sampling.batches import BatchSampler
-from efdm_jax.sampling.conditions import Conditions, SetValues, generator_of
+from efdm_jax.sampling.conditions import Conditions, SetValues, generators
 from efdm_jax.sets import PointSets, SetList, sizes_of
 from efdm_jax.training.progress import progress_bar
 
 log = logging.getLogger(__name__)
 
 _EXTENT = 6.0  # standardised, as far as polygons are followed
-_ESCAPES, _DIRECTIONS = np.geomspace(1e-3, 8, 40), 24
+_ESCAPES, _DIRECTIONS = 2.0 ** np.arange(-10, 4), 24
 
 
 class Completer:
@@ -59,7 +59,7 @@ class Completer:
         with progress_bar("Completing", "set", num) as bar:
             for start in range(0, num, block):
                 chance = np.array(
-                    [generator_of(key, index).random(2) for index in range(start, min(start + block, num))]
+                    [rng.random(2) for rng in map(generators(key), range(start, min(start + block, num)))]
                 )
                 rows = np.searchsorted(likely.cumsum()[:-1], chance[:, 0], side="right")
                 distinct, which = np.unique(rows, return_inverse=True)
@@ -110,7 +110,7 @@ class Completer:
         return [np.vstack([places, points]) for points in split_rows(new, sizes_of(sets) - len(places))]
 
     def _escaped(self, points: np.ndarray) -> np.ndarray:
-        """Any that are in the region go to the nearest place outside that the data's grid, sites and window allow."""
+        """Any that are in the region go to a near place outside that the data's grid, sites and window allow."""
         points, strays = points.copy(), np.flatnonzero(self._region.holds(points))
         directions = np.random.default_rng(0).normal(size=(_DIRECTIONS, points.shape[1]))
         for reach in _ESCAPES:

@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -28,9 +28,14 @@ class SetValues(NamedTuple):
     sizes: np.ndarray  # which mean nothing unless a size was asked for
 
 
+def generators(key: Array) -> Callable[[int], np.random.Generator]:
+    """From a set's number, the generator of the choices that the host makes for it."""
+    words = np.asarray(jax.random.key_data(key)).tolist()
+    return lambda index: np.random.default_rng([*words, index])
+
+
 def generator_of(key: Array, index: int) -> np.random.Generator:
-    """For the choices that the host makes for one set."""
-    return np.random.default_rng([*np.asarray(jax.random.key_data(key)).tolist(), index])
+    return generators(key)(index)
 
 
 class Conditions:
@@ -79,8 +84,7 @@ class Conditions:
     def _draw_as_formerly(self, key: Array, indices: np.ndarray) -> np.ndarray:
         """Runs of formats 1 and 2 must go on giving the same samples."""
         drawn = np.zeros((2, len(indices)), int)
-        for at, index in enumerate(indices):
-            rng = generator_of(key, index)
+        for at, rng in enumerate(map(generators(key), indices)):
             drawn[0, at] = row = np.searchsorted(self._cumulative, rng.random(), side="right")
             if self.sizes:
                 law = self._by_rate[self.sizes] @ self._lifts[row]

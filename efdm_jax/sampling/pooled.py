@@ -20,7 +20,7 @@ from efdm_jax.errors import EfdmError
 from efdm_jax.networks.protocol import Params
 from efdm_jax.runs.run import Run
 from efdm_jax.sampling.batches import BatchSampler
-from efdm_jax.sampling.conditions import Conditions, SetValues, generator_of
+from efdm_jax.sampling.conditions import Conditions, SetValues, generators
 from efdm_jax.sets import PointSets, SetList, sizes_of
 from efdm_jax.training.progress import progress_bar
 
@@ -91,7 +91,7 @@ class PoolCompleter:
         likeness, batch = self.likeness(observed), self._sampler.block_size
         with progress_bar("Completing", "set", num) as bar:
             for start in range(0, num, batch):
-                rngs = [generator_of(key, index) for index in range(start, min(start + batch, num))]
+                rngs = list(map(generators(key), range(start, min(start + batch, num))))
                 lenders = [rng.choice(len(likeness), p=likeness) for rng in rngs]
                 sets = [
                     np.vstack([observed, self._lent(rng, lender, len(observed), sizes)])

@@ -14,7 +14,7 @@ from jaxtyping import Array
 from efdm_jax.networks.protocol import Params
 from efdm_jax.runs.run import Run
 from efdm_jax.training.hosts import to_host
-from efdm_jax.training.mesh import compiled, on_cpu, place, shardings, slots_per_device
+from efdm_jax.training.mesh import compiled, launch, on_cpu, place, shardings, slots_per_device
 
 _USUAL_KEYS = "threefry2x32"
 _MEMORY_SHARE = 0.4  # of what is free, for one batch; two are under way at a time
@@ -23,7 +23,7 @@ _LEAST_GAIN = 0.08  # of the work, for one more bucket to be worth compiling
 
 Task = Callable[..., Any]  # for one set: (run, params, key, steps, slots, *inputs)
 Inputs = Callable[[np.ndarray, int], tuple[Any, ...]]  # those of some rows, in so many slots
-Pending = list[tuple[np.ndarray, Any]]  # rows, and their results on the devices, which may have more rows
+Pending = list[tuple[np.ndarray, Any]]  # rows, and a future of their results, which may have more rows
 
 
 class Programs:
@@ -79,8 +79,9 @@ class Programs:
             whole, split = shardings(batches.shape[1])
             shared = self._placed(whole), place(key_data, whole)
             for at, rows in enumerate(batches):
-                own = place((numbers[rows].astype(np.int32), inputs(rows, slots)), split)
-                pending.append((rows[: count - at * len(rows)], program(*shared, *own)))
+                own = numbers[rows].astype(np.int32), inputs(rows, slots)
+                own = own if split.is_fully_addressable else place(own, split)  # the program places them faster
+                pending.append((rows[: count - at * len(rows)], launch(program, *shared, *own)))
         return pending
 
     @functools.cached_property
@@ -122,4 +123,4 @@ class Programs:
 
 def results(pending: Pending) -> list[tuple[np.ndarray, Any]]:
     """On the host of every process, with one result for each row."""
-    return [(rows, jax.tree.map(operator.itemgetter(slice(len(rows))), to_host(one))) for rows, one in pending]
+    return [(rows, jax.tree.map(operator.itemgetter(slice(len(rows))), to_host(one.result()))) for rows, one in pending]

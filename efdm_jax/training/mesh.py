@@ -1,8 +1,10 @@
 """Spreading a batch over the devices of all processes."""
 
+import functools
 import logging
 import os
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -10,6 +12,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from efdm_jax.errors import EfdmError
+from efdm_jax.training.cores import usable_cores
 from efdm_jax.training.hosts import from_first
 
 log = logging.getLogger(__name__)
@@ -28,6 +31,22 @@ def compiled(lowered: Any) -> Any:
     options = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1}
     options = {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
     return lowered.compile(compiler_options=options if on_cpu() else None)
+
+
+def launch(program: Callable[..., Any], *arguments: Any) -> Future[Any]:
+    """Start a program whose devices need not wait for each other.
+
+    A CPU device runs one thread's programs in turn, on about one core. So where it has more cores, threads share them.
+    """
+    if on_cpu() and jax.process_count() == 1 and (threads := usable_cores() // jax.device_count()) > 1:
+        return _pool(threads).submit(lambda: jax.block_until_ready(program(*arguments)))
+    (started := Future[Any]()).set_result(program(*arguments))
+    return started
+
+
+@functools.cache
+def _pool(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads)
 
 
 def describe_devices() -> str:

@@ -111,3 +111,12 @@ def test_help_does_not_import_jax():
 def test_the_library_defines_no_flags_of_its_own():
     code = "import efdm_jax; from absl import flags; efdm_jax.fit; print(list(flags.FLAGS.flags_by_module_dict()))"
     assert "efdm" not in in_fresh_python(code)
+
+
+def test_an_entry_without_its_time_stamp_does_not_block_the_cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+    (folder := tmp_path / "efdm_jax" / "compiled").mkdir(parents=True)
+    (folder / "killed-cache").write_bytes(b"half")
+    in_fresh_python("import efdm_jax.cli.process as p; p.prepare_process(); import jax; jax.jit(lambda x: -x)(1)")
+    assert len(list(folder.glob("*-cache"))) == 2

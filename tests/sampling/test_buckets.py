@@ -10,6 +10,7 @@ import efdm_jax
 from efdm_jax.fitting import buckets
 from efdm_jax.runs import session
 from efdm_jax.runs.storage import RunDirectory
+from efdm_jax.training import mesh
 from tests.training.test_devices import validation_losses
 
 KEY = jax.random.key(0)
@@ -67,3 +68,12 @@ def test_twelve_steps_find_sites_as_often_as_the_data_has_them(rng):
     drawn = setup.model(params).sample(jax.random.key(1), 300, steps=12)
     found = np.linalg.norm(drawn.points[drawn.mask][:, None] - sites, axis=-1).argmin(axis=1)
     assert np.abs(np.bincount(found, minlength=60) / len(found) - odds).sum() / 2 < 0.12
+
+
+def test_threads_draw_what_one_does(padded, monkeypatch):
+    drawn = []
+    for cores in (1, 8):
+        monkeypatch.setattr(mesh, "usable_cores", lambda cores=cores: cores)
+        drawn.append(padded[0].sample(KEY, 40))
+    assert mesh._pool(4)._threads
+    jax.tree.map(np.testing.assert_array_equal, *drawn)

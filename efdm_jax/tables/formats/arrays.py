@@ -75,7 +75,7 @@ def write_npz(path: Path, sets: Iterable[np.ndarray], coords: Sequence[str]) -> 
             sizes.append(len(points))
         waiting.seek(0)
         with path.open("wb") as file:
-            np.savez(file, sizes=np.array(sizes), coords=np.array(coords))
+            np.savez(file, sizes=np.array(sizes), coords=np.array(list(coords)))
         with zipfile.ZipFile(path, "a") as archive, archive.open("points.npy", "w", force_zip64=True) as entry:
             header = {"descr": "<f8", "fortran_order": False, "shape": (sum(sizes), len(coords))}
             np.lib.format.write_array_header_1_0(entry, header)
