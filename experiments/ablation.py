@@ -12,7 +12,7 @@ from pathlib import Path
 from absl import app, flags
 
 from efdm_jax.cli.process import prepare_process
-from experiments.runner import RUNS, efdm, machine, record, wanted, without_bins
+from experiments.runner import RUNS, chosen, efdm, machine, record, without_bins
 
 MINUTES = flags.DEFINE_float("minutes", 2.0, "The training time of a stage.")
 # The paper's network samples too slowly for more. One set at a time, so that none is drawn in vain.
@@ -31,7 +31,7 @@ def main(_: list[str]) -> None:
     from experiments import stages
 
     folder = Path(RUNS.value) / "ablation"
-    for stage in filter(wanted, stages.STAGES):
+    for stage in chosen(stages.STAGES):
         workdir, network = folder / stage, stages.get_config(stage).network
         first = next(other for other in stages.STAGES if stages.get_config(other).network == network)
         duration = f"--minutes={MINUTES.value}" if stage == first else f"--steps={planned_steps(folder / first)}"

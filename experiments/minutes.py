@@ -10,14 +10,14 @@ from pathlib import Path
 
 from absl import app
 
-from experiments.runner import RUNS, efdm, machine, record, wanted
+from experiments.runner import RUNS, chosen, efdm, machine, record
 
 SECONDS = 120
 RIVALS = {"quiet": "", "busy": f"import time\ntime.sleep({SECONDS / 2})\nwhile True: pass"}
 
 
 def main(_: list[str]) -> None:
-    for case in filter(wanted, RIVALS):
+    for case in chosen(RIVALS):
         workdir = Path(RUNS.value) / f"minutes-{case}"
         if workdir.exists():
             raise app.UsageError(f"{workdir} holds an earlier run, which would take no time. Delete it.")

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from absl import app, flags
 
 from efdm_jax.configs.recipes import METHOD_NAMES
-from experiments.runner import RUNS, efdm, machine, record, wanted, without_bins
+from experiments.runner import RUNS, chosen, efdm, machine, record, without_bins
 
 
 class Table(NamedTuple):
@@ -70,7 +70,7 @@ def compared(name: str, size: str, methods: Any, data: Any, folder: Path, run: C
 def main(_: list[str]) -> None:
     name, case = TABLE.value, f"{TABLE.value}-{SIZE.value}"
     folder = Path(RUNS.value) / f"paper-{case}"
-    scores = compared(name, SIZE.value, filter(wanted, TABLES[name].methods), DATA.value, folder)
+    scores = compared(name, SIZE.value, chosen(TABLES[name].methods), DATA.value, folder)
     if SIZE.value != "toy":
         record("paper", case, {"machine": machine(), **(scores if name == "qm9" else without_bins(scores))})
 

@@ -9,7 +9,7 @@ import numpy as np
 from absl import app
 
 from efdm_jax.tables.samples import write_samples
-from experiments.runner import RUNS, run_case, wanted
+from experiments.runner import RUNS, chosen, run_case
 
 
 def two_modes(rng: np.random.Generator) -> np.ndarray:
@@ -50,7 +50,7 @@ CASES["helix_3d_longer"] = helix_3d
 
 
 def main(_: list[str]) -> None:
-    for case in filter(wanted, CASES):
+    for case in chosen(CASES):
         rng = np.random.default_rng(0)
         sets = [CASES[case](rng) for _ in range(3000)]
         table = Path(RUNS.value) / f"{case}.csv"

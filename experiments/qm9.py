@@ -5,6 +5,7 @@ python -m experiments.qm9 --only=free,fast,formulas,fragments,dipoles,outside,sp
 python -m experiments.qm9 --only=methods
 """
 
+import functools
 import json
 import shutil
 import time
@@ -15,7 +16,7 @@ from absl import app, flags
 
 from efdm_jax.cli.process import prepare_process
 from experiments.contest import ratio
-from experiments.runner import RESULTS, RUNS, efdm, machine, record, wanted
+from experiments.runner import ONLY, RESULTS, RUNS, chosen, efdm, machine, record
 
 MINUTES = flags.DEFINE_float("minutes", 700.0, "The training time of the packaged model.")
 SHORT_MINUTES = flags.DEFINE_float("short_minutes", 30.0, "The training time of each method.")
@@ -48,24 +49,28 @@ class Judge:
         self.model = efdm_jax.load(MODEL.value) if MODEL.value else efdm_jax.load(pretrained="qm9")
         self.dataset = split_collection(read_qm9([], ["dipole"]), find_config("qm9").data)
         self.real = getattr(self.dataset, SPLIT.value)
+        self._drawn = functools.cache(self._draw)
         self.seeds = [seed + 100 * (SPLIT.value == "validation") for seed in range(SEEDS.value)]
 
-    def _drawn(self, seed: int, num: int, steps: int | None = None) -> Any:
+    def _draw(self, seed: int, steps: int | None) -> Any:
         import jax
 
         from experiments.qm9_requests import drawn
 
-        return drawn(self.model, jax.random.key(seed), num, steps=steps)
+        return drawn(self.model, jax.random.key(seed), NUM.value, steps=steps)
 
-    def free(self, steps: int | None = None) -> dict[str, Any]:
+    @functools.cached_property
+    def _scorer(self) -> Any:
         import dataclasses
 
         from efdm_jax.molecules.scores import Scorer
         from efdm_jax.runs.storage import named_run
 
         run = named_run(MODEL.value or "pretrained:qm9", None).read_run()
-        scorer = Scorer(run, dataclasses.replace(self.dataset, test=self.real))
-        draws = [self._drawn(seed, NUM.value, steps) for seed in self.seeds]
+        return Scorer(run, dataclasses.replace(self.dataset, test=self.real))
+
+    def free(self, steps: int | None = None) -> dict[str, Any]:
+        scorer, draws = self._scorer, [self._drawn(seed, steps) for seed in self.seeds]
         sizes = [sum(map(len, molecules)) / len(molecules) for molecules in (*draws, self.real)]
         return scorer.scores(draws) | {"real": scorer.real(NUM.value), "mean_sizes": sizes}
 
@@ -85,7 +90,7 @@ class Judge:
 
         from efdm_jax.molecules.outside import passes_posebusters, relaxation_gain
 
-        sides = {"model": [one for seed in self.seeds for one in self._drawn(seed, NUM.value)]}
+        sides = {"model": [one for seed in self.seeds for one in self._drawn(seed, None)]}
         sides["real"], elements = self.real[: NUM.value], self.model.types
         return {
             side: {
@@ -129,13 +134,15 @@ def methods(folder: Path) -> None:
 def main(_: list[str]) -> None:
     prepare_process()
     folder = Path(RUNS.value) / "qm9"
-    if wanted("pretrained"):
-        pretrained(folder / "pretrained")
-    if wanted("methods"):
-        methods(folder)
     requests = "formulas", "fragments", "dipoles"
-    cases = list(filter(wanted, ("free", "fast", *requests, "outside", "speed")))
-    judge: Any = cases and Judge()
+    scored = "free", "fast", *requests, "outside", "speed"
+    cases = chosen(("pretrained", "methods", *scored))
+    if ONLY.value is None:
+        raise app.UsageError(f"Some cases take many hours, so name them with --only: {', '.join(cases)}.")
+    for train in (pretrained, methods):
+        if train.__name__ in cases:
+            train(folder / train.__name__)
+    judge: Any = (cases := [case for case in cases if case in scored]) and Judge()
     for case in cases:
         print(json.dumps(result := judge.asked(case) if case in requests else getattr(judge, case)()))
         if SPLIT.value == "test":

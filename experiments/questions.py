@@ -24,7 +24,7 @@ from efdm_jax.sets import sizes_of
 from efdm_jax.tables.attributes import CALENDAR
 from efdm_jax.tables.samples import write_samples
 from experiments import interacting, structure
-from experiments.runner import EDINBURGH, RUNS, efdm, machine, minutes, record, wanted
+from experiments.runner import EDINBURGH, RUNS, chosen, efdm, machine, minutes, record
 
 DATA = flags.DEFINE_string("data", None, "The folder that holds the public tables.")
 SPLIT = flags.DEFINE_enum("split", "test", ["validation", "test"], "Against which real sets. Only test is recorded.")
@@ -185,13 +185,12 @@ def japan() -> dict[str, Any]:
 
 
 def main(_: list[str]) -> None:
-    for case in (sizes, completion, mirror, thomas, hard_core, edinburgh, japan):
-        if wanted(case.__name__):
-            if case in (edinburgh, japan) and DATA.value is None:
-                raise app.UsageError(f"The case {case.__name__} needs --data=FOLDER.")
-            print(json.dumps(result := case()))
-            if SPLIT.value == "test":
-                record("questions", case.__name__, result)
+    for case in chosen((sizes, completion, mirror, thomas, hard_core, edinburgh, japan)):
+        if case in (edinburgh, japan) and DATA.value is None:
+            raise app.UsageError(f"The case {case.__name__} needs --data=FOLDER.")
+        print(json.dumps(result := case()))
+        if SPLIT.value == "test":
+            record("questions", case.__name__, result)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 from absl import app
 
-from experiments.runner import efdm, machine, record, wanted
+from experiments.runner import chosen, efdm, machine, record
 
 MILLIONS = (1, 10)
 FORMS = {
@@ -33,9 +33,8 @@ def trips(rng: np.random.Generator, rows: int) -> pl.DataFrame:
 
 
 def main(_: list[str]) -> None:
-    for name, (options, more_flags) in FORMS.items():
-        if not wanted(name):
-            continue
+    for name in chosen(FORMS):
+        options, more_flags = FORMS[name]
         rng, costs = np.random.default_rng(0), []
         with tempfile.TemporaryDirectory() as scratch:
             path = Path(scratch) / "trips.csv"

@@ -17,7 +17,7 @@ from typing import Any
 from absl import app, flags
 
 from experiments.contest import ratio
-from experiments.runner import efdm, machine, record, training_rate, wanted
+from experiments.runner import chosen, efdm, machine, record, training_rate
 
 DATA = flags.DEFINE_string("data", "data", "The folder that holds japan_earthquakes.csv.")
 RELEASE, ROUNDS = "98d94a1", 2
@@ -82,7 +82,7 @@ def completion(runs: Path) -> dict[str, Any]:
 
 
 def main(_: list[str]) -> None:
-    for case in filter(wanted, (*CASES, "completion")):
+    for case in chosen((*CASES, "completion")):
         with tempfile.TemporaryDirectory() as runs:  # an earlier run's rate would be of another hour
             result = compare(case, Path(runs)) if case in CASES else completion(Path(runs))
             record("release", case, {"machine": machine(), **result})

@@ -6,12 +6,12 @@ import platform
 import subprocess
 import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from absl import flags
+from absl import app, flags
 
 from efdm_jax.tables.files import write_json
 from efdm_jax.training.cores import usable_cores
@@ -49,8 +49,12 @@ def training_rate(workdir: Path) -> float:
     return batch * (last["step"] - first["step"]) / (last["seconds"] - first["seconds"])
 
 
-def wanted(case: str) -> bool:
-    return ONLY.value is None or case in ONLY.value
+def chosen(cases: Iterable[Any]) -> list[Any]:
+    """Of these names or functions, those that --only asks for."""
+    named = {getattr(case, "__name__", case): case for case in cases}
+    if unknown := set(ONLY.value or ()) - set(named):
+        raise app.UsageError(f"--only names {', '.join(sorted(unknown))}, but the cases are {', '.join(named)}.")
+    return [case for name, case in named.items() if ONLY.value is None or name in ONLY.value]
 
 
 def minutes(on_two_cores: float) -> str:

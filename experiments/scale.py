@@ -18,7 +18,7 @@ from absl import app
 
 from efdm_jax.tables.samples import write_samples
 from experiments.contest import contest, ratio
-from experiments.runner import RUNS, efdm, machine, record, run_case, training_rate, wanted
+from experiments.runner import RUNS, chosen, efdm, machine, record, run_case, training_rate
 
 
 def slots() -> None:
@@ -85,13 +85,12 @@ def start(workdir: Path, scratch: Path) -> None:
 
 def main(_: list[str]) -> None:
     folder = Path(RUNS.value)
-    if wanted("slots"):
-        slots()
-    for case in (large, one_large_set):
-        if wanted(case.__name__):
+    for case in chosen((slots, large, one_large_set, memory, start)):
+        if case is slots:
+            slots()
+        elif case in (large, one_large_set):
             case(folder)
-    for case in (memory, start):
-        if wanted(case.__name__):
+        else:
             if not (workdir := folder / "synthetic-efdm").exists():
                 efdm("train", f"--workdir={workdir}", "--config=synthetic")
             with tempfile.TemporaryDirectory() as scratch:

@@ -16,7 +16,7 @@ from absl import app
 
 from efdm_jax.cli.process import prepare_process
 from experiments.contest import contest, contestant, ratio
-from experiments.runner import RESULTS, RUNS, efdm, machine, record, wanted
+from experiments.runner import RESULTS, RUNS, chosen, efdm, machine, record
 from experiments.timing import NETWORKS, Work, lap
 
 SOLVER_STEPS = (4, 6, 10, 16, 32)
@@ -56,10 +56,10 @@ def solver_steps(workdir: Path, peer_lap: Callable[[], float]) -> list[dict[str,
 
 def main(_: list[str]) -> None:
     about = {"machine": machine() | {"torch": metadata.version("torch")}}
-    for name, task in itertools.product(NETWORKS, ("train", "sample")):
-        if wanted(case := f"{name}-{task}"):
-            record("speed", case, about | against_the_peer(name, task))
-    if wanted("solver"):
+    for case in chosen([*map("-".join, itertools.product(NETWORKS, ("train", "sample"))), "solver"]):
+        if case != "solver":
+            record("speed", case, about | against_the_peer(*case.split("-")))
+            continue
         workdir = Path(RUNS.value) / "synthetic-efdm"
         efdm("train", f"--workdir={workdir}", "--config=synthetic")
         last = json.loads((workdir / "log.jsonl").read_text().splitlines()[-1])

@@ -19,7 +19,7 @@ from efdm_jax.data.events import read_samples
 from efdm_jax.sets import SetList
 from efdm_jax.tables.samples import write_samples
 from experiments import structured
-from experiments.runner import RESULTS, RUNS, efdm, machine, minutes, record, wanted
+from experiments.runner import RESULTS, RUNS, chosen, efdm, machine, minutes, record
 
 CASES = [f"{name}-10" for name in ("mirror", "rings", "dumbbells", "pinwheel", "polygon", "beads")]
 CASES += ["lattice-30", "digits-5", "digits-15", "digits-45"]
@@ -83,7 +83,7 @@ def gallery() -> None:
 
 
 def main(_: list[str]) -> None:
-    for case in filter(wanted, CASES):
+    for case in chosen(CASES):
         record("structure", case, run(case))
     gallery()
 

@@ -5,7 +5,7 @@ python -m experiments.synthetic
 
 from absl import app
 
-from experiments.runner import run_case, wanted
+from experiments.runner import chosen, run_case
 
 CASES = {
     "efdm": ["--config=synthetic"],
@@ -15,7 +15,7 @@ CASES = {
 
 
 def main(_: list[str]) -> None:
-    for case in filter(wanted, CASES):
+    for case in chosen(CASES):
         run_case("synthetic", case, CASES[case], num=2000, seeds=6)
 
 
