@@ -151,22 +151,23 @@ def detail(
     dim, lines, left, parts = len(x), component_lines(reference, alpha, sigma), affinity, reference.parts
     table = parts.swapaxes(1, 2).copy()
     table[:, 0] /= table[:, 0].sum(axis=1, keepdims=True)
-    nearest = []
-    for _ in range(min(NEAREST_COMPONENTS, len(table))):
-        nearest.append(left[: len(table)].argmax(axis=0))
-        left = jnp.where(jnp.arange(len(left))[:, None] == nearest[-1], -1e-30, left)
-    chosen = jnp.stack(nearest, axis=-1)
-    odds, *columns = jnp.unstack(jnp.asarray(table)[chosen], axis=2)  # each (slots, nearest, parts)
-    centres, roots = columns[:dim], [jax.lax.rsqrt(alpha**2 * variance + sigma**2) for variance in columns[dim:]]
-    axes = zip(x, centres, roots, strict=True)
-    distance = sum(((at[:, None, None] - alpha * centre) * root) ** 2 for at, centre, root in axes)
+    index, nearest = np.arange(len(left), dtype=np.float32)[:, None], []
+    for _ in range(min(NEAREST_COMPONENTS, len(table))):  # XLA's argmax is slow on a CPU
+        some = left[: len(table)]
+        nearest.append(jnp.where(some >= some.max(axis=0), index[: len(table)], 0).max(axis=0))
+        left = jnp.where(index == nearest[-1], -1e-30, left)
+    chosen = jnp.stack(nearest, axis=-1).astype(int)
+    odds, *columns = (jnp.asarray(column)[chosen] for column in table.swapaxes(0, 1))
     weights = jnp.asarray(reference.weights)[chosen]
     if factors is not None:
         weights *= jnp.take_along_axis(factors.T, chosen, axis=1)
-    odds *= weights[..., None] * jnp.exp((-0.5 * distance - log_density[:, None, None]).clip(-70, 40))
-    odds, precisions = functools.reduce(jnp.multiply, roots, odds), [root**2 for root in roots]
-    pulls = [odds * sigma**2 * precision for precision in precisions]
-    offsets = [(pull * centre).sum(axis=(1, 2)) for pull, centre in zip(pulls, centres, strict=True)]
-    gains = [(odds - pull).sum(axis=(1, 2)) / alpha for pull in pulls]
-    mixed = lines @ left + jnp.stack([*offsets, *gains, odds.sum(axis=(1, 2))])
+    odds, *columns = (one.reshape(len(chosen), -1) for one in (odds * weights[..., None], *columns))  # (slots, parts)
+    centres, roots = columns[:dim], [jax.lax.rsqrt(alpha**2 * variance + sigma**2) for variance in columns[dim:]]
+    axes = zip(x, centres, roots, strict=True)
+    distance = sum(((at[:, None] - alpha * centre) * root) ** 2 for at, centre, root in axes)
+    odds = functools.reduce(jnp.multiply, roots, odds * jnp.exp((-0.5 * distance - log_density[:, None]).clip(-70, 40)))
+    total, pulls = odds.sum(axis=1), [odds * (sigma * root) ** 2 for root in roots]
+    offsets = [(pull * centre).sum(axis=1) for pull, centre in zip(pulls, centres, strict=True)]
+    gains = [(odds - pull).sum(axis=1) / alpha for pull in pulls]
+    mixed = lines @ left + jnp.stack([*offsets, *gains, total])
     return mixed / mixed[-1] - lines @ affinity, jnp.log(mixed[-1])
