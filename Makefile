@@ -12,7 +12,7 @@ setup: .venv/installed
 	touch $@
 
 demo: setup
-	$(BIN)/efdm train --workdir=runs/demo --config=synthetic
+	$(BIN)/efdm train --workdir=runs/demo --config=synthetic --minutes=1
 	$(BIN)/efdm sample --workdir=runs/demo --num=2000 --out=runs/demo/samples.csv
 	$(BIN)/efdm evaluate --workdir=runs/demo --samples=runs/demo/samples.csv
 

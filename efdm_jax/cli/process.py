@@ -17,7 +17,7 @@ from efdm_jax.training.cores import usable_cores
 
 _MOST_CPU_DEVICES = 4
 _CACHE_BYTES = 2**30
-_MALLOC_OPTIONS = {-1: 2**31 - 1, -4: 0, -8: 1}  # M_TRIM_THRESHOLD, M_MMAP_MAX, M_ARENA_MAX
+_MALLOC_OPTIONS = {-1: 2**31 - 1, -4: 0}  # M_TRIM_THRESHOLD, M_MMAP_MAX
 
 
 def prepare_process() -> None:

@@ -14,8 +14,16 @@ _GRID_CELLS = 48
 
 def distances(sets: SetList, real: SetList) -> dict[str, Any]:
     """Size W1, the ten spatial W1s and the density distance, ready for JSON. None marks an undefined figure."""
-    sizes, real_sizes = sizes_of(sets), sizes_of(real)
-    ours, theirs = set_statistics(sets), set_statistics(real)
+    return _distances(sets, real, set_statistics(real))
+
+
+def distances_of_each(draws: list[SetList], real: SetList) -> list[dict[str, Any]]:
+    theirs = set_statistics(real)
+    return [_distances(sets, real, theirs) for sets in draws]
+
+
+def _distances(sets: SetList, real: SetList, theirs: dict[str, np.ndarray]) -> dict[str, Any]:
+    sizes, real_sizes, ours = sizes_of(sets), sizes_of(real), set_statistics(sets)
     starts = size_bin_starts(real_sizes)
     bins = []
     for index, start in enumerate(starts):

@@ -7,7 +7,7 @@ from scipy.stats import wasserstein_distance
 
 from efdm_jax.evaluation.chance import density_p_value, shape_p_value, size_p_value
 from efdm_jax.evaluation.copies import copy_check
-from efdm_jax.evaluation.distances import distances, mean_of_defined
+from efdm_jax.evaluation.distances import distances_of_each, mean_of_defined
 from efdm_jax.evaluation.statistics import STATISTICS
 from efdm_jax.fitting.space import Space
 from efdm_jax.sets import SetList, sizes_of
@@ -20,7 +20,7 @@ def evaluate(draws: list[SetList], train: SetList, test: SetList, space: Space) 
     """`draws` holds one collection of generated sets per sampling seed. All sets are in the data's units."""
     train, test, *draws = ([space.standardise(points) for points in sets] for sets in (train, test, *draws))
     count = len(draws[0])
-    model = over_draws([distances(sets, test) for sets in draws])
+    model = over_draws(distances_of_each(draws, test))
     floor, floor_sets = noise_floor(train, test, count)
     sizes = sizes_of(train)
     size_w1 = float(np.mean([wasserstein_distance(sizes_of(sets), sizes) for sets in draws]))
@@ -57,7 +57,7 @@ def noise_floor(train: SetList, test: SetList, count: int) -> tuple[dict[str, An
     """
     starts = range(min(max(len(train) // count, 1), _FLOOR_DRAWS))
     parts = [train[index * count : (index + 1) * count] for index in starts]
-    return over_draws([distances(sets, test) for sets in parts]), len(parts[0])
+    return over_draws(distances_of_each(parts, test)), len(parts[0])
 
 
 def over_draws(draws: list[dict[str, Any]]) -> dict[str, Any]:

@@ -45,8 +45,8 @@ def count_neighbours(sets: SetList, window: Any, radii: np.ndarray) -> Counts:
         distances = cdist(centres, points)
         np.fill_diagonal(distances, np.inf)
         centre, other = np.nonzero(distances <= radii[-1])
-        within = np.zeros((len(centres), len(radii)))
-        np.add.at(within, (centre, np.searchsorted(radii, distances[centre, other])), 1)
+        cells = centre * len(radii) + np.searchsorted(radii, distances[centre, other])
+        within = np.bincount(cells, minlength=len(centres) * len(radii)).reshape(len(centres), -1)
         counted = shapely.distance(edge, shapely.points(centres))[:, None] >= radii
         within = within.cumsum(axis=1) * counted
         parts = within, counted * (len(points) - 1) / window.area, within > 0, counted

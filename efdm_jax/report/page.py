@@ -1,5 +1,6 @@
 """The report on one run."""
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -29,12 +30,13 @@ def render_report(
     with_attributes: bool,
 ) -> str:
     run = trained.run
+    paths = (beside := ThreadPoolExecutor(1)).submit(_paths, run, sampler, test)  # it compiles while the rest is drawn
+    beside.shutdown(wait=False)
     extent = figures.Extent.around(train, run.coords)
     pictures = {
         "examples": figures.examples(generated, test, extent),
         "sizes": figures.size_histogram(generated, train, test),
         "density": figures.density_maps(generated, train, test, extent),
-        "process": figures.process(*_paths(run, sampler, test)),
         "counts": process_figures.count_maps(generated, train, extent),
     }
     if (found := metrics["classifier"]["model"])["clues"]:
@@ -47,6 +49,8 @@ def render_report(
         pictures["spacing"] = process_figures.spacing_curves(metrics["spacing"])
     if with_attributes and trained.dataset and (run.marks.columns or run.covariates.columns):
         pictures |= _attribute_pictures(sampler, trained.dataset, len(generated))
+    urls = {key: html.data_url(html.png(figure)) for key, figure in pictures.items()}
+    urls["process"] = html.data_url(html.png(figures.process(*paths.result())))
     return html.render(
         "report/report.html",
         name=name,
@@ -57,7 +61,7 @@ def render_report(
         metrics=metrics,
         rules=RULES,
         verdict=metrics["verdict"],
-        pictures={key: html.data_url(html.png(figure)) for key, figure in pictures.items()},
+        pictures=urls,
     )
 
 
