@@ -5,7 +5,7 @@ python -m experiments.events --data=FOLDER
 
 from absl import app, flags
 
-from experiments.runner import EDINBURGH, chosen, run_case
+from experiments.runner import EDINBURGH, chosen, minutes, run_case
 
 DATA = flags.DEFINE_string("data", None, "The folder that holds the tables.", required=True)
 CASES = {
@@ -18,9 +18,7 @@ CASES = {
 def main(_: list[str]) -> None:
     for case in chosen(CASES):
         files, data_flags = CASES[case]
-        run_case(
-            "events", case, [f"--data={DATA.value}/{files}", *data_flags.split(), "--minutes=5"], num=2000, seeds=2
-        )
+        run_case("events", case, [f"--data={DATA.value}/{files}", *data_flags.split(), minutes(5)], num=2000, seeds=2)
 
 
 if __name__ == "__main__":

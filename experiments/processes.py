@@ -9,7 +9,7 @@ import numpy as np
 from absl import app
 
 from efdm_jax.tables.samples import write_samples
-from experiments.runner import RUNS, chosen, run_case
+from experiments.runner import RUNS, chosen, minutes, run_case
 
 
 def two_modes(rng: np.random.Generator) -> np.ndarray:
@@ -55,7 +55,7 @@ def main(_: list[str]) -> None:
         sets = [CASES[case](rng) for _ in range(3000)]
         table = Path(RUNS.value) / f"{case}.csv"
         write_samples(table, sets, "xyz"[: sets[0].shape[1]])
-        duration = "--steps=5000" if case.endswith("_longer") else "--minutes=2"
+        duration = "--steps=5000" if case.endswith("_longer") else minutes(2)
         run_case("processes", case, [f"--data={table}", "--set=set", duration], num=2000, seeds=2)
 
 

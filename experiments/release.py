@@ -23,11 +23,10 @@ DATA = flags.DEFINE_string("data", "data", "The folder that holds japan_earthqua
 RELEASE, ROUNDS = "98d94a1", 2
 ROOT = Path(__file__).parents[1]
 JAPAN = "--data={}/japan_earthquakes.csv --time=time --every=week --minutes=2"
-# The flags of both sides, those of the present code alone, and how many sets each side draws.
+# The flags, and how many sets each side draws.
 CASES = {
-    "synthetic": ("--config=synthetic", "", (8000, 40_000)),
-    "japan-blobs": (JAPAN, "--config.points.size=none", (400, 40_000)),
-    "japan": (JAPAN, "", (400, 10_000)),
+    "synthetic": ("--config=synthetic", (5000, 30_000)),
+    "japan": (JAPAN, (1000, 12_000)),
 }
 
 
@@ -39,11 +38,11 @@ def released(folder: Path) -> Path:
 
 
 def compare(case: str, runs: Path) -> dict[str, Any]:
-    shared, own, counts = CASES[case]
+    shared, counts = CASES[case]
     shared = shared.format(Path(DATA.value).absolute())
     sides = {
         "release": (released(runs / RELEASE), runs / "release", shared, counts[0]),
-        "present": (ROOT, runs / "present", f"{shared} {own}", counts[1]),
+        "present": (ROOT, runs / "present", shared, counts[1]),
     }
     results: dict[str, Any] = {}
     for side, (code, workdir, train_flags, num) in sides.items():
@@ -57,12 +56,12 @@ def compare(case: str, runs: Path) -> dict[str, Any]:
 
     for side, result in results.items():
         result["first_seconds"] = sample(side, result["num"] // 10)  # this one compiles
-        result["start_seconds"] = sample(side, 1)
+        result["few_seconds"] = sample(side, result["num"] // 10)
     for _ in range(ROUNDS):
         for side, result in results.items():
             result["seconds"].append(sample(side, result["num"]))
     for result in results.values():
-        result["laps"] = [result["num"] / (seconds - result["start_seconds"]) for seconds in result["seconds"]]
+        result["laps"] = [0.9 * result["num"] / (seconds - result["few_seconds"]) for seconds in result["seconds"]]
         result["sampling_rate"] = statistics.median(result["laps"])
     old, new = results.values()
     return results | {"training_ratio": new["training_rate"] / old["training_rate"], "sampling_ratio": ratio(new, old)}

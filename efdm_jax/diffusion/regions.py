@@ -53,7 +53,9 @@ def random_known(key: Array, points: Array, mask: Array, share: float, moments: 
     if moments is not None:
         low, high = jnp.where(kind < 0.4, -FAR, low), jnp.where(kind < 0.4, FAR, high)
         mask &= moments < jax.scipy.special.ndtri(until)
-    return Known(points, mask & in_boxes(low, high, points)[0] & (until > 0), Region(low, high, until))
+    # A reduction, or XLA's CPU code would draw the box anew for each slot at each use.
+    inside = (mask & (until > 0) & (points.T >= low.T) & (points.T <= high.T)).all(axis=0)
+    return Known(points, inside, Region(low, high, until))
 
 
 def left_open(region: Region, x: Float[Array, "dim slots"], deviation: Any) -> tuple[Array, Array]:

@@ -28,7 +28,7 @@ _ZEROS = nn.initializers.zeros
 
 
 def slot_cost(shape: PointShape) -> int:
-    return max(shape.depth * shape.width // 48, 1)
+    return 2 + shape.depth * shape.width // 48
 
 
 def _norm(x: Array) -> Array:

@@ -52,6 +52,8 @@ def choose(config: ConfigDict, sets: SetList, on_sites: bool, smooth: bool) -> t
     if pervasive:
         wanted |= {"method.sampler": "stochastic", "sample.steps": 64}
         wanted["points.waves"] = sets[0].shape[1] == 2 and mean_size <= PATCH and spacing_is_even(sets[:300])
+    else:  # the gradient is mostly noise, so few large steps do as well, and cost less
+        wanted["train.batch_size"] = batch * (2 if on_cpu() and len(sets) >= 32 * batch else 1)
     found = f"Points depend on each other (AUC {auc:.2f} against independent ones), so the" if auc > 0.5 else "The"
     reason = f"{found} network is the point transformer, of size {size}."
     return {"points.size": size} | {f"points.{key}": value for key, value in shape.items()} | _open(

@@ -11,7 +11,7 @@ from efdm_jax.training import clock
 from efdm_jax.training.schedule import Schedule
 
 
-@given(st.lists(st.tuples(st.integers(1, 30), st.integers(31, 90)), max_size=5), st.integers(1, 9))
+@given(st.lists(st.tuples(st.integers(1, 30), st.integers(31, 90)), max_size=5), st.integers(1, 4))
 def test_progress_rises_to_one_and_is_validated_there_whatever_the_knots(changes, validations):
     schedule, step = Schedule([(7, 70)]), 7
     for wait, left in changes:
@@ -26,6 +26,11 @@ def test_progress_rises_to_one_and_is_validated_there_whatever_the_knots(changes
     assert stops[-1] == (schedule.last, True)
     assert {at for at, _ in schedule.knots} <= {at for at, _ in stops}
     assert sum(validating for _, validating in stops) == validations
+
+
+@pytest.mark.parametrize(("steps", "count"), [(10, 1), (50, 2), (1000, 4), (4800, 10), (100_000, 16)])
+def test_a_short_stage_validates_less_often(steps, count):
+    assert Schedule([(0, steps)]).next_stop(0, 16, 24) == (steps // count, True)
 
 
 @pytest.mark.parametrize("later_rate", [100, 50, 10, 400])
