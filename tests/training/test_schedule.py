@@ -11,7 +11,7 @@ from efdm_jax.training import clock
 from efdm_jax.training.schedule import Schedule
 
 
-@given(st.lists(st.tuples(st.integers(1, 30), st.integers(31, 90)), max_size=5), st.integers(1, 4))
+@given(st.lists(st.tuples(st.integers(1, 30), st.integers(31, 90)), max_size=5), st.integers(1, 9))
 def test_progress_rises_to_one_and_is_validated_there_whatever_the_knots(changes, validations):
     schedule, step = Schedule([(7, 70)]), 7
     for wait, left in changes:
@@ -22,7 +22,7 @@ def test_progress_rises_to_one_and_is_validated_there_whatever_the_knots(changes
 
     stops = [(7, False)]
     while stops[-1][0] < schedule.last:
-        stops.append(schedule.next_stop(stops[-1][0], validations, 1))
+        stops.append(schedule.next_stop(stops[-1][0], validations, 0.1))  # so cheap that all are affordable
     assert stops[-1] == (schedule.last, True)
     assert {at for at, _ in schedule.knots} <= {at for at, _ in stops}
     assert sum(validating for _, validating in stops) == validations
