@@ -16,7 +16,7 @@ from efdm_jax.data.dataset import Dataset
 from efdm_jax.errors import EfdmError
 from efdm_jax.evaluation.classical import CLASSICAL, KernelEstimate
 from efdm_jax.evaluation.copies import copy_check
-from efdm_jax.evaluation.distances import distances, mean_of_defined
+from efdm_jax.evaluation.distances import distances_of_each, mean_of_defined
 from efdm_jax.evaluation.draws import Draw, timed_draws
 from efdm_jax.evaluation.published import published_rows
 from efdm_jax.evaluation.scores import noise_floor, over_draws
@@ -83,20 +83,21 @@ def compare(experiments: Experiments, classical: bool = True) -> Comparison:
     def scaled(sets: SetList) -> SetList:
         return [run.space.standardise(points) for points in run.places(sets)]
 
+    def w1s(draws: list[SetList]) -> dict[str, Any]:
+        return over_draws(distances_of_each(list(map(scaled, draws)), scaled(test)))
+
     rows, others, examples = [], [], {}
     for label, draws in experiments.draws.items():
         examples[label] = run.places(draws[0])
         scores = {"copy_check": copy_check(scaled(draws[0]), scaled(test), scaled(train))["ratio"]} | classified(
             examples[label]
         )
-        rows.append(
-            experiments.about[label] | scores | over_draws([distances(scaled(sets), scaled(test)) for sets in draws])
-        )
+        rows.append(experiments.about[label] | scores | w1s(draws))
     if classical:
         estimate = KernelEstimate(run, train, validation)
         for label, poisson in CLASSICAL.items():
             drawn = [estimate.sets(seed, num, poisson) for seed in range(seeds)]
-            scores = over_draws([distances(scaled(sets), scaled(test)) for sets in drawn])
+            scores = w1s(drawn)
             others.append({"label": label, "bandwidth": estimate.bandwidth, **scores, **classified(drawn[0])})
             examples[label] = drawn[0]
     floor, floor_sets = noise_floor(scaled(train), scaled(test), num)

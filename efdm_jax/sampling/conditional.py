@@ -12,7 +12,7 @@ from efdm_jax.data.region import SeenRegion
 from efdm_jax.errors import EfdmError
 from efdm_jax.sampling.batches import BatchSampler, typed_key
 from efdm_jax.sampling.completion import Completer
-from efdm_jax.sampling.conditions import Conditions, SetValues, Size, generator_of
+from efdm_jax.sampling.conditions import Conditions, SetValues, Size, generators
 from efdm_jax.sampling.marks import draw_marks
 from efdm_jax.sampling.pooled import PoolCompleter, draw_pool
 from efdm_jax.sets import SetList, sizes_of
@@ -110,8 +110,10 @@ class ConditionalSampler:
             late = seen.region.holds(places) & np.concatenate([np.arange(size) >= len(observed) for size in sizes])
             passed = split_rows(late * marks.shares_before(seen.hour)[0], sizes)
 
+        generator = generators(key)
+
         def known(row: int) -> tuple[np.ndarray, np.ndarray]:
-            return marks.encode(generator_of(key, start + row), observed), marks.present(observed)
+            return marks.encode(generator(start + row), observed), marks.present(observed)
 
         channels = draw_marks(
             self._sampler, key, start, sets, settings.features, known if len(observed) else None, passed

@@ -34,10 +34,6 @@ def generators(key: Array) -> Callable[[int], np.random.Generator]:
     return lambda index: np.random.default_rng([*words, index])
 
 
-def generator_of(key: Array, index: int) -> np.random.Generator:
-    return generators(key)(index)
-
-
 class Conditions:
     """Covariates that are not given are those of a training set, drawn by how well it suits what is given."""
 
