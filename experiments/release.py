@@ -6,6 +6,7 @@ python -m experiments.release --data=FOLDER
 import io
 import json
 import os
+import shutil
 import statistics
 import subprocess
 import sys
@@ -23,10 +24,13 @@ DATA = flags.DEFINE_string("data", "data", "The folder that holds japan_earthqua
 RELEASE, ROUNDS = "98d94a1", 2
 ROOT = Path(__file__).parents[1]
 JAPAN = "--data={}/japan_earthquakes.csv --time=time --every=week --minutes=2"
-# The flags, and how many sets each side draws.
+# The flags, and how many sets each side draws. The release has only the blob network.
 CASES = {
-    "synthetic": ("--config=synthetic", (5000, 30_000)),
-    "japan": (JAPAN, (1000, 12_000)),
+    "synthetic": ("--config=synthetic", {"release": ("", 3000), "present": ("", 20_000)}),
+    "japan": (
+        JAPAN,
+        {"release": ("", 800), "blobs": ("--config.interaction.learn=no", 20_000), "present": ("", 10_000)},
+    ),
 }
 
 
@@ -38,33 +42,30 @@ def released(folder: Path) -> Path:
 
 
 def compare(case: str, runs: Path) -> dict[str, Any]:
-    shared, counts = CASES[case]
+    shared, sides = CASES[case]
     shared = shared.format(Path(DATA.value).absolute())
-    sides = {
-        "release": (released(runs / RELEASE), runs / "release", shared, counts[0]),
-        "present": (ROOT, runs / "present", shared, counts[1]),
+    codes = dict.fromkeys(sides, ROOT) | {"release": released(runs / RELEASE)}
+    results = {
+        side: {"training": {"laps": []}, "sampling": {"num": num, "laps": []}} for side, (_, num) in sides.items()
     }
-    results: dict[str, Any] = {}
-    for side, (code, workdir, train_flags, num) in sides.items():
-        efdm("train", f"--workdir={workdir}", *train_flags.split(), code=code)
-        results[side] = {"training_rate": training_rate(workdir), "num": num, "seconds": []}
+    for side in list(sides) * ROUNDS:
+        shutil.rmtree(workdir := runs / side, ignore_errors=True)
+        efdm("train", f"--workdir={workdir}", *f"{shared} {sides[side][0]}".split(), code=codes[side])
+        results[side]["training"]["laps"].append(training_rate(workdir))
 
     def sample(side: str, num: int) -> float:
-        code, workdir, *_ = sides[side]
-        arguments = f"--workdir={workdir}", f"--num={num}", f"--out={runs / 'samples.parquet'}"
-        return efdm("sample", *arguments, code=code)["seconds"]
+        arguments = f"--workdir={runs / side}", f"--num={num}", f"--out={runs / 'samples.parquet'}"
+        return efdm("sample", *arguments, code=codes[side])["seconds"]
 
-    for side, result in results.items():
-        result["first_seconds"] = sample(side, result["num"] // 10)  # this one compiles
-        result["few_seconds"] = sample(side, result["num"] // 10)
-    for _ in range(ROUNDS):
-        for side, result in results.items():
-            result["seconds"].append(sample(side, result["num"]))
+    for side, (_, num) in sides.items():  # the first compiles
+        results[side]["sampling"] |= {name: sample(side, num // 10) for name in ("first_seconds", "few_seconds")}
+    for side in list(sides) * ROUNDS:
+        one = results[side]["sampling"]
+        one["laps"].append(0.9 * one["num"] / (sample(side, one["num"]) - one["few_seconds"]))
     for result in results.values():
-        result["laps"] = [0.9 * result["num"] / (seconds - result["few_seconds"]) for seconds in result["seconds"]]
-        result["sampling_rate"] = statistics.median(result["laps"])
-    old, new = results.values()
-    return results | {"training_ratio": new["training_rate"] / old["training_rate"], "sampling_ratio": ratio(new, old)}
+        for task, one in result.items():
+            one |= {"rate": statistics.median(one["laps"]), "ratio": ratio(one, results["release"][task])}
+    return results
 
 
 def completion(runs: Path) -> dict[str, Any]:

@@ -13,8 +13,9 @@ os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")
 # The tests' models are tiny, so compiling outweighs running, and these flags make it several times faster. XLA aborts
 # on a flag that it does not know, hence the version.
 if importlib.util.find_spec("jax_plugins") is None:
-    older = " --xla_cpu_use_fusion_emitters=false" * metadata.version("jaxlib").startswith("0.10.")
-    os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=0{older}")
+    older = " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    more = older * metadata.version("jaxlib").startswith("0.10.") + " --xla_llvm_disable_expensive_passes=true"
+    os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=0{more}")
 settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 

@@ -85,7 +85,7 @@ def test_a_run_with_ones_own_network_resumes_and_takes_no_other(tmp_path):
     def stop(record):
         raise StopIteration
 
-    options = {"network": Pointwise(), "overrides": TINY, "steps": 8}
+    options = {"network": Pointwise(), "overrides": TINY | {"train.validations": 8}, "steps": 8}
     efdm_jax.fit(SETS, workdir=tmp_path, callback=stop, **options)
     assert [path.name for path in (tmp_path / "checkpoints").iterdir()] == ["2"]
     efdm_jax.fit(SETS, workdir=tmp_path, **options)

@@ -109,7 +109,7 @@ def override(config: ConfigDict, values: Mapping[str, Any]) -> None:
             config.update_from_flattened_dict({key: tuple(value) if isinstance(value, list) else value})
         except TypeError as error:
             raise EfdmError(f"{key} must be of type {type(known[key]).__name__}, but is {value!r}.") from error
-        if key in CHOOSABLE and key not in config.train.fixed:
+        if key in (*CHOOSABLE, "train.validations") and key not in config.train.fixed:
             config.train.fixed = (*config.train.fixed, key)
 
 

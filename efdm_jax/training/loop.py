@@ -103,6 +103,7 @@ class Trainer:
         The host stays one group of steps ahead, so the devices wait for it only to validate and to save.
         """
         saved_at, stopping, look_at = time.monotonic(), False, self.step
+        cost = None if "train.validations" in self._options.fixed else self._validation_batches
         losses: list[float] = []
         earlier_group: tuple[Outcome, int] | None = None
         with progress_bar("Training", "step", schedule.last, self.step) as bar:
@@ -110,7 +111,7 @@ class Trainer:
                 if clock and self.step >= look_at:
                     look_at = self.follow(clock, schedule)
                     bar.total = schedule.last
-                end, validating = schedule.next_stop(self.step, self._options.validations, self._validation_batches)
+                end, validating = schedule.next_stop(self.step, self._options.validations, cost)
                 if self._later and (power := max(2 ** self.step.bit_length(), _FIRST_POWER)) <= end:
                     end, validating = power, True
                 group = range(self.step, min(self.step + self._stepper.group, end))

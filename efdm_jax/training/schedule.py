@@ -29,14 +29,14 @@ class Schedule:
                 steps, end = steps * (later_end - at) / (end - at), later_end
         return steps - (end - step), steps
 
-    def next_stop(self, step: int, validations: int, cost: int) -> tuple[int, bool]:
+    def next_stop(self, step: int, validations: int, cost: int | None) -> tuple[int, bool]:
         """The next step at which the pace changes or the weights are validated, and whether it is the latter.
 
-        A validation costs as much as `cost` steps, so a short stage has fewer of them.
+        If a validation's `cost` in steps is given, a short stage has fewer of them.
         """
         index, steps = self.pace(step)
-        affordable = max(_VALIDATION_SHARE * steps / cost, min(_FEWEST_VALIDATIONS, steps / cost), 1)
-        parts = min(validations, math.floor(affordable + 1e-6))
+        affordable = max(_VALIDATION_SHARE * steps / cost, min(_FEWEST_VALIDATIONS, steps / cost)) if cost else steps
+        parts = min(validations, max(math.floor(affordable + 1e-6), 1))
         done = math.floor(index / steps * parts + 1e-9)
         due = step + max(math.ceil((done + 1) / parts * steps - index - 1e-6), 1)
         knot = min((at for at, _ in self.knots if at > step), default=due)

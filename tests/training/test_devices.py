@@ -142,7 +142,7 @@ def test_a_stop_is_heard_when_every_group_of_steps_is_validated(monkeypatch):
         seen.append(record["step"])
         raise StopIteration
 
-    efdm_jax.fit(SETS, steps=4, config="events:paper", overrides=TINY | {"train.validations": 4}, callback=stop)
+    efdm_jax.fit(SETS, steps=12, config="events:paper", overrides=TINY | {"train.validations": 12}, callback=stop)
     assert seen == [1, 2]
 
 

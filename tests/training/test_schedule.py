@@ -22,7 +22,7 @@ def test_progress_rises_to_one_and_is_validated_there_whatever_the_knots(changes
 
     stops = [(7, False)]
     while stops[-1][0] < schedule.last:
-        stops.append(schedule.next_stop(stops[-1][0], validations, 0.1))  # so cheap that all are affordable
+        stops.append(schedule.next_stop(stops[-1][0], validations, None))
     assert stops[-1] == (schedule.last, True)
     assert {at for at, _ in schedule.knots} <= {at for at, _ in stops}
     assert sum(validating for _, validating in stops) == validations
