@@ -17,6 +17,7 @@ from scipy.special import gammaln, softmax
 NEAREST_COMPONENTS = 3  # for each slot, those that are looked at in detail
 FEW_COMPONENTS = 16  # those of a smooth map
 _SHARPEST = 10.5  # twelve steps that go further overshoot
+_SITE_BLUR = 3.0  # in deviations of a site
 _NONE = np.empty(0, np.float32)
 
 
@@ -130,12 +131,18 @@ def component_lines(reference: Reference, alpha: Array, sigma: Array) -> Float[A
     return jnp.concatenate([offset, gain, jnp.ones_like(gain[:, :1])], axis=-1).T
 
 
-def in_regime(reference: Reference, affinity: Array, weight: Array, size: Array) -> tuple[Array, Array, Array]:
-    """Given what all slots say of the regime: the weights, the `responsibilities`, and the gain in log-density."""
+def _regime_evidence(reference: Reference, affinity: Array, weight: Array, size: Array) -> tuple[Any, Array, Array]:
+    """Each regime's weights and likelihood of each slot, over the pooled ones; and its log-posterior."""
     ratios, (share, mean, deviation) = reference.regime_weights / reference.weights, reference.regime_sizes.T
     likelihood = ratios @ affinity
     prior = jnp.log(share / deviation) - 0.5 * ((jnp.log1p(size) - mean) / deviation) ** 2
-    posterior = jax.nn.softmax(prior + jnp.log(likelihood) @ weight)
+    return ratios, likelihood, prior + jnp.log(likelihood) @ weight
+
+
+def in_regime(reference: Reference, affinity: Array, weight: Array, size: Array) -> tuple[Array, Array, Array]:
+    """Given what all slots say of the regime: the weights, the `responsibilities`, and the gain in log-density."""
+    ratios, likelihood, evidence = _regime_evidence(reference, affinity, weight, size)
+    posterior = jax.nn.softmax(evidence)
     scaled = posterior[:, None] / likelihood
     return posterior @ reference.regime_weights, affinity * (ratios.T @ scaled), -jnp.log(scaled.sum(axis=0))
 
@@ -171,3 +178,21 @@ def detail(
     gains = [(odds - pull).sum(axis=1) / alpha for pull in pulls]
     mixed = lines @ left + jnp.stack([*offsets, *gains, total])
     return mixed / mixed[-1] - lines @ affinity, jnp.log(mixed[-1])
+
+
+def draw_sites(key: Array, reference: Reference, x: Float[Array, "dim slots"], weight: Array) -> Array:
+    """Where each component is a site: the one that each finished point stands for, in one regime for the whole set.
+
+    The nearest would not do. A station that was moved by a few metres is two sites that no noise level tells apart,
+    and they would be drawn equally often, and side by side. A step of Gibbs sampling gives them their weights.
+    """
+    noise_key, regime_key, site_key = jax.random.split(key, 3)
+    means, deviation = jnp.asarray(reference.means), jnp.sqrt(reference.variances[0, 0])
+    nearest = means[((x - means[..., None]) ** 2).sum(axis=1).argmin(axis=0)]
+    blurred = nearest + _SITE_BLUR * deviation * jax.random.normal(noise_key, nearest.shape)
+    odds, _ = responsibilities(reference, blurred.T, jnp.ones(()), deviation * (_SITE_BLUR**2 - 1) ** 0.5)
+    if len(reference.regime_weights):
+        ratios, _, evidence = _regime_evidence(reference, odds, weight, weight.sum())
+        odds *= jnp.asarray(ratios)[jax.random.categorical(regime_key, evidence), :, None]
+    below = jnp.cumsum(odds, axis=0)
+    return means[(below <= below[-1] * jax.random.uniform(site_key, weight.shape))[:-1].sum(0)].T

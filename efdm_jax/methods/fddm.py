@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from efdm_jax.diffusion.forward import diffuse
+from efdm_jax.diffusion.reference import draw_sites
 from efdm_jax.diffusion.regions import Known, left_open, random_known
 from efdm_jax.diffusion.samplers import SAMPLERS, from_noise
 from efdm_jax.diffusion.schedules import logistic_log_snr, tapered_log_snr
@@ -136,6 +137,13 @@ class Fddm:
             focus,
             self.summary.sharp,
         )
+        if self.summary.on_sites:
+            sites = draw_sites(
+                jax.random.fold_in(key, 3), self.summary.reference, solution.state.T, mask.astype(float)
+            ).T
+            solution = solution._replace(
+                state=sites if known is None else jnp.where(known.mask[:, None], known.points, sites)
+            )
         return masked.fixed_size_sample(mask, solution, log_snrs)
 
     def with_known_size(self) -> "Fddm":

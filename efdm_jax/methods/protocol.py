@@ -29,6 +29,7 @@ class DataSummary(NamedTuple):
     options: Any = None  # the `data` section of the config
     clock: int | None = None  # the channel of the marks that says how late in its period a point comes
     sharp: float | None = None  # see `sharp_level`
+    on_sites: bool = False  # whether each component of the reference is a fixed site
     own_sizes: Any = None  # one set's law of sizes, where its history gives it one
 
     @property

@@ -166,6 +166,11 @@ class Run:
     def sharp(self) -> float | None:
         return sharp_level(self.summary.reference, bool(self.config.data.history))
 
+    @functools.cached_property
+    def _on_sites(self) -> bool:
+        means, variances = self.summary.reference.means, np.asarray(self.summary.reference.variances)
+        return len(self.space.sites) == len(means) and not np.ptp(variances) and not self.config.data.history
+
     @property
     def learner(self) -> Learner:
         """What training fits: the method, with any marks and covariates."""
@@ -203,7 +208,11 @@ class Run:
         if sampler := self.config.method.get("sampler"):
             SAMPLERS.find(sampler)  # a wrong name would otherwise show only after training
         summary = summary._replace(
-            scale=self.space.scale, clock=self.marks.clock, sharp=self.sharp, options=self.config.data
+            scale=self.space.scale,
+            clock=self.marks.clock,
+            sharp=self.sharp,
+            on_sites=self._on_sites,
+            options=self.config.data,
         )
         return _build(METHODS, self.config.method, self.network, summary)
 

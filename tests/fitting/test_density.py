@@ -1,8 +1,10 @@
 """Fine detail of the pooled density, and regimes of sites."""
 
+import jax
 import numpy as np
 from scipy.special import softmax
 
+import efdm_jax
 from efdm_jax.diffusion.reference import Reference, component_lines, detail, responsibilities
 from efdm_jax.fitting.regimes import fit_regimes
 
@@ -31,3 +33,14 @@ def test_sites_that_are_never_open_together_get_regimes(rng):
     assert np.minimum(weights[:, 0], weights[:, -1]).max() < 0.005
     steady = rng.poisson(3, (200, 14))
     assert not len(fit_regimes(rng, steady, steady.sum(axis=1))[0])
+
+
+def test_a_site_that_was_moved_a_little_keeps_its_weights_and_is_not_in_two_places(rng):
+    sites = rng.normal(size=(12, 2))
+    moved = np.vstack([sites[:4] + 5e-4, sites[4:]])
+    sets = [rng.choice(moved if at % 5 == 0 else sites, 40) for at in range(300)]
+    setup = efdm_jax.prepare(sets, overrides={"network.depth": 1})
+    drawn = setup.model(setup.init(jax.random.key(0))).sample(jax.random.key(1), 200, steps=8).points[:, :40, None]
+    old, new = ((np.abs(drawn - places[:4]).max(axis=-1) < 1e-6).sum(axis=(1, 2)) for places in (sites, moved))
+    assert 0.1 < new.sum() / (old + new).sum() < 0.3
+    assert np.mean((old > 0) & (new > 0)) < 0.1
