@@ -160,13 +160,15 @@ class LatentTransformer(nn.Module):
             mean, _squash(0.5 * log_deviation - 0.8, 6), tilt, _squash(logit[0] + favour, 15) - jnp.log(self.latents)
         )
 
-        # One traced block, whatever the depth: on a CPU, compiling is a large part of a short run.
+        # On a CPU, compiling is a large part of a short run, so one block is traced whatever the depth. The default's
+        # two are unrolled, which spares the gradient a copy of all their activations.
         blocks = nn.scan(
             LatentBlock,
             variable_axes={"params": 0},
             split_rngs={"params": True},
             in_axes=nn.broadcast,
             length=self.depth,
+            unroll=2,
         )
         (latents, blobs), _ = blocks(name="blocks")((latents, blobs), inputs)
         summary = _norm(latents).mean(axis=0)
