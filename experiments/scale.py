@@ -60,11 +60,10 @@ def one_large_set(folder: Path) -> None:
 
 
 def memory(workdir: Path, scratch: Path) -> None:
-    efdm("sample", f"--workdir={workdir}", "--num=10000", f"--out={scratch}/warm.parquet")
-    results = {
-        str(num): efdm("sample", f"--workdir={workdir}", f"--num={num}", f"--out={scratch}/a.parquet")
-        for num in (10_000, 1_000_000)
-    }
+    """In four solver steps, which need the memory of any number."""
+    options = f"--workdir={workdir}", "--steps=4", f"--out={scratch}/a.parquet"
+    efdm("sample", *options, "--num=1000")  # this one compiles
+    results = {str(num): efdm("sample", *options, f"--num={num}") for num in (10_000, 1_000_000)}
     record("scale", "memory", {"machine": machine(), **results})
 
 

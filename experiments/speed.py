@@ -19,7 +19,7 @@ from experiments.contest import contest, contestant, ratio
 from experiments.runner import RESULTS, RUNS, chosen, efdm, machine, record
 from experiments.timing import NETWORKS, Work, lap
 
-SOLVER_STEPS = (4, 6, 10, 16, 32)
+SOLVER_STEPS = (4, 8, 16)
 
 
 def against_the_peer(name: str, task: str) -> dict[str, Any]:
