@@ -1,4 +1,4 @@
-"""Made-up processes that are unlike the paper's, two minutes each, with no flag but the data's.
+"""Made-up processes that are unlike the paper's, with no flag but the data's: two minutes each, or five for roads.
 
 python -m experiments.processes
 """
@@ -10,6 +10,7 @@ from absl import app
 
 from efdm_jax.tables.samples import write_samples
 from experiments.runner import RUNS, chosen, minutes, run_case
+from experiments.structured import roads
 
 
 def two_modes(rng: np.random.Generator) -> np.ndarray:
@@ -50,12 +51,12 @@ CASES["helix_3d_longer"] = helix_3d
 
 
 def main(_: list[str]) -> None:
-    for case in chosen(CASES):
+    for case in chosen([*CASES, roads.__name__]):
         rng = np.random.default_rng(0)
-        sets = [CASES[case](rng) for _ in range(3000)]
+        sets = [CASES[case](rng) for _ in range(3000)] if case in CASES else roads(rng)
         table = Path(RUNS.value) / f"{case}.csv"
         write_samples(table, sets, "xyz"[: sets[0].shape[1]])
-        duration = "--steps=5000" if case.endswith("_longer") else minutes(2)
+        duration = "--steps=5000" if case.endswith("_longer") else minutes(2 if case in CASES else 5)
         run_case("processes", case, [f"--data={table}", "--set=set", duration], num=2000, seeds=2)
 
 

@@ -3,14 +3,12 @@
 python -m experiments.release --data=FOLDER
 """
 
-import io
 import json
 import os
 import shutil
 import statistics
 import subprocess
 import sys
-import tarfile
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -18,11 +16,10 @@ from typing import Any
 from absl import app, flags
 
 from experiments.contest import ratio
-from experiments.runner import chosen, efdm, machine, record, training_rate
+from experiments.runner import RELEASE, ROOT, chosen, efdm, machine, record, released, training_rate
 
 DATA = flags.DEFINE_string("data", "data", "The folder that holds japan_earthquakes.csv.")
-RELEASE, ROUNDS = "98d94a1", 2
-ROOT = Path(__file__).parents[1]
+ROUNDS = 2
 JAPAN = "--data={}/japan_earthquakes.csv --time=time --every=week --minutes=2"
 # The flags, and how many sets each side draws. The release has only the blob network.
 CASES = {
@@ -32,13 +29,6 @@ CASES = {
         {"release": ("", 800), "blobs": ("--config.interaction.learn=no", 20_000), "present": ("", 10_000)},
     ),
 }
-
-
-def released(folder: Path) -> Path:
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True).stdout
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder, filter="data")
-    return folder
 
 
 def compare(case: str, runs: Path) -> dict[str, Any]:

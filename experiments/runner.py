@@ -1,10 +1,12 @@
 """Train and evaluate through the command line, as a user would, and keep the results as JSON."""
 
+import io
 import json
 import os
 import platform
 import subprocess
 import sys
+import tarfile
 import time
 from collections.abc import Iterable, Sequence
 from importlib import metadata
@@ -18,7 +20,8 @@ from efdm_jax.training.cores import usable_cores
 
 RUNS = flags.DEFINE_string("runs", "runs", "The folder for run directories. A stopped experiment resumes from it.")
 ONLY = flags.DEFINE_list("only", None, "Run only these cases, and keep the results of the others.")
-RESULTS = Path(__file__).parent / "results"
+RELEASE, ROOT = "98d94a1", Path(__file__).parents[1]
+RESULTS = ROOT / "experiments" / "results"
 EDINBURGH = (
     "edinburgh/*.csv.gz",
     "--coords=start_station_longitude,start_station_latitude --time=started_at --every=day --keep=0.25",
@@ -40,6 +43,14 @@ def peak_gb(process: subprocess.Popen[Any]) -> float:
     if process.returncode:
         sys.exit(process.returncode)
     return round(usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9, 2)
+
+
+def released(folder: Path) -> Path:
+    """Unpack the code of the release there."""
+    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True).stdout
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+    return folder
 
 
 def training_rate(workdir: Path) -> float:

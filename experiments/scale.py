@@ -3,6 +3,7 @@
 python -m experiments.scale
 """
 
+import itertools
 import json
 import os
 import statistics
@@ -20,11 +21,13 @@ from efdm_jax.tables.samples import write_samples
 from experiments.contest import contest, ratio
 from experiments.runner import RUNS, chosen, efdm, machine, record, run_case, training_rate
 
+NETWORKS = {"blobs": "events", "points": "events:tiny"}
+
 
 def slots() -> None:
-    for task in ("train", "sample"):
-        sizes = contest({str(size): ("default", str(size), task) for size in (1000, 10_000)})
-        record("scale", f"slots-{task}", {"machine": machine(), **sizes, "time_grows": ratio(*sizes.values())})
+    for (name, config), task in itertools.product(NETWORKS.items(), ("train", "sample")):
+        sizes = contest({str(size): (config, str(size), task) for size in (1000, 10_000)})
+        record("scale", f"{name}-{task}", {"machine": machine(), **sizes, "time_grows": ratio(*sizes.values())})
 
 
 def large_set(rng: np.random.Generator) -> np.ndarray:

@@ -155,12 +155,12 @@ def our_paper_recipe(network: Network, task: str) -> Work:
     return our_sampling(run, jax.jit(run.method.init)(jax.random.key(0)), steps, 1, steps / 1000)
 
 
-def our_default_recipe(slots: int, task: str) -> Work:
+def our_default_recipe(config: str, slots: int, task: str) -> Work:
     import jax
 
     rng = np.random.default_rng(0)
     sets = [rng.normal(size=(size, 2)) for size in np.linspace(slots / 20, slots, 200).astype(int)]
-    run = planned("events", sets)
+    run = planned(config, sets)
     if task == "train":
         return our_training(run, sets)
     return our_sampling(run, jax.jit(run.method.init)(jax.random.key(0)), run.config.sample.steps, 8)
@@ -172,8 +172,8 @@ def main(argv: list[str]) -> None:
     logging.set_verbosity(logging.WARNING)
     importlib.import_module("torch" if side in ("eager", "compiled") else "efdm_jax.model")
     began = time.perf_counter()
-    if side == "default":
-        works = [our_default_recipe(int(subject), task)]
+    if side.startswith("events"):
+        works = [our_default_recipe(side, int(subject), task)]
     elif side == "ours":
         works = [our_paper_recipe(NETWORKS[subject], task)]
     else:

@@ -8,6 +8,11 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+from efdm_jax.cli.process import collect_less_often
+
+collect_less_often()
+# For the workers, which have a core each. Threads that wait for a busy core make small fits many times slower.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 # Two devices, as the command line has on two cores, so that the tests take the sharded path.
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")
 # The tests' models are tiny, so compiling outweighs running, and these flags make it several times faster. XLA aborts
@@ -30,6 +35,14 @@ def _share_compiled_code(tmp_path_factory):
     folder = os.environ.get("JAX_COMPILATION_CACHE_DIR") or str(shared)
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _brief_fits_of_counts():
+    """`prepare` would fit them as for a run of five minutes. A test that needs them learned gives `steps`."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("efdm_jax.runs.planning._COUNT_STEPS_A_MINUTE", 10)
+        yield
 
 
 @pytest.fixture(autouse=True)

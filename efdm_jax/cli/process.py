@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import gc
 import importlib.util
 import logging
 import os
@@ -17,6 +18,7 @@ from efdm_jax.training.cores import usable_cores
 
 _MOST_CPU_DEVICES = 4
 _CACHE_BYTES = 2**30
+_OBJECTS_PER_COLLECTION = 50_000
 _MALLOC_OPTIONS = {-1: 2**31 - 1, -4: 0}  # M_TRIM_THRESHOLD, M_MMAP_MAX
 
 
@@ -28,6 +30,7 @@ def prepare_process() -> None:
     if "xla_force_host_platform_device_count" not in os.environ.get("XLA_FLAGS", ""):
         os.environ.setdefault("JAX_NUM_CPU_DEVICES", str(min(usable_cores(), _MOST_CPU_DEVICES)))
     _keep_freed_memory()
+    collect_less_often()
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         with contextlib.suppress(OSError):  # with no home to write to, each command compiles anew
@@ -43,6 +46,11 @@ def prepare_process() -> None:
     # (jax-ml/jax#38445). Real failures are raised as well. With an accelerator's plug-in, the log is worth more.
     if importlib.util.find_spec("jax_plugins") is None:
         os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+
+
+def collect_less_often() -> None:
+    """Tracing makes millions of objects that live on. By default, a quarter of its time goes to looking them over."""
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
 
 
 def _keep_freed_memory() -> None:

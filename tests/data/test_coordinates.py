@@ -61,6 +61,7 @@ def test_bounds_go_across_the_180th_meridian(points, inspect, bounds, kept):
     assert (account["points"], account["coords"]["lon"]["mean"]) == (kept, 180)
 
 
+@pytest.mark.slow
 def test_a_frame_from_fiji_with_a_constant_column(rng, tmp_path, efdm):
     east = rng.normal(180, 1, 600).round(2)
     frame = pd.DataFrame({"day": rng.integers(60, size=600), "lon": np.where(east < 180, east, east - 360).round(2)})

@@ -85,6 +85,7 @@ def test_tddm_keeps_a_molecule_centred_and_ignores_where_it_lies(sdf):
     np.testing.assert_allclose(here, there, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_from_an_sdf_file_to_samples_a_report_and_more_training(efdm, sdf, tmp_path):
     run, flags = tmp_path / "<run>", [f"--config.{key}={value}" for key, value in TINY.items()]
     flags += ["--config=molecules", f"--data={sdf}"]

@@ -55,6 +55,7 @@ def run(finished, tmp_path):
     return shutil.copytree(finished, tmp_path / "moved")
 
 
+@pytest.mark.slow
 def test_kills_lose_nothing(tmp_path, monkeypatch):
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", jax.config.jax_compilation_cache_dir)
     write_samples(tmp_path / "events.csv", SETS, ("x", "y"))

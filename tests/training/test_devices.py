@@ -81,11 +81,8 @@ def alone(train, tmp_path_factory):
     return workdir
 
 
-@pytest.mark.parametrize(
-    "layout",
-    [{"devices": 4}, pytest.param({"processes": 2}, marks=pytest.mark.slow)],
-    ids=["four devices", "two processes"],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("layout", [{"devices": 4}, {"processes": 2}], ids=["four devices", "two processes"])
 def test_training_does_not_depend_on_the_devices(train, alone, tmp_path, layout):
     train(spread := tmp_path / "spread", **layout)
     np.testing.assert_allclose(validation_losses(spread), validation_losses(alone), rtol=1e-4)
