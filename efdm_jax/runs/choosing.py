@@ -16,6 +16,7 @@ from efdm_jax.training.mesh import on_cpu
 
 # Points times weights that training gets through in a second: measured on two cores, and a guess for one GPU.
 _CPU_RATE, _GPU_RATE = 5e9, 1e12
+_PATCHED_COST = 3  # of a point in a set of several patches, which is also sorted, and described by blobs
 _CPU_BATCH_POINTS, _GPU_BATCH_POINTS = 600, 8000
 _POINTS_PER_WEIGHT = 120  # that training must see, for a size to beat the one below it
 _WEIGHTS_PER_POINT = 8  # of the training sets, at most
@@ -34,7 +35,7 @@ def choose(config: ConfigDict, sets: SetList, on_sites: bool, smooth: bool) -> t
     if not asked and on_sites:
         return blobs, "The network describes a set by the weights of its sites."
     batch = _batch_size(config, mean_size)
-    if not asked and not _affordable(config, batch * mean_size):
+    if not asked and not _affordable(config, batch, mean_size):
         return blobs, "The network describes a set by blobs, as the time is too short for the point transformer."
     auc = dependence_of(np.random.default_rng(config.data.seed), sets)
     if not asked and auc == 0.5:
@@ -42,16 +43,16 @@ def choose(config: ConfigDict, sets: SetList, on_sites: bool, smooth: bool) -> t
 
     pervasive = auc >= _PERVASIVE and not config.data.history  # there the reference itself has the clusters
     if size == "auto":
-        suits = [name for name in SIZES if _suits(name, config, batch * mean_size, mean_size * len(sets))]
+        suits = [name for name in SIZES if _suits(name, config, batch, mean_size, len(sets))]
         size = suits[-1] if suits and (pervasive or not on_cpu()) else next(iter(SIZES))
     shape = {key: config.points[key] or value for key, value in SIZES[size].items()}
     spacing = spacing_of(sets[:300])
     wanted = {"train.batch_size": batch, "train.optimizer": "muon_stacked", "points.blobs": mean_size > PATCH}
     wanted |= {"train.learning_rate": float(f"{4e-3 * (48 / shape['width']) ** 0.5:.2g}"), "sample.steps": _SHARP_STEPS}
     wanted |= {"method.focus": round(float(np.clip(1 - 2 * math.log(spacing), 1, 7)), 1), "method.focus_width": 2.0}
-    if pervasive:
+    if pervasive and mean_size <= PATCH:  # in larger sets an exact rule is out of reach, whatever the passes
         wanted |= {"method.sampler": "stochastic", "sample.steps": 64}
-        wanted["points.waves"] = sets[0].shape[1] == 2 and mean_size <= PATCH and spacing_is_even(sets[:300])
+        wanted["points.waves"] = sets[0].shape[1] == 2 and spacing_is_even(sets[:300])
     else:  # the gradient is mostly noise, so few large steps do as well, and cost less
         wanted["train.batch_size"] = batch * (2 if on_cpu() and len(sets) >= 32 * batch else 1)
     found = f"Points depend on each other (AUC {auc:.2f} against independent ones), so the" if auc > 0.5 else "The"
@@ -105,16 +106,17 @@ def _weights(size: str) -> int:
     return 12 * SIZES[size]["depth"] * SIZES[size]["width"] ** 2
 
 
-def _points_seen(size: str, config: ConfigDict, batch_points: float) -> float:
+def _points_seen(size: str, config: ConfigDict, batch: int, mean_size: float) -> float:
     rate = _CPU_RATE if on_cpu() else _GPU_RATE * jax.device_count()
-    return config.train.steps * batch_points or 60 * config.train.minutes * rate / _weights(size)
+    cost = _weights(size) * (_PATCHED_COST if mean_size > PATCH else 1)
+    return config.train.steps * batch * mean_size or 60 * config.train.minutes * rate / cost
 
 
-def _affordable(config: ConfigDict, batch_points: float) -> bool:
+def _affordable(config: ConfigDict, batch: int, mean_size: float) -> bool:
     compiles = config.train.steps or not on_cpu() or config.train.minutes >= _FEWEST_CPU_MINUTES
-    return compiles and _points_seen(next(iter(SIZES)), config, batch_points) >= _FEWEST_STEPS * batch_points
+    return compiles and _points_seen(next(iter(SIZES)), config, batch, mean_size) >= _FEWEST_STEPS * batch * mean_size
 
 
-def _suits(size: str, config: ConfigDict, batch_points: float, data_points: float) -> bool:
-    most = min(_points_seen(size, config, batch_points) / _POINTS_PER_WEIGHT, _WEIGHTS_PER_POINT * data_points)
-    return _weights(size) <= most
+def _suits(size: str, config: ConfigDict, batch: int, mean_size: float, sets: int) -> bool:
+    by_time = _points_seen(size, config, batch, mean_size) / _POINTS_PER_WEIGHT
+    return _weights(size) <= min(by_time, _WEIGHTS_PER_POINT * mean_size * sets)

@@ -83,6 +83,15 @@ def test_the_network_follows_the_data_the_time_and_what_was_asked(rng):
     assert planned(config="events:large", steps=10).points.width == 96
 
 
+def test_large_clustered_sets_take_few_passes_and_a_network_that_the_time_affords(rng):
+    sets = [np.vstack([interacting.thomas(rng) for _ in range(3)]) for _ in range(150)]
+    short, long = (efdm_jax.prepare(sets, minutes=time, overrides={"reference.components": 2}) for time in (5, 30))
+    assert [(one._run.config.points.size, one._run.config.sample.steps) for one in (short, long)] == [
+        ("tiny", 12),
+        ("small", 12),
+    ]
+
+
 @pytest.mark.slow
 def test_the_default_network_learns_a_hard_core(rng):
     def close_pairs(sets):
