@@ -46,10 +46,9 @@ def choose(config: ConfigDict, sets: SetList, on_sites: bool, smooth: bool) -> t
         suits = [name for name in SIZES if _suits(name, config, batch, mean_size, len(sets))]
         size = suits[-1] if suits and (pervasive or not on_cpu()) else next(iter(SIZES))
     shape = {key: config.points[key] or value for key, value in SIZES[size].items()}
-    spacing = spacing_of(sets[:300])
     wanted = {"train.batch_size": batch, "train.optimizer": "muon_stacked", "points.blobs": mean_size > PATCH}
     wanted |= {"train.learning_rate": float(f"{4e-3 * (48 / shape['width']) ** 0.5:.2g}"), "sample.steps": _SHARP_STEPS}
-    wanted |= {"method.focus": round(float(np.clip(1 - 2 * math.log(spacing), 1, 7)), 1), "method.focus_width": 2.0}
+    wanted |= _focus(spacing_of(sets[:300]), mean_size)
     if pervasive and mean_size <= PATCH:  # in larger sets an exact rule is out of reach, whatever the passes
         wanted |= {"method.sampler": "stochastic", "sample.steps": 64}
         wanted["points.waves"] = sets[0].shape[1] == 2 and spacing_is_even(sets[:300])
@@ -66,6 +65,15 @@ def choose_steps(config: ConfigDict, on_sites: bool, smooth: bool) -> dict[str, 
     """For a network that is not chosen here."""
     wanted = config.method.get("sampler") == "angular" and _is_open(config, "sample.steps") and not smooth
     return {"sample.steps": _steps(on_sites, smooth)} if wanted else {}
+
+
+def _focus(spacing: float, mean_size: float) -> dict[str, float]:
+    """The noise levels to train on are those of the points' spacing.
+
+    A large set's centre and outline are settled under far more noise than that, so its levels reach further down.
+    """
+    level, lower = float(np.clip(1 - 2 * math.log(spacing), 1, 7)), mean_size > PATCH
+    return {"method.focus": round(level - 4 * lower, 1), "method.focus_width": 4.0 if lower else 2.0}
 
 
 def _steps(on_sites: bool, smooth: bool) -> int:
