@@ -174,7 +174,7 @@ def _data_settings(given: dict[str, Any], arrays: bool) -> dict[str, Any]:
     values |= {"coords": given["coords"] and tuple(given["coords"]), "with_time": given["with_time"] or None}
     values["test_from"] = given["test_from"] and str(given["test_from"]).removesuffix(" 00:00:00")
     if arrays and (named := [name for name, value in values.items() if value]):
-        raise EfdmError(f"Only a frame of events takes {', '.join(named)}, and these sets are no frame.")
+        raise EfdmError(f"For {', '.join(named)}, give a frame of events that has a column for the set or the time.")
     for name in ("marks", "covariates"):
         if len(given[name]) and not isinstance(given[name], Mapping if arrays else list | tuple):
             raise EfdmError(f"{name} must be a list of columns for a frame, and a dict of values for arrays.")

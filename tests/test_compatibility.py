@@ -69,6 +69,7 @@ def test_a_saved_run_is_evaluated(name):
     assert efdm_jax.load(SAVED / name).evaluate(num=12, seeds=1)["sets"]["generated"] == 12
 
 
+@pytest.mark.slow
 def test_a_saved_run_on_molecules_is_extended(tmp_path):
     run = shutil.copytree(SAVED / "v1-molecules", tmp_path / "run")
     before = RunDirectory(run).read_trained()
@@ -90,7 +91,12 @@ def first_sets():
 
 
 @pytest.mark.parametrize(
-    ("name", "config"), [("v1-default", "events"), ("v1-paper", "events:paper"), ("v2-attributes", "events")]
+    ("name", "config"),
+    [
+        pytest.param("v1-default", "events", marks=pytest.mark.slow),
+        ("v1-paper", "events:paper"),
+        ("v2-attributes", "events"),
+    ],
 )
 def test_a_saved_run_is_extended(tmp_path, name, config):
     run = shutil.copytree(SAVED / name, tmp_path / "run")

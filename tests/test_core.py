@@ -61,6 +61,7 @@ def test_fit_takes_the_loss_and_the_batches_of_the_core():
     np.testing.assert_allclose(losses(params, KEY, backwards)[::-1], losses(params, KEY, batch), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_model_from_the_core_is_saved_and_evaluated_like_any_other(efdm, tmp_path, monkeypatch):
     model = untrained()
     model.save(run := tmp_path / "run")

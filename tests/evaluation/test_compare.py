@@ -32,6 +32,7 @@ def copy_of(fixture, to, **changes):
     return to
 
 
+@pytest.mark.slow
 def test_runs_side_by_side(efdm, tmp_path, monkeypatch):
     hostile = "<i>&$^$_"
     runs = [

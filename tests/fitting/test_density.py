@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 from scipy.special import softmax
 
 import efdm_jax
@@ -35,6 +36,7 @@ def test_sites_that_are_never_open_together_get_regimes(rng):
     assert not len(fit_regimes(rng, steady, steady.sum(axis=1))[0])
 
 
+@pytest.mark.slow
 def test_a_site_that_was_moved_a_little_keeps_its_weights_and_is_not_in_two_places(rng):
     sites = rng.normal(size=(12, 2))
     moved = np.vstack([sites[:4] + 5e-4, sites[4:]])

@@ -76,7 +76,7 @@ def test_cost_is_linear_in_the_slots():
 
 
 @pytest.mark.parametrize("recipe", ["default", "joint"])
-@pytest.mark.parametrize("sharp", [False, True])
+@pytest.mark.parametrize("sharp", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_sizes_come_out_of_the_diffusion_of_existence(rng, sharp, recipe):
     """Before any training the denoiser of u is the reference's, which knows the law of sizes."""
     small = rng.random(3000) < 0.3

@@ -54,6 +54,7 @@ def test_each_share_counts_what_the_protocol_says():
     assert chemistry([crowded], ELEMENTS, set())["uniqueness"] == 0
 
 
+@pytest.mark.slow
 def test_qm9_its_split_and_its_scores_are_edms(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     found = qm9.read_qm9(())

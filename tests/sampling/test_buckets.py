@@ -30,6 +30,7 @@ def padded(tmp_path_factory):
     return fit(workdir := tmp_path_factory.mktemp("padded")), workdir
 
 
+@pytest.mark.slow
 def test_training_in_buckets_equals_training_padded(padded, tmp_path, monkeypatch):
     monkeypatch.setattr(session, "_COMPILE_SECONDS", 0.0)
     fit(tmp_path)

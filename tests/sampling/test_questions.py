@@ -83,6 +83,7 @@ def test_marks_have_their_law_and_follow_the_place(trained):
     assert sets.covariates["weekday"].shape == (400,)
 
 
+@pytest.mark.slow
 def test_no_point_is_outside_the_window_and_none_is_dropped_for_it(model):
     sets = model.sample(KEY, 200, size=30)
     assert shapely.intersects_xy(WINDOW, sets.points[sets.mask]).all()
@@ -166,6 +167,7 @@ def test_the_command_line_completes_a_file_with_its_marks(model, workdir, efdm, 
     assert frame.kind.isin(["east", "rare", f"'{FORMULA}"]).all()
 
 
+@pytest.mark.slow
 def test_the_report_shows_spacing_marks_and_covariates(model, workdir, efdm):
     assert efdm("evaluate", f"--workdir={workdir}", "--num=100", "--seeds=1")[0] == 0
     page = (workdir / "report.html").read_text()

@@ -103,6 +103,7 @@ def test_two_processes_train_and_sample_the_default_recipe_twice_in_a_row(tmp_pa
         assert len(read_samples(tmp_path / f"{name}.csv", ("x", "y"))) == 900
 
 
+@pytest.mark.slow
 def test_two_processes_under_slurm_draw_the_sets_of_one(alone, tmp_path):
     told = command("sample", f"--workdir={alone}", "--num=9", f"--out={tmp_path / 'a.csv'}", processes=2, slurm=True)
     assert ["Wrote 9 sets" in text for text in told] == [True, False]
@@ -143,6 +144,7 @@ def test_a_stop_is_heard_when_every_group_of_steps_is_validated(monkeypatch):
     assert seen == [1, 2]
 
 
+@pytest.mark.slow
 def test_a_second_sample_command_compiles_nothing(alone, tmp_path):
     env = {key: value for key, value in os.environ.items() if "CACHE" not in key and "LOG_LEVEL" not in key}
     env["XDG_CACHE_HOME"] = str(tmp_path)
