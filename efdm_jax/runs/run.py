@@ -168,6 +168,8 @@ class Run:
 
     @functools.cached_property
     def _on_sites(self) -> bool:
+        if self.host_draws:  # formats 1 and 2 take the nearest site, and must give the samples that they gave
+            return False
         means, variances = self.summary.reference.means, np.asarray(self.summary.reference.variances)
         return len(self.space.sites) == len(means) and not np.ptp(variances) and not self.config.data.history
 
