@@ -31,7 +31,7 @@ COORDS = "x", "y"
 
 def real_sets(name: str) -> tuple[SetList, SetList, SetList]:
     """Those that `efdm train` gets, those to judge by, and those for the classifier's map."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(1)  # the defaults were chosen with seed 0
     sets = structured.digits(rng) if name == "digits" else [structured.PROCESSES[name](rng) for _ in range(7500)]
     return sets[JUDGED + MAPPED :], sets[:JUDGED], sets[JUDGED : JUDGED + MAPPED]
 

@@ -23,7 +23,7 @@ POINTS = {"size": "auto", "width": 0, "depth": 0, "heads": 0, "blobs": False, "w
 POINTS |= {"dtype": "auto", "remat": False}
 # The defaults that give way to the point transformer's own.
 CHOOSABLE = {"train.batch_size": 16, "train.optimizer": "adam", "train.learning_rate": 4e-3}
-CHOOSABLE |= {"points.blobs": False, "points.waves": False}
+CHOOSABLE |= {"points.blobs": False, "points.waves": False, "method.swaps": 0}
 CHOOSABLE |= {"method.sampler": "angular", "sample.steps": FEW_STEPS, "method.focus": 0.0, "method.focus_width": 0.0}
 _JOINT_ONLY = {"logit": 40.0, "padding": "noise", "existence_weight": 1.0, "score_scale": 0.25}
 
@@ -49,7 +49,7 @@ def default_recipe(config: ConfigDict, method: str) -> None:
     if method in ("efdm", "fddm", "idm"):
         config.marks = ConfigDict({"width": 32, "depth": 2, "sampler": "angular", "steps": FEW_STEPS})
     if method in ("efdm", "fddm"):
-        config.method.update({"focus": 0.0, "focus_width": 0.0, "known": 0.15})
+        config.method.update({"focus": 0.0, "focus_width": 0.0, "known": 0.15, "swaps": 0})
     if method != "idm":
         config.points = ConfigDict(POINTS)
         config.interaction = ConfigDict({"learn": "auto", "neighbours": 6, "width": 32})

@@ -47,7 +47,7 @@ _RULES: dict[str, Rule] = {
     **dict.fromkeys(["method.beta_first", "method.beta_last", "method.jump_share"], _SHARE),
     **dict.fromkeys(["method.margin", "method.bend", "method.birth_targets", "method.head_weight"], _POSITIVE),
     **dict.fromkeys(["data.slots", "data.history", "sample.batch_size", "train.minutes", "train.steps"], _NOT_NEGATIVE),
-    **dict.fromkeys(["train.sets_at_once", "train.steps_per_dispatch"], _NOT_NEGATIVE),
+    **dict.fromkeys(["train.sets_at_once", "train.steps_per_dispatch", "method.swaps"], _NOT_NEGATIVE),
     **dict.fromkeys(["train.warmup", "train.average_span", "train.checkpoint_seconds"], _NOT_NEGATIVE),
     **dict.fromkeys(["train.batch_size", "train.learning_rate", "train.validations", "train.clip_norm"], _POSITIVE),
     **dict.fromkeys(["train.validation_sets", "sample.steps", "evaluate.num", "evaluate.seeds"], _POSITIVE),

@@ -25,11 +25,17 @@ _SITE_DEVIATION = 3e-3
 
 
 def fit_reference(
-    rng: np.random.Generator, sets: SetList, sizes: np.ndarray, slots: int, sites: np.ndarray, options: Any
+    rng: np.random.Generator,
+    sets: SetList,
+    sizes: np.ndarray,
+    slots: int,
+    sites: np.ndarray,
+    options: Any,
+    frugal: bool = True,
 ) -> Reference:
     """To standardised sets, which may have more points than their `sizes`. `options` is `config.reference`."""
     rates, pooled = fit_fill_rates(sizes, slots), np.concatenate(sets)
-    mixture, more = fit_mixture(rng, pooled, options.components, sites), {}
+    mixture, more = fit_mixture(rng, pooled, options.components, sites, frugal), {}
     if options.get("detail") and len(sites) and mixture[1] is sites:
         nearest = KDTree(sites)
         counts = np.stack([np.bincount(nearest.query(points)[1], minlength=len(sites)) for points in sets])
@@ -80,7 +86,7 @@ def size_knots(sizes: np.ndarray) -> np.ndarray:
 
 
 def fit_mixture(
-    rng: np.random.Generator, points: np.ndarray, components: int, sites: np.ndarray
+    rng: np.random.Generator, points: np.ndarray, components: int, sites: np.ndarray, frugal: bool = True
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Weights, means and per-axis variances of a Gaussian mixture. A few fixed sites each get a narrow component."""
     if 0 < len(sites) <= 2 * components:
@@ -88,14 +94,19 @@ def fit_mixture(
         return counts / counts.sum(), sites, np.full(sites.shape, _SITE_DEVIATION**2)
     points = rng.choice(points, min(len(points), _MIXTURE_POINTS), replace=False)
     components = min(components, max(len(points) // _POINTS_PER_COMPONENT, 1))
-    # Components cost time in every step, so many are used only if they beat a few on points held out.
-    mixture = _gaussian_mixture(rng, points[:_TRIAL_POINTS], min(components, FEW_COMPONENTS))
-    if components > FEW_COMPONENTS:
-        held_out, rest = np.split(points, [len(points) // 10])
-        few, many = (_gaussian_mixture(rng, rest[:_TRIAL_POINTS], count) for count in (FEW_COMPONENTS, components // 2))
-        if many.score(held_out) > few.score(held_out) + _WORTHWHILE_NATS:
-            mixture = _gaussian_mixture(rng, points, components)
+    mixture = _few_if_enough(rng, points, components) if frugal else None
+    mixture = mixture or _gaussian_mixture(rng, points, components)
     return mixture.weights_, mixture.means_, mixture.covariances_
+
+
+def _few_if_enough(rng: np.random.Generator, points: np.ndarray, components: int) -> Any:
+    """Components cost time in every step, so many are used only if they beat a few on points held out."""
+    mixture = _gaussian_mixture(rng, points[:_TRIAL_POINTS], min(components, FEW_COMPONENTS))
+    if components <= FEW_COMPONENTS:
+        return mixture
+    held_out, rest = np.split(points, [len(points) // 10])
+    few, many = (_gaussian_mixture(rng, rest[:_TRIAL_POINTS], count) for count in (FEW_COMPONENTS, components // 2))
+    return None if many.score(held_out) > few.score(held_out) + _WORTHWHILE_NATS else mixture
 
 
 def _gaussian_mixture(rng: np.random.Generator, points: np.ndarray, components: int) -> Any:

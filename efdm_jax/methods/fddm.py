@@ -15,6 +15,7 @@ from efdm_jax.diffusion.samplers import SAMPLERS, from_noise
 from efdm_jax.diffusion.schedules import logistic_log_snr, tapered_log_snr
 from efdm_jax.methods import masked
 from efdm_jax.methods.inputs import known_features, weighted_input
+from efdm_jax.methods.matching import matched_points
 from efdm_jax.methods.protocol import DataSummary, Frames, Sample
 from efdm_jax.networks.protocol import Network, NetworkInput, Params
 from efdm_jax.sets import PointSets
@@ -37,6 +38,7 @@ class Fddm:
     focus: float = 0.0
     focus_width: float = 0.0
     known: float = 0.0
+    swaps: int = 0
 
     @property
     def _log_snr_range(self) -> tuple[float, float]:
@@ -85,7 +87,11 @@ class Fddm:
         if self.known:
             moments = None if self.summary.clock is None else clean.marks[:, self.summary.clock]
             known = random_known(jax.random.fold_in(key, 1), points, clean.mask, self.known, moments)
-        estimate = self.denoise(params, diffuse(key, points, log_snr).state, clean.mask, log_snr, known)
+        state = diffuse(key, points, log_snr).state
+        estimate = self.denoise(params, state, clean.mask, log_snr, known)
+        if self.swaps:
+            free = clean.mask if known is None else clean.mask & ~known.mask
+            points = matched_points(jax.random.fold_in(key, 2), points, state, free, log_snr, self.swaps)
         typical = self.summary.slots * self.summary.reference.mean_fill
         norm = self.balance * clean.mask.sum() + (1 - self.balance) * typical
         return masked.velocity_error(estimate, points, clean.mask, log_snr, self.hidden_signal) / norm

@@ -67,6 +67,7 @@ def efdm(
     focus: float = 0.0,
     focus_width: float = 0.0,
     known: float = 0.0,
+    swaps: int = 0,
     **options: Any,
 ) -> Method:
     """Runs of formats 1 and 2 have no setting for `existence`."""
@@ -74,4 +75,4 @@ def efdm(
     if existence == "joint":
         return joint
     shared = joint.low_margin, joint.knee, joint.taper, joint.hidden_signal
-    return SettledEfdm(network, summary, *shared, balance, joint.sampler, focus, focus_width, known)
+    return SettledEfdm(network, summary, *shared, balance, joint.sampler, focus, focus_width, known, swaps)

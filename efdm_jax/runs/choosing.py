@@ -22,6 +22,7 @@ _POINTS_PER_WEIGHT = 120  # that training must see, for a size to beat the one b
 _WEIGHTS_PER_POINT = 8  # of the training sets, at most
 _FEWEST_STEPS, _FEWEST_CPU_MINUTES = 1000, 1.5
 _SMOOTH_STEPS, _SHARP_STEPS, _SITE_STEPS = 8, 12, 24  # in fewer, sites far from the rest are drawn too seldom
+_SWAPS = 48
 _PERVASIVE = 0.9  # an AUC from which nearly every set shows its structure
 
 
@@ -48,7 +49,7 @@ def choose(config: ConfigDict, sets: SetList, on_sites: bool, smooth: bool) -> t
     shape = {key: config.points[key] or value for key, value in SIZES[size].items()}
     wanted = {"train.batch_size": batch, "train.optimizer": "muon_stacked", "points.blobs": mean_size > PATCH}
     wanted |= {"train.learning_rate": float(f"{4e-3 * (48 / shape['width']) ** 0.5:.2g}"), "sample.steps": _SHARP_STEPS}
-    wanted |= _focus(spacing_of(sets[:300]), mean_size)
+    wanted |= _focus(spacing_of(sets[:300]), mean_size) | {"method.swaps": _SWAPS}
     if pervasive and mean_size <= PATCH:  # in larger sets an exact rule is out of reach, whatever the passes
         wanted |= {"method.sampler": "stochastic", "sample.steps": 64}
         wanted["points.waves"] = sets[0].shape[1] == 2 and spacing_is_even(sets[:300])

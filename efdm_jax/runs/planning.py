@@ -94,6 +94,8 @@ def summarise(
     reference = fit_reference(rng, whole, fitting, slots, sites, options)
     sets = [space.encode(rng, points) for points in sets]
     chosen, reason = _chosen(config, sets, space, reference, network, earlier)
+    if "points.size" in chosen and sharp_level(reference) is None:  # beside this network, sharp edges cost little
+        reference = fit_reference(rng, whole, fitting, slots, sites, options, frugal=False)
     chosen |= former
     asked, config = {key: config[key] for key in chosen}, copy.deepcopy(config)
     config.update_from_flattened_dict(chosen)

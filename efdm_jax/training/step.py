@@ -22,6 +22,7 @@ from efdm_jax.training.schedule import Schedule
 
 Requests = tuple[bool, bool]  # to stop, and to save
 _GROUP, _CPU_GROUP_SLOTS = 16, 2**15
+_CPU_ROUND_COST = 400  # in slots
 _MEMORY_SHARE = 0.6  # of what is free, for scratch space
 
 
@@ -70,6 +71,8 @@ class Stepper:
         # For a lone set XLA's CPU code makes the noise anew at each use. Two are as fast, where the cost is linear.
         fewest = np.where(on_cpu() & (costs == slots) & (not self._options.sets_at_once), min(2, self._each), 1)
         usual = np.ceil(self._shares * self._each - 1e-6).clip(fewest)
+        if on_cpu() and len(slots) > 1:  # the count varies, and half of a bucket's last round is wasted
+            usual = np.minimum(usual, np.sqrt(2 * usual * _CPU_ROUND_COST / costs).round().clip(fewest))
         rounds = np.ceil(usual / np.maximum(room // costs, fewest))
         return tuple(np.ceil(usual / rounds).astype(int).tolist())
 
