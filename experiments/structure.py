@@ -21,8 +21,9 @@ from efdm_jax.tables.samples import write_samples
 from experiments import structured
 from experiments.runner import RESULTS, RUNS, chosen, efdm, machine, minutes, record
 
-CASES = [f"{name}-10" for name in ("mirror", "rings", "dumbbells", "pinwheel", "polygon", "beads")]
-CASES += ["lattice-30", "digits-5", "digits-15", "digits-45"]
+# A process, the minutes, and a size of the network in place of the one that would be chosen.
+CASES = ["mirror-10", "rings-10", "beads-10", "dumbbells-5", "pinwheel-5", "polygon-5", "lattice-30"]
+CASES += ["digits-5", "digits-15", "digits-45-small", "digits-45"]
 MEASURES = {"mirror": structured.mirrored_share, "lattice": structured.fourfold_order}
 GALLERY = Path(__file__).parents[1] / "docs/images/structure.png"
 JUDGED, MAPPED, SHOWN = 1000, 500, 4
@@ -37,10 +38,10 @@ def real_sets(name: str) -> tuple[SetList, SetList, SetList]:
 
 
 def trained(case: str) -> Path:
-    (name, time), workdir = case.split("-"), Path(RUNS.value) / f"structure-{case}"
+    (name, time, *size), workdir = case.split("-"), Path(RUNS.value) / f"structure-{case}"
     workdir.parent.mkdir(parents=True, exist_ok=True)
     write_samples(table := workdir.with_suffix(".npz"), real_sets(name)[0], COORDS)
-    efdm("train", f"--workdir={workdir}", f"--data={table}", minutes(float(time)))
+    efdm("train", f"--workdir={workdir}", f"--data={table}", f"--config=events:{''.join(size)}", minutes(float(time)))
     return workdir
 
 
