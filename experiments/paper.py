@@ -72,7 +72,8 @@ def main(_: list[str]) -> None:
     folder = Path(RUNS.value) / f"paper-{case}"
     scores = compared(name, SIZE.value, chosen(TABLES[name].methods), DATA.value, folder)
     if SIZE.value != "toy":
-        record("paper", case, {"machine": machine(), **(scores if name == "qm9" else without_bins(scores))})
+        for row in (scores if name == "qm9" else without_bins(scores)).pop("rows"):  # so each may come from its own run
+            record("paper", f"{case}-{row['label']}", {"machine": machine(), **row, **scores})
 
 
 if __name__ == "__main__":

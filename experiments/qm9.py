@@ -16,7 +16,7 @@ from absl import app, flags
 
 from efdm_jax.cli.process import prepare_process
 from experiments.contest import ratio
-from experiments.runner import ONLY, RESULTS, RUNS, chosen, efdm, machine, record
+from experiments.runner import ONLY, RESULTS, RUNS, chosen, efdm, machine, package, record
 
 MINUTES = flags.DEFINE_float("minutes", 700.0, "The training time of the packaged model.")
 SHORT_MINUTES = flags.DEFINE_float("short_minutes", 30.0, "The training time of each method.")
@@ -30,13 +30,9 @@ FAST_STEPS, CHECKED, LAPS = 12, 1000, 5
 
 
 def pretrained(folder: Path) -> None:
-    from efdm_jax.runs.storage import RunDirectory
-
     efdm("train", f"--workdir={folder}", "--config=qm9", f"--minutes={MINUTES.value}", *LONG.split())
     if PACKAGE.value:
-        trained = RunDirectory(folder).read_trained(with_data=False)
-        shutil.rmtree(target := Path(__file__).parents[1] / "efdm_jax" / "pretrained" / "qm9", ignore_errors=True)
-        RunDirectory(target).write_trained(trained)
+        package(folder, "qm9")
 
 
 class Judge:

@@ -4,6 +4,7 @@ import io
 import json
 import os
 import platform
+import shutil
 import subprocess
 import sys
 import tarfile
@@ -51,6 +52,15 @@ def released(folder: Path) -> Path:
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
     return folder
+
+
+def package(workdir: Path, name: str) -> None:
+    """Make a run's weights, without its data, the package's pretrained model of this name."""
+    from efdm_jax.runs.storage import RunDirectory
+
+    trained = RunDirectory(workdir).read_trained(with_data=False)
+    shutil.rmtree(target := ROOT / "efdm_jax" / "pretrained" / name, ignore_errors=True)
+    RunDirectory(target).write_trained(trained)
 
 
 def training_rate(workdir: Path) -> float:

@@ -30,7 +30,7 @@ def render_report(
     with_attributes: bool,
 ) -> str:
     run = trained.run
-    paths = (beside := ThreadPoolExecutor(1)).submit(_paths, run, sampler, test)  # it compiles while the rest is drawn
+    paths = (beside := ThreadPoolExecutor(1)).submit(both_paths, run, sampler, test)  # compiles beside the drawing
     beside.shutdown(wait=False)
     extent = figures.Extent.around(train, run.coords)
     pictures = {
@@ -79,7 +79,7 @@ def _attribute_pictures(sampler: BatchSampler, dataset: Dataset, num: int) -> di
     return pictures
 
 
-def _paths(run: Run, sampler: BatchSampler, test: SetList) -> tuple[Frames, Frames]:
+def both_paths(run: Run, sampler: BatchSampler, test: SetList) -> tuple[Frames, Frames]:
     """A real set of the upper quartile's size and one new set, at the same noise levels."""
     key = jax.random.key(0)
     whole = sampler.path(key, 0)

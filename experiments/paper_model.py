@@ -1,0 +1,86 @@
+"""The paper's synthetic experiment for EFDM at full size: train it, score it and draw it. It goes on after a stop.
+
+python -m experiments.paper_model --only=trained --package
+python -m experiments.paper_model --only=ancestral,strided,figures
+"""
+
+import dataclasses
+from pathlib import Path
+
+from absl import app, flags
+
+from efdm_jax.cli.process import prepare_process
+from efdm_jax.data.events import read_samples
+from efdm_jax.data.split import split_collection
+from efdm_jax.domains import Events
+from efdm_jax.model import Model
+from efdm_jax.report import figures
+from efdm_jax.report.page import both_paths
+from efdm_jax.runs.storage import RunDirectory, Trained
+from efdm_jax.sampling.batches import BatchSampler
+from efdm_jax.sets import SetList
+from experiments.runner import ROOT, RUNS, chosen, efdm, machine, package, record
+
+PACKAGE = flags.DEFINE_bool("package", False, "Put the trained model into the package, in place of the one there.")
+SEEDS = flags.DEFINE_integer("seeds", 10, "Of sampling. Each gives 100 sets, which are kept in a file.")
+NAME = "synthetic-paper"
+TRAINING = (
+    "--config=synthetic:paper --config.train.start_from=experiments/weights/quarter-efdm --steps=36000 "
+    "--config.train.validation_sets=256 --config.train.validations=40 --config.train.learning_rate=1e-3 "
+    "--config.train.warmup=0.005"
+)
+STEPS = {"ancestral": 1000, "strided": 200}
+
+
+def opened(workdir: Path) -> Trained:
+    """A run that went on from saved weights has no copy of the data, so the sets are made again."""
+    trained = RunDirectory(workdir).read_trained(with_data=False)
+    dataset = split_collection(Events().read(trained.run.config), trained.run.config.data)
+    if dataset.fingerprint() != trained.run.fingerprint:
+        raise app.UsageError(f"{workdir} was not trained on the synthetic sets.")
+    return dataclasses.replace(trained, dataset=dataset)
+
+
+def drawn(workdir: Path, trained: Trained, steps: int) -> SetList:
+    files = [workdir / f"samples-{trained.step}-{steps}-{seed}.npz" for seed in range(SEEDS.value)]
+    for seed, file in enumerate(files):
+        if not file.exists():
+            efdm("sample", f"--workdir={workdir}", "--num=100", f"--steps={steps}", f"--seed={seed}", f"--out={file}")
+    return [one for file in files for one in read_samples(file, trained.run.coords)]
+
+
+def score(workdir: Path, case: str) -> None:
+    trained = opened(workdir)
+    scores = Model(trained).evaluate(samples=drawn(workdir, trained, STEPS[case]))
+    record("paper_model", case, {"machine": machine(), "trained": trained.step, "steps": STEPS[case], **scores})
+
+
+def draw(workdir: Path) -> None:
+    trained = opened(workdir)
+    run, test = trained.run, trained.dataset.test
+    pictures = {
+        "process": figures.process(*both_paths(run, BatchSampler(run, trained.params), test)),
+        "sets": figures.examples(
+            drawn(workdir, trained, STEPS["ancestral"]), test, figures.Extent.around(test, run.coords)
+        ),
+    }
+    for name, figure in pictures.items():
+        figure.savefig(ROOT / f"docs/images/paper-{name}.png", dpi=80)
+
+
+def main(_: list[str]) -> None:
+    prepare_process()
+    workdir = Path(RUNS.value) / NAME
+    for case in chosen(("trained", *STEPS, "figures")):
+        if case == "trained":
+            efdm("train", f"--workdir={workdir}", *TRAINING.split())
+            if PACKAGE.value:
+                package(workdir, NAME)
+        elif case == "figures":
+            draw(workdir)
+        else:
+            score(workdir, case)
+
+
+if __name__ == "__main__":
+    app.run(main)
