@@ -163,7 +163,7 @@ def chosen_frames(log_snrs: np.ndarray) -> np.ndarray:
 def process(forward: Any, reverse: Any) -> Figure:
     """The paper's first figure. Both paths run from noise to data, in standardised coordinates."""
     figure = Figure(figsize=(11, 3.9), layout="constrained")
-    reach = max(3.2, *(np.quantile(np.abs(path.points[-1][..., :2]), 0.99) for path in (forward, reverse)))
+    reach = max(3.2, *(1.15 * np.quantile(np.abs(path.points[-1][..., :2]), 0.99) for path in (forward, reverse)))
     rows = [
         ("Forward: a real set dissolves into noise  →", forward, REAL, -1),
         ("Reverse: the model turns noise into a new set  →", reverse, GENERATED, 1),
