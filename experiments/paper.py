@@ -73,7 +73,7 @@ def main(_: list[str]) -> None:
     scores = compared(name, SIZE.value, chosen(TABLES[name].methods), DATA.value, folder)
     if SIZE.value != "toy":
         for row in (scores if name == "qm9" else without_bins(scores)).pop("rows"):  # so each may come from its own run
-            record("paper", f"{case}-{row['label']}", {"machine": machine(), **row, **scores})
+            record("paper", f"{case}-{row['runs'][0]}", {"machine": machine(), **row, **scores})
 
 
 if __name__ == "__main__":
