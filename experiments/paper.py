@@ -72,7 +72,8 @@ def main(_: list[str]) -> None:
     folder = Path(RUNS.value) / f"paper-{case}"
     scores = compared(name, SIZE.value, chosen(TABLES[name].methods), DATA.value, folder)
     if SIZE.value != "toy":
-        for row in (scores if name == "qm9" else without_bins(scores)).pop("rows"):  # so each may come from its own run
+        scores = scores if name == "qm9" else without_bins(scores)
+        for row in scores.pop("rows"):  # one record each, so that the methods can be run apart
             record("paper", f"{case}-{row['runs'][0]}", {"machine": machine(), **row, **scores})
 
 
