@@ -26,7 +26,7 @@ from efdm_jax.networks.protocol import Params
 _DEFAULT = synthetic.get_config()
 # The paper's L, padding, lowest log-SNR (-10.1) and even weights, in the terms of the default recipe.
 _PLAIN = {"name": "efdm_plain", "logit": clean_logit(1e-5), "padding": "copy", "low_margin": -0.78}
-_PLAIN |= {"taper": 1.0, "hidden_signal": 0.0}
+_PLAIN |= {"taper": 1.0, "hidden_signal": 0.0, "existence": "joint", "sampler": "multistep"}
 
 
 def _defaults(*keys: str) -> dict[str, object]:
@@ -36,12 +36,13 @@ def _defaults(*keys: str) -> dict[str, object]:
 # Each stage makes its change to the one before. A key without a dot replaces a whole section.
 STAGES: dict[str, tuple[str, dict]] = {
     "paper": ("The paper's recipe", {}),
-    "solver": ("32 ODE steps for 1,000 DDPM steps", _defaults("method.sampler", "sample.steps")),
+    "solver": ("32 ODE steps for 1,000 DDPM steps", {"method.sampler": "multistep", "sample.steps": 32}),
     "small": (
         "A smaller transformer",
         {"network.width": 32, "network.hidden": 64, "network.heads": 2, "network.depth": 2},
     ),
-    "optimiser": ("A higher learning rate", _defaults("train.learning_rate", "train.adam_b2")),
+    "brief": ("Short training", {}),
+    "optimiser": ("Adam for Muon", _defaults("train.optimizer", "train.learning_rate", "train.adam_b2")),
     "loss": (
         "v-prediction and cross-entropy, even in log-SNR",
         {"method": _DEFAULT.method.to_dict() | _PLAIN | {"reference_sizes": False}},
@@ -58,7 +59,8 @@ STAGES: dict[str, tuple[str, dict]] = {
     ),
     "padding": ("Noise for copies in inactive slots", _defaults("method.padding")),
     "logit": ("L = 40 for 11.5", _defaults("method.logit")),
-    "weights": ("Less weight on high noise: the default", _defaults("method.taper", "method.hidden_signal")),
+    "weights": ("Less weight on high noise: the joint diffusion", _defaults("method.taper", "method.hidden_signal")),
+    "first": ("The size first, in 10 steps", _defaults("method.existence", "method.sampler", "sample.steps")),
 }
 
 
@@ -67,7 +69,7 @@ def get_config(stage: str = "paper") -> ConfigDict:
         raise unknown("stage", stage, STAGES)
     config = synthetic.get_config("paper")
     # With 400 slots a CPU takes so few steps of full attention that the stages which use it all learn nothing.
-    settings.override(config, {"data.keep": 0.25, "data.slots": 100})
+    settings.override(config, {"data.keep": 0.25, "data.slots": 100, "train.validation_sets": 512})
     for _, changes in list(STAGES.values())[: list(STAGES).index(stage) + 1]:
         for key, value in changes.items():
             if "." in key:
