@@ -24,9 +24,10 @@ from efdm_jax.methods.efdm import Efdm, SlotEstimate
 from efdm_jax.networks.protocol import Params
 
 _DEFAULT = synthetic.get_config()
+_JOINT = {field.name: _DEFAULT.method[field.name] for field in dataclasses.fields(Efdm)[2:]} | {"sampler": "multistep"}
 # The paper's L, padding, lowest log-SNR (-10.1) and even weights, in the terms of the default recipe.
 _PLAIN = {"name": "efdm_plain", "logit": clean_logit(1e-5), "padding": "copy", "low_margin": -0.78}
-_PLAIN |= {"taper": 1.0, "hidden_signal": 0.0, "existence": "joint", "sampler": "multistep"}
+_PLAIN |= {"taper": 1.0, "hidden_signal": 0.0}
 
 
 def _defaults(*keys: str) -> dict[str, object]:
@@ -45,14 +46,14 @@ STAGES: dict[str, tuple[str, dict]] = {
     "optimiser": ("Adam for Muon", _defaults("train.optimizer", "train.learning_rate", "train.adam_b2")),
     "loss": (
         "v-prediction and cross-entropy, even in log-SNR",
-        {"method": _DEFAULT.method.to_dict() | _PLAIN | {"reference_sizes": False}},
+        {"method": _JOINT | _PLAIN | {"reference_sizes": False}},
     ),
     "noisier": ("Noise down to where the size is hidden", _defaults("method.low_margin")),
     "sizes": ("The reference's law of sizes", {"method.reference_sizes": True}),
     "latent": (
         "The latent network and the reference's density",
         {
-            "method": _DEFAULT.method.to_dict() | _PLAIN | {"name": "efdm", "low_margin": _DEFAULT.method.low_margin},
+            "method": _JOINT | _PLAIN | {"name": "efdm", "low_margin": _DEFAULT.method.low_margin},
             "network": _DEFAULT.network.to_dict(),
             **_defaults("reference.components", "train.validation_sets", "data.snap", "data.slots"),
         },
@@ -60,7 +61,7 @@ STAGES: dict[str, tuple[str, dict]] = {
     "padding": ("Noise for copies in inactive slots", _defaults("method.padding")),
     "logit": ("L = 40 for 11.5", _defaults("method.logit")),
     "weights": ("Less weight on high noise: the joint diffusion", _defaults("method.taper", "method.hidden_signal")),
-    "first": ("The size first, in 10 steps", _defaults("method.existence", "method.sampler", "sample.steps")),
+    "first": ("The size first, in 10 steps", {"method": _DEFAULT.method.to_dict(), **_defaults("sample.steps")}),
 }
 
 

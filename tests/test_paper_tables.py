@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from efdm_jax.configs import settings, synthetic
+from efdm_jax.methods import METHODS
 from experiments import paper, stages
 from tests.molecules.examples import write_sdf
 
@@ -32,6 +33,8 @@ def test_the_ablation_changes_the_solver_only_where_it_says_so_and_ends_at_the_d
     configs = {stage: stages.get_config(stage) for stage in stages.STAGES}
     for config in configs.values():
         settings.check(config)
+        options = config.method.to_dict()
+        {**METHODS, "efdm_plain": stages.PlainEfdm}[options.pop("name")](None, None, **options)
     _, *between, last = configs.values()
     assert {(config.method.sampler, config.sample.steps) for config in between} == {("multistep", 32)}
     default = synthetic.get_config()
