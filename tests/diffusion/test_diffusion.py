@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from efdm_jax.configs import synthetic
 from efdm_jax.diffusion import existence, reference
 from efdm_jax.diffusion.forward import diffuse, scales
 from efdm_jax.diffusion.schedules import linear_beta_log_snr, tapered_log_snr
@@ -100,3 +101,12 @@ def test_mixture_posterior_mean_matches_quadrature():
     offset, gain, _ = reference.component_lines(REFERENCE, alpha, sigma) @ affinity
     np.testing.assert_allclose(offset + gain * x, joint @ grid / joint.sum(axis=1), atol=1e-5)
     np.testing.assert_allclose(np.exp(log_density) / np.sqrt(2 * np.pi), np.trapezoid(joint, grid), rtol=1e-4)
+
+
+def test_the_last_level_of_the_papers_chain_hides_the_size():
+    config = synthetic.get_config("paper")
+    method, slots = config.method, config.data.slots
+    last = linear_beta_log_snr(method.timesteps, method.beta_first, method.beta_last)[-1]
+    clean = existence.clean_logit(method.epsilon) * jnp.where(jnp.arange(slots) < jnp.array([[20], [slots]]), 1, -1)
+    few, many = (diffuse(KEY, jnp.tile(u, (500, 1)), last)[0].mean(axis=1) for u in clean)
+    assert 0 < many.mean() - few.mean() < 0.25 * few.std()
