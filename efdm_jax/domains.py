@@ -48,7 +48,9 @@ class Scoring(NamedTuple):
         if samples is not None and (num or seeds):
             raise EfdmError("--samples scores a file as it is. Leave out --num and --seeds.")
         if trained.dataset is None:
-            raise EfdmError("This run has no data.npz, which holds the test sets. Put it back to evaluate.")
+            raise EfdmError(
+                "This run has no data.npz, which holds the test sets. Put it back, or repeat its `efdm train` command."
+            )
         options = trained.run.config.evaluate
         num, seeds = options.num if num is None else num, options.seeds if seeds is None else seeds
         if not isinstance(seeds, int) or seeds < 1:

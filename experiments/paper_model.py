@@ -4,15 +4,12 @@ python -m experiments.paper_model --only=trained --package
 python -m experiments.paper_model --only=ancestral,strided,figures
 """
 
-import dataclasses
 from pathlib import Path
 
 from absl import app, flags
 
 from efdm_jax.cli.process import prepare_process
 from efdm_jax.data.events import read_samples
-from efdm_jax.data.split import split_collection
-from efdm_jax.domains import Events
 from efdm_jax.model import Model
 from efdm_jax.report import figures
 from efdm_jax.report.page import both_paths
@@ -32,15 +29,6 @@ TRAINING = (
 STEPS = {"ancestral": 1000, "strided": 200}
 
 
-def opened(workdir: Path) -> Trained:
-    """A run that went on from saved weights has no copy of the data, so the sets are made again."""
-    trained = RunDirectory(workdir).read_trained(with_data=False)
-    dataset = split_collection(Events().read(trained.run.config), trained.run.config.data)
-    if dataset.fingerprint() != trained.run.fingerprint:
-        raise app.UsageError(f"{workdir} was not trained on the synthetic sets.")
-    return dataclasses.replace(trained, dataset=dataset)
-
-
 def drawn(workdir: Path, trained: Trained, steps: int) -> SetList:
     files = [workdir / f"samples-{trained.step}-{steps}-{seed}.npz" for seed in range(SEEDS.value)]
     for seed, file in enumerate(files):
@@ -50,13 +38,13 @@ def drawn(workdir: Path, trained: Trained, steps: int) -> SetList:
 
 
 def score(workdir: Path, case: str) -> None:
-    trained = opened(workdir)
+    trained = RunDirectory(workdir).read_trained()
     scores = Model(trained).evaluate(samples=drawn(workdir, trained, STEPS[case]))
     record("paper_model", case, {"machine": machine(), "trained": trained.step, "steps": STEPS[case], **scores})
 
 
 def draw(workdir: Path) -> None:
-    trained = opened(workdir)
+    trained = RunDirectory(workdir).read_trained()
     run, test = trained.run, trained.dataset.test
     pictures = {
         "process": figures.process(*both_paths(run, BatchSampler(run, trained.params), test)),

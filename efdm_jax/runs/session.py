@@ -80,7 +80,11 @@ def train(
             raise EfdmError(
                 f"Process {jax.process_index()} has read other data than process 0. Give all the same files."
             )
-        return plan if isinstance(plan, Trained) else _train(plan, dataset, directory, began, callback)
+        if directory and (isinstance(plan, Trained) or not plan.fresh):
+            directory.restore_data(dataset)
+        if isinstance(plan, Trained):
+            return dataclasses.replace(plan, dataset=dataset)
+        return _train(plan, dataset, directory, began, callback)
 
 
 def _train(

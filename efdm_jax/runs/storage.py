@@ -149,6 +149,11 @@ class RunDirectory:
         if dataset is not None:
             _write_arrays(self._data, dataset.to_arrays())
 
+    def restore_data(self, dataset: Dataset) -> None:
+        if not self._data.exists():
+            _write_arrays(self._data, dataset.to_arrays())
+            log.info("%s has its copy of the data again. Delete data.npz before you share the model.", self.path)
+
     def read_record(self) -> dict[str, Any]:
         if not self.holds_run():
             raise EfdmError(f"{self.path} holds no run. Give the --workdir of an earlier `efdm train`.")

@@ -186,6 +186,17 @@ def test_a_saved_model_is_extended_by_minutes(finished, tmp_path):
     assert saved_steps(tmp_path / "saved")[0] > 6
 
 
+@pytest.mark.parametrize("steps", [6, 8])
+def test_training_on_the_same_data_brings_back_its_copy(finished, run, steps):
+    (run / "data.npz").unlink()
+    with pytest.raises(EfdmError, match="not the same"):
+        efdm_jax.fit(SETS[1:], steps=steps, config="events:idm", overrides=TINY, workdir=run, extend=True)
+    assert not (run / "data.npz").exists()
+    fit(run, steps, extend=True)
+    then, now = (RunDirectory(path).read_trained().dataset for path in (finished, run))
+    assert now.fingerprint() == then.fingerprint()
+
+
 def test_other_data_is_named(run):
     with pytest.raises(EfdmError, match="60 sets then, 59 now"):
         efdm_jax.fit(SETS[1:], steps=6, config="events:idm", overrides=TINY, workdir=run)
