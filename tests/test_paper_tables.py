@@ -1,10 +1,13 @@
-"""The commands for the paper's tables, at toy size."""
+"""The commands for the paper's tables, at toy size, and the packaged model of its recipe."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 
+from efdm_jax import load
 from efdm_jax.configs import settings, synthetic
+from efdm_jax.data.synthetic import synthetic_set
 from efdm_jax.methods import METHODS
 from experiments import paper, stages
 from tests.molecules.examples import write_sdf
@@ -39,3 +42,10 @@ def test_the_ablation_changes_the_solver_only_where_it_says_so_and_ends_at_the_d
     assert {(config.method.sampler, config.sample.steps) for config in between} == {("multistep", 32)}
     default = synthetic.get_config()
     assert all(last[part].to_dict() == default[part].to_dict() for part in ("method", "network", "sample"))
+
+
+def test_the_packaged_model_puts_each_set_where_its_size_belongs(rng):
+    sets = load(pretrained="synthetic-paper").sample(jax.random.key(0), 4, steps=40).to_list()
+    assert np.ptp([len(points) for points in sets]) > 100
+    for points in sets:
+        assert np.linalg.norm(points.mean(axis=0) - synthetic_set(rng, len(points)).mean(axis=0)) < 1.5
