@@ -35,7 +35,8 @@ TABLES = {
         ("efdm", "fddm", "tddm"),
         "--minutes=10080 --config.train.batch_size=512 --config.train.validation_sets=4096",
         "--minutes=120 --config.train.batch_size=32 --config.train.validation_sets=1024 "
-        "--config.network.width=96 --config.network.hidden=192 --config.network.depth=6",
+        "--config.train.learning_rate=5e-3 --config.network.width=96 --config.network.hidden=192 "
+        "--config.network.depth=6",
         10_000,
     ),
 }

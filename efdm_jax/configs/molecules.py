@@ -81,6 +81,8 @@ def _all_atom_recipe(config: ConfigDict, method: str, paper: bool) -> None:
     config.method.name = f"{method}_typed" + "_paper" * paper
     if method != "efdm":
         config.method.type_scale = 2.0
+    else:
+        config.method.point_scale = 5.0
     if method.startswith("tddm"):
         config.method.centred_axes = 3
     if paper:

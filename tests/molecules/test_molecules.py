@@ -62,6 +62,18 @@ def test_the_papers_network_has_the_papers_size(tmp_path):
         )
 
 
+def test_the_papers_recipe_magnifies_points_for_the_chain_alone(sdf):
+    small = {"network.width": 8, "network.hidden": 8, "network.depth": 1}
+    plain, magnified = (planned("molecules:paper", sdf, small | {"method.point_scale": one}).method for one in (1, 5))
+    ethanol = jax.tree.map(lambda part: part[0], typed_sets([as_rows("CCO", ELEMENTS)], plain.summary.slots))
+    (clean, noise), (same, less) = (one.forward(KEY, ethanol, 4 * LEVELS).points for one in (plain, magnified))
+    np.testing.assert_allclose(same, clean, atol=1e-5)
+    np.testing.assert_allclose(5 * less, noise, atol=1e-5)
+    silent = jax.tree.map(lambda leaf: np.zeros(leaf.shape), jax.eval_shape(plain.init, KEY))
+    wide, narrow = (one.sample(silent, KEY, 2).set.points for one in (plain, magnified))
+    np.testing.assert_allclose(5 * narrow, wide, rtol=1e-5)
+
+
 def test_tddm_on_skeletons_deletes_atoms_and_is_never_another_method(sdf):
     method = planned("molecules:tddm", sdf, TINY).method
     ethanol = jax.tree.map(lambda part: part[0], typed_sets([as_rows("CCO", ELEMENTS)]))

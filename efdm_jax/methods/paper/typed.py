@@ -18,7 +18,12 @@ from efdm_jax.sets import PointSets
 
 @dataclasses.dataclass(frozen=True)
 class PaperTypedEfdm(PaperEfdm):
-    """u holds the logits of one categorical over absence and the types. One draw from it decodes both."""
+    """u holds the logits of one categorical over absence and the types. One draw from it decodes both.
+
+    The codes are far larger than the points, which are therefore multiplied by `point_scale`.
+    """
+
+    point_scale: float = 1.0
 
     @property
     def _codes(self) -> Array:
@@ -30,10 +35,15 @@ class PaperTypedEfdm(PaperEfdm):
 
     def _clean_state(self, key: Array, clean: PointSets) -> Array:
         points = jnp.where(clean.mask[:, None], clean.points, copied_padding(key, clean.points, clean.mask))
-        return jnp.concatenate([points, self._codes[classes_of(clean)]], axis=-1)
+        return jnp.concatenate([self.point_scale * points, self._codes[classes_of(clean)]], axis=-1)
 
     def _decode(self, key: Array, state: Array) -> PointSets:
-        return from_classes(state[:, : self.summary.dim], jax.random.categorical(key, state[:, self.summary.dim :]))
+        points, logits = jnp.split(state, [self.summary.dim], axis=-1)
+        return from_classes(points / self.point_scale, jax.random.categorical(key, logits))
+
+    def _path(self, log_snrs: Array, states: Array) -> Frames:
+        path = super()._path(log_snrs, states)
+        return path._replace(points=path.points / self.point_scale)
 
     def _existence(self, states: Array) -> Array:
         return 1 - jax.nn.softmax(states[..., self.summary.dim :])[..., 0]
