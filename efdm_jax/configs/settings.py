@@ -31,7 +31,7 @@ _RULES: dict[str, Rule] = {
     "data.keep": ("above 0 and at most 1", lambda value: 0 < value <= 1),
     **dict.fromkeys(["method.balance", "method.known"], ("0 or more and below 1", lambda value: 0 <= value < 1)),
     **dict.fromkeys([f"method.{key}_share" for key in ("formula", "fragment", "property")], _CHANCE),
-    **dict.fromkeys(["method.property_weight", "method.churn", "method.guidance"], _NOT_NEGATIVE),
+    **dict.fromkeys(["method.property_weight", "method.churn", "method.guidance", "method.steering"], _NOT_NEGATIVE),
     "method.slip": ("from 0 to 0.3", lambda value: 0 <= value <= 0.3),
     "method.sampling_range": ("two rising numbers", lambda value: len(value) == 2 and value[0] < value[1]),
     "interaction.learn": _one_of("auto", "yes", "no"),
@@ -59,6 +59,7 @@ _RULES: dict[str, Rule] = {
     **dict.fromkeys([f"method.rider_{key}" for key in ("width", "depth", "steps")], _POSITIVE),
     **dict.fromkeys(["marks.width", "marks.depth", "marks.steps"], _POSITIVE),
     **dict.fromkeys(["method.sampling_width", "method.type_scale", "method.point_scale"], _POSITIVE),
+    "method.temperature": _NOT_NEGATIVE,
     **dict.fromkeys(["method.focus_width", "data.reach", "method.class_weight", "method.rarity"], _NOT_NEGATIVE),
 }
 # Defaults that have changed, as (then, now). A run that began with the former keeps it when its command is repeated.

@@ -15,6 +15,7 @@ from efdm_jax.methods.protocol import Frames, Sample
 from efdm_jax.methods.typed import TypedEfdm, ended
 from efdm_jax.molecules import requests
 from efdm_jax.molecules.requests import NEVER, Request
+from efdm_jax.molecules.steering import steered
 from efdm_jax.networks.pairwise import Features, Hints, Readout
 from efdm_jax.networks.protocol import Params
 from efdm_jax.sets import PointSets
@@ -45,6 +46,9 @@ class Skeleton(TypedEfdm):
     churn: float
     guidance: float
     sampling_range: tuple[float, float]
+    sampling_focus: float = 3.5
+    temperature: float = 1.0
+    steering: float = 0.0
 
     @property
     def _content(self) -> np.ndarray:
@@ -92,11 +96,14 @@ class Skeleton(TypedEfdm):
         hints = Hints(jnp.concatenate(context), 1.0 * request.pinned, last.features, last.recalled)
         return logits, (guess, beliefs, log_snr, sigma / spacing, hints)
 
-    def denoise(self, params: Params, state: Array, request: Request, log_snr: Array, last: Pass) -> Pass:
+    def denoise(
+        self, params: Params, state: Array, request: Request, log_snr: Array, last: Pass, nudge: Array | float = 0.0
+    ) -> Pass:
+        """`nudge` is added to the beliefs about the classes, so that a gradient can be taken by them."""
         with jax.default_matmul_precision("highest"):
-            logits, inputs = self._inputs(state, request, log_snr, last)
-            features, correction = self.network.apply(params["network"], *inputs)
-        points, presence = self.typing.spacing * features.points, 1 - inputs[1][:, 0]
+            logits, (guess, beliefs, *inputs) = self._inputs(state, request, log_snr, last)
+            features, correction = self.network.apply(params["network"], guess, beliefs + nudge, *inputs)
+        points, presence = self.typing.spacing * features.points, 1 - beliefs[:, 0]
         points = jnp.where(request.pinned.any(), points, self._centre(points, presence))
         return Pass(points, logits + correction, features, jnp.ones(self.slots))
 
@@ -176,7 +183,7 @@ class Skeleton(TypedEfdm):
         """Unless the request settles the size, it begins where existence is still hidden."""
         (settled, high), in_doubt = self.sampling_range, request.allowed[:, 0] & request.allowed[:, 1:].any(axis=1)
         low = jnp.where(in_doubt.any(), self.lowest_log_snr, settled)
-        return logistic_log_snr(jnp.linspace(0, 1, steps), low, high, self.focus, self.sampling_width)
+        return logistic_log_snr(jnp.linspace(0, 1, steps), low, high, self.sampling_focus, self.sampling_width)
 
     def _stepped(self, key: Array, state: Array, found: Pass, last: Pass, classes: Array, levels: Array) -> Array:
         """From the second of three levels to the third. The places take a step of second order, with more noise."""
@@ -186,8 +193,26 @@ class Skeleton(TypedEfdm):
         points = found.points + reach * (found.points - last.points)
         target = jnp.hstack([(classes > 0)[:, None] * points, self._codes[classes]])
         kept = jnp.exp(-h * np.where(places, self.churn, 1))
-        noise = kept * (state - alpha * target) / sigma + jnp.sqrt(1 - kept**2) * jax.random.normal(key, state.shape)
-        return alpha_next * target + sigma_next * noise
+        fresh = self.temperature * jnp.sqrt(1 - kept**2) * jax.random.normal(key, state.shape)
+        return alpha_next * target + sigma_next * (kept * (state - alpha * target) / sigma + fresh)
+
+    def _guided(
+        self, params: Params, state: Array, request: Request, log_snr: Array, passes: list[Pass]
+    ) -> tuple[Pass, list[Pass]]:
+        """A second pass is not told the properties. The first moves away from it, and by what it predicts of them."""
+        own = self.denoise(params, state, request, log_snr, passes[0])
+        plain = request._replace(properties=request.properties * jnp.nan)
+        wishes = requests.property_scores(self.typing.quantiles, request.properties)
+
+        def misses(points: Array, nudge: Array) -> tuple[Array, Pass]:
+            found = self.denoise(params, state.at[:, : self.dim].set(points), plain, log_snr, passes[1], nudge)
+            presence = jax.lax.stop_gradient(1 - jax.nn.softmax(found.logits)[:, 0])
+            predicted = self._readout.apply(params["readout"], found.features, presence)
+            return jnp.where(jnp.isnan(wishes), 0, predicted - wishes), found
+
+        moves, other = steered(misses, state[:, : self.dim], own.logits, log_snr, self.steering)
+        points, logits = (own[at] + self.guidance * (own[at] - other[at]) + moves[at] for at in (0, 1))
+        return own._replace(points=points, logits=jnp.where(request.allowed, logits, NEVER)), [own, other]
 
     def answer(
         self,
@@ -201,18 +226,14 @@ class Skeleton(TypedEfdm):
     ) -> Sample:
         """With `exact` the formula is kept to, and with `guided` the pull of the properties is made stronger."""
         (start_key, class_key, code_key, solve_key), log_snrs = jax.random.split(key, 4), self._grid(steps, request)
-        plain = request._replace(properties=request.properties * jnp.nan)
 
         def step(carry: tuple[Any, ...], inputs: tuple[Array, Array]) -> tuple[tuple[Any, ...], Frames | None]:
             (state, last, passes, _), (step_key, levels) = carry, inputs
             class_key, noise_key = jax.random.split(step_key)
-            asked = zip((request, plain), passes, strict=False)
-            found, *rest = passes = [self.denoise(params, state, one, levels[1], own) for one, own in asked]
             if guided:
-                points, logits = (
-                    own + self.guidance * (own - other) for own, other in zip(found[:2], rest[0][:2], strict=True)
-                )
-                found = found._replace(points=points, logits=jnp.where(request.allowed, logits, NEVER))
+                found, passes = self._guided(params, state, request, levels[1], passes)
+            else:
+                (found,) = passes = [self.denoise(params, state, request, levels[1], last)]
             if exact:
                 classes = requests.with_formula(class_key, found.logits, self.typing.traits, request.formula)
             else:

@@ -14,6 +14,7 @@ import efdm_jax
 from efdm_jax import EfdmError, PointSets
 from efdm_jax.molecules import outside, requests
 from efdm_jax.molecules.files import read_molecules
+from efdm_jax.molecules.steering import steered
 from efdm_jax.networks.pairwise import Features, Hints, Pairwise
 from tests import SAVED
 from tests.molecules.examples import as_rows
@@ -68,6 +69,22 @@ def test_the_network_turns_with_the_points_and_leaves_pinned_ones(rng):
     np.testing.assert_allclose(turned.points, plain.points @ turn + 2, atol=1e-3)
     np.testing.assert_allclose(same, logits, atol=1e-3)
     assert (np.abs(plain.points - points).max(axis=1) > 1e-4).tolist() == [False] + [True] * 4
+
+
+@pytest.mark.parametrize("wish", [-3.0, 0.5])
+def test_steering_nears_the_wish_and_does_not_pass_it(rng, wish):
+    slopes, worths, logits = rng.normal(size=(4, 3)), rng.normal(0, 2, (4, 5)), rng.normal(size=(4, 5))
+
+    def misses(points, nudge):
+        return ((slopes * points).sum() + (worths * nudge).sum() - wish)[None], None
+
+    def share_left(gain):
+        (moved, lifted), _ = steered(misses, np.zeros((4, 3)), logits, 4.0, gain)
+        return misses(moved, softmax(logits + lifted, axis=1) - softmax(logits, axis=1))[0][0] / -wish
+
+    none, some, most = map(share_left, (0.0, 0.1, 1e6))
+    assert none == pytest.approx(1, abs=1e-5)
+    assert -0.05 < most < 0.2 < some < 0.9
 
 
 def test_every_sample_has_the_formula_and_the_fragment(model, efdm, table, tmp_path):
