@@ -100,15 +100,14 @@ class Molecular:
     def with_hydrogens(self, params: Params, key: Array, skeleton: PointSets, known: Any = None) -> PointSets:
         """`known` has the offsets of any riders that are given, and NaN for the others."""
         scale = _OFFSET_SCALE * self.skeleton.typing.spacing
+        known = jnp.full((self.skeleton.slots, *self._shape), jnp.nan) if known is None else known
 
         def place(carrier: Array, start: Array) -> Array:
             def denoise(state: Array, log_snr: Array) -> Array:
                 estimate = self._denoise_riders(params, skeleton, carrier, state, log_snr)
-                return (
-                    estimate
-                    if known is None
-                    else jnp.where(jnp.isnan(known[carrier]), estimate, known[carrier] / scale)
-                )
+                # No rider lies beyond the reach. On a crowded skeleton, an estimate out there would grow without end.
+                estimate /= jnp.maximum(jnp.linalg.norm(estimate, axis=-1, keepdims=True) * scale / self.reach, 1)
+                return jnp.where(jnp.isnan(known[carrier]), estimate, known[carrier] / scale)
 
             return multistep(key, denoise, start, jnp.linspace(*_LOG_SNRS, self.rider_steps)).state
 

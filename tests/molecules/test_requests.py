@@ -16,6 +16,7 @@ from efdm_jax.molecules import outside, requests
 from efdm_jax.molecules.files import read_molecules
 from efdm_jax.molecules.steering import steered
 from efdm_jax.networks.pairwise import Features, Hints, Pairwise
+from efdm_jax.runs.storage import RunDirectory
 from tests import SAVED
 from tests.molecules.examples import as_rows
 
@@ -85,6 +86,16 @@ def test_steering_nears_the_wish_and_does_not_pass_it(rng, wish):
     none, some, most = map(share_left, (0.0, 0.1, 1e6))
     assert none == pytest.approx(1, abs=1e-5)
     assert -0.05 < most < 0.2 < some < 0.9
+
+
+def test_hydrogens_stay_by_their_atom_when_their_network_overshoots():
+    trained = RunDirectory(SAVED / "v3-molecules").read_trained(with_data=False)
+    method, params = trained.run.method, jax.tree.map(np.array, trained.params)
+    params["riders"]["params"]["stretch_0_out"]["bias"] += 1e4
+    slots, richest = method.skeleton.slots, method.skeleton.typing.traits[:, 1].argmax()
+    skeleton = PointSets(np.zeros((slots, 3)), np.arange(slots) == 0, np.full(slots, richest))
+    atoms = jax.jit(method.with_hydrogens)(params, KEY, skeleton)
+    assert np.linalg.norm(atoms.points[atoms.mask], axis=1).max() == pytest.approx(method.reach, rel=0.05)
 
 
 def test_every_sample_has_the_formula_and_the_fragment(model, efdm, table, tmp_path):
