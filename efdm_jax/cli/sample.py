@@ -26,7 +26,7 @@ from efdm_jax.errors import EfdmError
 def define_flags(values: flags.FlagValues) -> None:
     flags.DEFINE_string("workdir", None, "The run directory.", flag_values=values)
     flags.DEFINE_string(
-        "pretrained", None, "A packaged model, in place of --workdir: qm9 or synthetic-paper.", flag_values=values
+        "pretrained", None, "In place of --workdir, a packaged model: qm9, qm9-v1, synthetic-paper.", flag_values=values
     )
     flags.DEFINE_string(
         "out",
