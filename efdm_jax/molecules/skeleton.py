@@ -185,7 +185,9 @@ class Skeleton(TypedEfdm):
         low = jnp.where(in_doubt.any(), self.lowest_log_snr, settled)
         return logistic_log_snr(jnp.linspace(0, 1, steps), low, high, self.sampling_focus, self.sampling_width)
 
-    def _stepped(self, key: Array, state: Array, found: Pass, last: Pass, classes: Array, levels: Array) -> Array:
+    def _stepped(
+        self, key: Array, state: Array, found: Pass, last: Pass, classes: Array, levels: Array, heat: Array | float = 1
+    ) -> Array:
         """From the second of three levels to the third. The places take a step of second order, with more noise."""
         (before, now, then), places = levels, np.arange(state.shape[1]) < self.dim
         (alpha, sigma), (alpha_next, sigma_next), h = scales(now), scales(then), (then - now) / 2
@@ -193,7 +195,7 @@ class Skeleton(TypedEfdm):
         points = found.points + reach * (found.points - last.points)
         target = jnp.hstack([(classes > 0)[:, None] * points, self._codes[classes]])
         kept = jnp.exp(-h * np.where(places, self.churn, 1))
-        fresh = self.temperature * jnp.sqrt(1 - kept**2) * jax.random.normal(key, state.shape)
+        fresh = heat * jnp.sqrt(1 - kept**2) * jax.random.normal(key, state.shape)
         return alpha_next * target + sigma_next * (kept * (state - alpha * target) / sigma + fresh)
 
     def _guided(
@@ -226,6 +228,7 @@ class Skeleton(TypedEfdm):
     ) -> Sample:
         """With `exact` the formula is kept to, and with `guided` the pull of the properties is made stronger."""
         (start_key, class_key, code_key, solve_key), log_snrs = jax.random.split(key, 4), self._grid(steps, request)
+        heat = jnp.where(request.formula[0] > 0, self.temperature, 1)  # or cooling would favour the commonest element
 
         def step(carry: tuple[Any, ...], inputs: tuple[Array, Array]) -> tuple[tuple[Any, ...], Frames | None]:
             (state, last, passes, _), (step_key, levels) = carry, inputs
@@ -239,7 +242,7 @@ class Skeleton(TypedEfdm):
             else:
                 classes = jax.random.categorical(class_key, found.logits + self._favour)
             frame = Frames(levels[1], state[:, : self.dim], 1 - jax.nn.softmax(found.logits)[:, 0])
-            moved = self._stepped(noise_key, state, found, last, classes, levels)
+            moved = self._stepped(noise_key, state, found, last, classes, levels, heat)
             return (moved, found, passes, classes), frame if trajectory else None
 
         classes = jax.random.categorical(class_key, jnp.where(request.allowed, jnp.log(self.typing.law), NEVER))

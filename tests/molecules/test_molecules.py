@@ -164,6 +164,13 @@ def test_qm9_is_read_where_no_cache_can_be_written(tmp_path, monkeypatch):
     assert qm9.read_qm9(()).types == ("H", "C", "O")
 
 
+@pytest.mark.slow
+def test_the_first_pretrained_model_draws_what_it_drew_in_release_98d94a1():
+    atoms = efdm_jax.load(pretrained="qm9-v1").sample(KEY, 8, steps=40)
+    assert atoms.sizes.tolist() == [20, 20, 12, 19, 18, 18, 22, 18]
+    np.testing.assert_allclose(atoms.points[0, 0], [0.3605, -0.7885, -0.5933], atol=1e-3)
+
+
 def test_the_pretrained_model_makes_stable_molecules():
     model = efdm_jax.load(pretrained="qm9")
     atoms = model.sample(KEY, 24, steps=40)
