@@ -20,7 +20,7 @@ def steered(
     """What to add to the clean points and to the logits, and whatever else `misses` returns.
 
     `misses` takes the noisy `points` and an addition to the beliefs, and says how far the predicted properties are off.
-    The step goes down the gradient of their squares, and is damped so that it cannot overshoot, however long it is.
+    The step goes down the gradient of their squares, and is damped so that, to first order, it does not overshoot.
     """
 
     def error(points: Array, nudge: Array) -> tuple[Array, Any]:
