@@ -33,6 +33,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 NOTED = ("efdm", "make", "pip", "python", "source", "srun", "tensorboard")
 TINY = {"train.batch_size": 2, "train.validation_sets": 2, "evaluate.num": 12, "evaluate.seeds": 1, "data.sets": 30}
 TINY |= {"reference.components": 2, "network.depth": 1, "marks.depth": 1, "interaction.learn": "no"}
+TINY |= {"method.rider_depth": 1}
 SMALLER = {r"(?<=[=,])\s?1000?(?=[,) ])(?!, 150)": "4", r"(?<=size=)120": "3", r"100(\.\.|, )150": r"2\g<1>3"}
 SMALLER[r"box\(0, 0, 1, 1\)"] = "box(-4, 55, -3, 57)"
 
@@ -98,6 +99,8 @@ def run_shell(block, efdm):
         if name == "srun":
             name, *arguments = arguments[arguments.index("efdm") :]
         if name == "efdm":  # test_devices.py has the clusters
+            if arguments[0] in ("sample", "forecast") and not any(one.startswith("--num") for one in arguments):
+                arguments.append("--num=4")
             code, _, error = efdm(*(one for one in arguments if "--cluster" not in one))
             assert code == 0, (arguments, error)
         elif name == "make":

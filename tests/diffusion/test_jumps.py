@@ -127,7 +127,7 @@ VARIANTS = {
 @pytest.mark.parametrize(
     ("variant", "law", "mean", "w1", "passes"),
     [
-        ("tddm", "uniform", 208.45, 1.56, True),
+        pytest.param("tddm", "uniform", 208.45, 1.56, True, marks=pytest.mark.slow),
         ("tddm", "qm9", 18.00, 0.048, True),
         pytest.param("tddmv", "uniform", 209.79, 1.08, True, marks=pytest.mark.slow),
         ("tddmv", "qm9", 18.02, 0.038, True),
