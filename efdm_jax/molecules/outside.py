@@ -14,6 +14,7 @@ from efdm_jax.molecules.toolkit import chem, quiet_rdkit
 from efdm_jax.sets import SetList
 
 CHECKED = 100  # molecules of each side, in a report
+_BONDED = 1.15  # times the sum of two covalent radii; RDKit's default would also bond the atoms across a strained ring
 _BOHR, _KCAL, _DEBYE = 0.529177211, 627.509474, 2.541746473  # in ångström; in a hartree; in an atomic unit
 
 
@@ -42,8 +43,9 @@ def _perceived(molecule: np.ndarray, elements: tuple[str, ...]) -> Any:
     mol, conformer = as_rdkit(molecule, np.zeros((len(molecule),) * 2), elements), chem().Conformer(len(molecule))
     conformer.SetPositions(np.ascontiguousarray(molecule[:, :3], float))
     mol.AddConformer(conformer)
+    determine_bonds = importlib.import_module("rdkit.Chem.rdDetermineBonds").DetermineBonds
     try:
-        importlib.import_module("rdkit.Chem.rdDetermineBonds").DetermineBonds(mol, charge=0, maxIterations=10_000)
+        determine_bonds(mol, charge=0, useVdw=True, covFactor=_BONDED, maxIterations=10_000)
     except (ValueError, RuntimeError, IndexError):
         return None
     return mol.GetMol() if len(molecule) else None

@@ -176,6 +176,11 @@ def test_numeric_fields_are_properties(table):
     assert read_molecules([table("".join(records), "a.sdf")], fields=["pK a"]).settings.tolist() == [[3], [4.5]]
 
 
+def test_posebusters_finds_no_bond_across_a_strained_ring():
+    pytest.importorskip("posebusters")
+    assert outside.passes_posebusters([as_rows("C1C2CC1C2", ELEMENTS)], ELEMENTS) == [True]
+
+
 def test_the_outside_checks_tell_a_molecule_from_a_bent_one():
     pytest.importorskip("posebusters")
     pytest.importorskip("tblite")
