@@ -59,7 +59,7 @@ _RULES: dict[str, Rule] = {
     **dict.fromkeys([f"method.rider_{key}" for key in ("width", "depth", "steps")], _POSITIVE),
     **dict.fromkeys(["marks.width", "marks.depth", "marks.steps"], _POSITIVE),
     **dict.fromkeys(["method.sampling_width", "method.type_scale", "method.point_scale"], _POSITIVE),
-    "method.temperature": _NOT_NEGATIVE,
+    **dict.fromkeys(["method.temperature", "method.class_churn"], _NOT_NEGATIVE),
     **dict.fromkeys(["method.focus_width", "data.reach", "method.class_weight", "method.rarity"], _NOT_NEGATIVE),
 }
 # Defaults that have changed, as (then, now). A run that began with the former keeps it when its command is repeated.

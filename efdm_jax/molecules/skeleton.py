@@ -48,6 +48,7 @@ class Skeleton(TypedEfdm):
     sampling_range: tuple[float, float]
     sampling_focus: float = 3.5
     temperature: float = 1.0
+    class_churn: float = 1.0
     steering: float = 0.0
 
     @property
@@ -186,15 +187,19 @@ class Skeleton(TypedEfdm):
         return logistic_log_snr(jnp.linspace(0, 1, steps), low, high, self.sampling_focus, self.sampling_width)
 
     def _stepped(
-        self, key: Array, state: Array, found: Pass, last: Pass, classes: Array, levels: Array, heat: Array | float = 1
+        self, key: Array, state: Array, found: Pass, last: Pass, classes: Array, levels: Array, bound: Any = False
     ) -> Array:
-        """From the second of three levels to the third. The places take a step of second order, with more noise."""
+        """From the second of three levels to the third. The places take a step of second order.
+
+        Cooling, or stirring the classes, would favour the commonest element, unless the set is `bound` by a formula.
+        """
+        heat, class_churn = jnp.where(bound, self.temperature, 1), jnp.where(bound, self.class_churn, 1)
         (before, now, then), places = levels, np.arange(state.shape[1]) < self.dim
         (alpha, sigma), (alpha_next, sigma_next), h = scales(now), scales(then), (then - now) / 2
         reach = last.recalled[:, None] * jnp.minimum(h / (now - before + 1e-9), 1)
         points = found.points + reach * (found.points - last.points)
         target = jnp.hstack([(classes > 0)[:, None] * points, self._codes[classes]])
-        kept = jnp.exp(-h * np.where(places, self.churn, 1))
+        kept = jnp.exp(-h * jnp.where(places, self.churn, class_churn))
         fresh = heat * jnp.sqrt(1 - kept**2) * jax.random.normal(key, state.shape)
         return alpha_next * target + sigma_next * (kept * (state - alpha * target) / sigma + fresh)
 
@@ -228,7 +233,6 @@ class Skeleton(TypedEfdm):
     ) -> Sample:
         """With `exact` the formula is kept to, and with `guided` the pull of the properties is made stronger."""
         (start_key, class_key, code_key, solve_key), log_snrs = jax.random.split(key, 4), self._grid(steps, request)
-        heat = jnp.where(request.formula[0] > 0, self.temperature, 1)  # or cooling would favour the commonest element
 
         def step(carry: tuple[Any, ...], inputs: tuple[Array, Array]) -> tuple[tuple[Any, ...], Frames | None]:
             (state, last, passes, _), (step_key, levels) = carry, inputs
@@ -242,7 +246,7 @@ class Skeleton(TypedEfdm):
             else:
                 classes = jax.random.categorical(class_key, found.logits + self._favour)
             frame = Frames(levels[1], state[:, : self.dim], 1 - jax.nn.softmax(found.logits)[:, 0])
-            moved = self._stepped(noise_key, state, found, last, classes, levels, heat)
+            moved = self._stepped(noise_key, state, found, last, classes, levels, request.formula[0] > 0)
             return (moved, found, passes, classes), frame if trajectory else None
 
         classes = jax.random.categorical(class_key, jnp.where(request.allowed, jnp.log(self.typing.law), NEVER))

@@ -99,19 +99,20 @@ def test_hydrogens_stay_by_their_atom_when_their_network_overshoots():
     assert np.linalg.norm(atoms.points[atoms.mask], axis=1).max() == pytest.approx(method.reach, rel=0.05)
 
 
-def test_only_a_sample_with_a_formula_is_cooled():
+def test_only_a_sample_with_a_formula_is_cooled_and_stirred():
     trained = RunDirectory(SAVED / "v3-molecules").read_trained(with_data=False)
     skeleton = trained.run.method.skeleton
 
     @jax.jit
-    def points(temperature, formula):
+    def points(temperature, class_churn, formula):
         request = skeleton.open_request()._replace(formula=formula)
-        cooled = dataclasses.replace(skeleton, temperature=temperature)
+        cooled = dataclasses.replace(skeleton, temperature=temperature, class_churn=class_churn)
         return cooled.answer(trained.params["skeleton"], KEY, 4, request).set.points
 
     formula = np.float32(skeleton.typing.formulas[0, :-1])
-    assert np.array_equal(points(0.5, 0 * formula), points(1.0, 0 * formula))
-    assert not np.allclose(points(0.5, formula), points(1.0, formula), rtol=0.1)
+    assert np.array_equal(points(0.5, 8.0, 0 * formula), points(1.0, 1.0, 0 * formula))
+    assert not np.allclose(points(0.5, 1.0, formula), points(1.0, 1.0, formula), rtol=0.1)
+    assert not np.array_equal(points(1.0, 8.0, formula), points(1.0, 1.0, formula))
 
 
 def test_every_sample_has_the_formula_and_the_fragment(model, efdm, table, tmp_path):
