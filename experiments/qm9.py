@@ -26,11 +26,20 @@ SPLIT = flags.DEFINE_enum("split", "test", ["validation", "test"], "Against whic
 NUM = flags.DEFINE_integer("num", 10_000, "Molecules for each seed.")
 SEEDS = flags.DEFINE_integer("seeds", 3, "Of sampling.")
 LONG = "--config.train.batch_size=192 --config.train.learning_rate=2.5e-3 --config.train.warmup=0.005"
+# Chosen on validation. So late a start suits only molecules this small: the shape of larger ones shows sooner.
+SAMPLER = {
+    "sampling_range": (1.5, 10.0),
+    "sampling_focus": 4.7,
+    "sampling_width": 1.7,
+    "churn": 2.5,
+    "temperature": 0.87,
+}
 FAST_STEPS, CHECKED, LAPS = 12, 1000, 5
 
 
 def pretrained(folder: Path) -> None:
-    efdm("train", f"--workdir={folder}", "--config=qm9", f"--minutes={MINUTES.value}", *LONG.split())
+    sampler = [f"--config.method.{name}={value}" for name, value in SAMPLER.items()]
+    efdm("train", f"--workdir={folder}", "--config=qm9", f"--minutes={MINUTES.value}", *LONG.split(), *sampler)
     if PACKAGE.value:
         package(folder, "qm9")
 

@@ -58,7 +58,7 @@ def _skeleton_recipe(config: ConfigDict, method: str) -> None:
             "steering": 60.0,
             "sampling_range": (-1.0, 10.0),
             "sampling_focus": 4.5,
-            "temperature": 0.92,
+            "temperature": 0.9,
             "class_churn": 8.0,
             "rider_width": 24,
             "rider_depth": 3,
