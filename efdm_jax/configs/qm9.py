@@ -2,7 +2,7 @@
 
 efdm train --workdir=runs/qm9 --config=qm9
 
-docs/molecules.md has the scores against the training time.
+docs/molecules.md has the scores.
 """
 
 from ml_collections import ConfigDict
