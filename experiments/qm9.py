@@ -33,8 +33,10 @@ SAMPLER = {
     "sampling_width": 1.7,
     "churn": 2.5,
     "temperature": 0.87,
+    "rider_steps": 6,
+    "rider_range": (-3.0, 6.0),
 }
-FAST_STEPS, CHECKED, LAPS = 12, 1000, 5
+FAST_STEPS, CHECKED, LAPS, LAP = 12, 1000, 5, 2000
 
 
 def pretrained(folder: Path) -> None:
@@ -90,7 +92,7 @@ class Judge:
         return {"mean": qm9_requests.means(draws), "draws": draws}
 
     def outside(self) -> dict[str, Any]:
-        """PoseBusters on all samples, and the slower relaxation on some."""
+        """PoseBusters' fast checks on all samples. Its check of the energy, and the relaxation, on some."""
         import numpy as np
 
         from efdm_jax.molecules.outside import passes_posebusters, relaxation_gain
@@ -101,6 +103,7 @@ class Judge:
             side: {
                 "molecules": len(molecules),
                 "posebusters": float(np.mean(passes_posebusters(molecules, elements))),
+                "with_energy": float(np.mean(passes_posebusters(molecules[:CHECKED], elements, "mol"))),
                 "relaxation": float(np.median([relaxation_gain(one, elements) for one in molecules[:CHECKED]])),
             }
             for side, molecules in sides.items()
@@ -118,8 +121,8 @@ class Judge:
         for lap in range(1 + LAPS):
             for side, (model, steps) in sides.items():
                 began = time.monotonic()
-                model.sample(jax.random.key(lap), 500, steps=steps)
-                results[side]["laps"] += [500 / (time.monotonic() - began)] * (lap > 0)
+                model.sample(jax.random.key(lap), LAP, steps=steps)
+                results[side]["laps"] += [LAP / (time.monotonic() - began)] * (lap > 0)
         return results | {"ratio": ratio(results["fast"], results["v1"])}
 
 

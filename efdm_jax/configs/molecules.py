@@ -63,6 +63,7 @@ def _skeleton_recipe(config: ConfigDict, method: str) -> None:
             "rider_width": 24,
             "rider_depth": 3,
             "rider_steps": 12,
+            "rider_range": (-5.0, 8.0),
         }
     )
     if method != "efdm":

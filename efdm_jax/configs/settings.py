@@ -33,7 +33,10 @@ _RULES: dict[str, Rule] = {
     **dict.fromkeys([f"method.{key}_share" for key in ("formula", "fragment", "property")], _CHANCE),
     **dict.fromkeys(["method.property_weight", "method.churn", "method.guidance", "method.steering"], _NOT_NEGATIVE),
     "method.slip": ("from 0 to 0.3", lambda value: 0 <= value <= 0.3),
-    "method.sampling_range": ("two rising numbers", lambda value: len(value) == 2 and value[0] < value[1]),
+    **dict.fromkeys(
+        ["method.sampling_range", "method.rider_range"],
+        ("two rising numbers", lambda value: len(value) == 2 and value[0] < value[1]),
+    ),
     "interaction.learn": _one_of("auto", "yes", "no"),
     "interaction.width": ("2 or more", lambda value: value >= 2),
     "train.optimizer": _one_of("adam", "muon", "muon_blocks", "muon_stacked"),

@@ -35,6 +35,7 @@ class Molecular:
     riders: Network
     rider_steps: int
     reach: float
+    rider_range: tuple[float, float] = _LOG_SNRS  # in sampling
 
     @property
     def _traits(self) -> Any:
@@ -109,7 +110,7 @@ class Molecular:
                 estimate /= jnp.maximum(jnp.linalg.norm(estimate, axis=-1, keepdims=True) * scale / self.reach, 1)
                 return jnp.where(jnp.isnan(known[carrier]), estimate, known[carrier] / scale)
 
-            return multistep(key, denoise, start, jnp.linspace(*_LOG_SNRS, self.rider_steps)).state
+            return multistep(key, denoise, start, jnp.linspace(*self.rider_range, self.rider_steps)).state
 
         starts = jax.random.normal(key, (self.skeleton.slots, *self._shape))
         offsets = scale * jax.vmap(place)(jnp.arange(len(starts)), starts)
@@ -131,6 +132,7 @@ def molecular(
     type_scale: float = 0.0,
     centred_axes: int = 0,
     drawn_start: bool = False,
+    rider_range: tuple[float, float] = _LOG_SNRS,
     **options: Any,
 ) -> Molecular:
     """`type_scale`, `centred_axes` and `drawn_start` are of the TDDM on all atoms, and mean nothing here."""
@@ -143,4 +145,5 @@ def molecular(
         kind, own = TypedEfdm, {field.name for field in dataclasses.fields(TypedEfdm)}
         options = {name: value for name, value in options.items() if name in own}
     skeleton = kind(network, summary.required_typing, 3, gaps=(element_gap, hydrogen_gap), centred=True, **options)
-    return Molecular(skeleton, HydrogenNetwork(rider_width, rider_depth), rider_steps, reach / float(summary.scale[0]))
+    riders = HydrogenNetwork(rider_width, rider_depth)
+    return Molecular(skeleton, riders, rider_steps, reach / float(summary.scale[0]), rider_range)
