@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import polars as pl
 from numpy.typing import ArrayLike
 
 from efdm_jax.aliases import former_names
 from efdm_jax.domains import DOMAINS, Scoring
 from efdm_jax.errors import EfdmError
+from efdm_jax.libraries import pl
 from efdm_jax.networks.protocol import Network
 from efdm_jax.runs.storage import RunDirectory, Trained, pretrained_directory
 from efdm_jax.sampling.batches import BatchSampler
@@ -25,7 +25,6 @@ from efdm_jax.sampling.pure import pure_sampler
 from efdm_jax.sets import PointSets, SetList, typed_rows
 from efdm_jax.tables.attributes import Column
 from efdm_jax.tables.files import write_text
-from efdm_jax.tables.formats.arrays import column_array
 from efdm_jax.tables.formats.frames import as_frame
 from efdm_jax.tables.samples import as_table
 
@@ -228,10 +227,7 @@ def load(
 
 
 def _by_name(columns: Sequence[Column], values: np.ndarray) -> dict[str, np.ndarray] | None:
-    arrays = (column_array(column.written(values[..., at].ravel())) for at, column in enumerate(columns))
-    return {
-        column.name: array.reshape(values.shape[:-1]) for column, array in zip(columns, arrays, strict=True)
-    } or None
+    return {column.name: column.array(values[..., at]) for at, column in enumerate(columns)} or None
 
 
 def _checked(key: Any) -> jax.Array:

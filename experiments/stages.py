@@ -10,7 +10,6 @@ import sys
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 from ml_collections import ConfigDict
 
 from efdm_jax import cli
@@ -22,6 +21,7 @@ from efdm_jax.errors import unknown
 from efdm_jax.methods import METHODS
 from efdm_jax.methods.efdm import Efdm, SlotEstimate
 from efdm_jax.networks.protocol import Params
+from efdm_jax.shapes import Array
 
 _DEFAULT = synthetic.get_config()
 _JOINT = {field.name: _DEFAULT.method[field.name] for field in dataclasses.fields(Efdm)[2:]} | {"sampler": "multistep"}

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import settings
 
 from efdm_jax.cli.process import collect_less_often
 
@@ -21,8 +20,11 @@ if importlib.util.find_spec("jax_plugins") is None:
     older = " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     more = older * metadata.version("jaxlib").startswith("0.10.") + " --xla_llvm_disable_expensive_passes=true"
     os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=0{more}")
-settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
-settings.load_profile("quick")
+if importlib.util.find_spec("hypothesis"):
+    from hypothesis import settings
+
+    settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
+    settings.load_profile("quick")
 
 
 @pytest.fixture(scope="session", autouse=True)

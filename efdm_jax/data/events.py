@@ -1,5 +1,7 @@
 """From tables with one row per event to point sets."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -7,13 +9,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import polars as pl
 
 from efdm_jax.aliases import former_names
 from efdm_jax.data.collection import SPLITS, Collection, split_rows
 from efdm_jax.data.placeholders import screen
 from efdm_jax.data.split import part_of, split_by_date, split_by_label
 from efdm_jax.errors import EfdmError
+from efdm_jax.libraries import pl
 from efdm_jax.sets import SetList
 from efdm_jax.tables import limits
 from efdm_jax.tables.attributes import (

@@ -1,17 +1,20 @@
 """Sets that a caller hands over as arrays, with their marks and covariates."""
 
+import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import polars as pl
 
 from efdm_jax.data.collection import SPLITS, Collection, from_sets, split_rows
 from efdm_jax.data.split import part_of, split_by_label
 from efdm_jax.errors import EfdmError
 from efdm_jax.sets import PointSets, as_set_list, sizes_of, typed_rows
-from efdm_jax.tables.attributes import AS_CATEGORY, MOST_LEVELS, Column, bare, of_each_set, parse_column
-from efdm_jax.tables.numbers import NumberReader
+from efdm_jax.tables.attributes import AS_CATEGORY, MOST_LEVELS, Column, bare, categories, of_each_set
+from efdm_jax.tables.table import MISSING
+
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
 def from_arrays(
@@ -71,8 +74,26 @@ def _add_types(found: Collection, indices: np.ndarray, names: Sequence[str] | No
 
 
 def _column(request: str, values: Any) -> tuple[Column, np.ndarray]:
-    floats = float | np.floating
-    texts = [str(value).removesuffix(".0" if isinstance(value, floats) else "") for value in values]
-    blanks = [value is None or (isinstance(value, floats) and np.isnan(value)) for value in values]
-    cells = pl.Series([None if blank else text for text, blank in zip(texts, blanks, strict=True)], dtype=pl.String)
-    return parse_column(request, bare(request), [(NumberReader(bare(request), "point", "", degrees=False), cells)])
+    """Numbers if all values are, and else categories. As in a table, 007 is a label."""
+    name, texts = bare(request), list(map(_text, values))
+    if not any(texts):
+        raise EfdmError(f"{name!r} has no values, so there is nothing to learn from it. Leave it out.")
+    distinct = set(texts)
+    numbers = {text: float(text) for text in distinct if _NUMBER.fullmatch(text)}
+    if numbers and not request.endswith(AS_CATEGORY) and not any(re.fullmatch(r"0\d+", text) for text in numbers):
+        words = {text for text in distinct - numbers.keys() if text.lower() not in ("", "nan", "inf", "-inf", *MISSING)}
+        if not words:
+            return Column(name), np.array([numbers.get(text, np.nan) for text in texts])
+        if sum(text in words for text in texts) < sum(text in numbers for text in texts):
+            raise EfdmError(
+                f"{name!r} holds numbers and also text such as {min(words)!r}. "
+                f"Mend those values, or name it as {name}{AS_CATEGORY}."
+            )
+    column, indices = categories(name, distinct)
+    return column, np.array([indices[text] for text in texts], float)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, float | np.floating):
+        return "" if np.isnan(value) else str(value).removesuffix(".0")
+    return "" if value is None else unicodedata.normalize("NFC", str(value).strip())

@@ -1,5 +1,7 @@
 """The points from which a set is to be completed."""
 
+from __future__ import annotations
+
 import logging
 import os
 import re
@@ -8,11 +10,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import polars as pl
 
 from efdm_jax.data.collection import Collection
 from efdm_jax.data.events import ReadOptions
 from efdm_jax.errors import EfdmError
+from efdm_jax.libraries import pl
 from efdm_jax.sets import as_set_list
 from efdm_jax.tables.attributes import Column
 from efdm_jax.tables.columns import geographic_axes

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import shapely
 
 from efdm_jax.data.cleaning import outside_box
 from efdm_jax.data.collection import Collection
 from efdm_jax.data.geography import Seam
 from efdm_jax.data.window import Window
+from efdm_jax.libraries import shapely
 
 _CELLS = 128  # along each side of the grid on which polygons become boxes
 

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import shapely
 
 from efdm_jax.errors import EfdmError
+from efdm_jax.libraries import shapely
 from efdm_jax.tables.crs import DEGREES, could_be_degrees, crs_name, in_degrees, title, transformed
 from efdm_jax.tables.formats import open_shapes
 from efdm_jax.tables.places import geometry_columns

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from jaxtyping import Float
+
+from efdm_jax.shapes import Float
 
 PARTS = 4
 CountLaw = Float[Any, "*sets 3 PARTS"]  # the logits, means and log-deviations

@@ -4,10 +4,10 @@ import dataclasses
 from collections.abc import Callable
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from efdm_jax.diffusion.forward import diffuse, scales
 from efdm_jax.diffusion.schedules import linear_beta_log_snr
+from efdm_jax.shapes import Array, Float
 
 NoisePredictor = Callable[[Array, Array], Array]
 

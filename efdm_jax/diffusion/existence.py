@@ -4,9 +4,9 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
 
 from efdm_jax.sets import PointSets
+from efdm_jax.shapes import Array, Bool, Float
 
 
 def clean_logit(epsilon: float) -> float:

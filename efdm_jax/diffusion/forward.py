@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+
+from efdm_jax.shapes import Array, Float
 
 
 class Noised(NamedTuple):

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import poisson
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float
+
+from efdm_jax.shapes import Array, Float
 
 ONSET = 0.1  # the time after which deletion is fast
 _SLOW_RATE = 0.1

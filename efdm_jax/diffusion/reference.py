@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 from scipy.special import gammaln, softmax
+
+from efdm_jax.shapes import Array, Float
 
 NEAREST_COMPONENTS = 3  # for each slot, those that are looked at in detail
 FEW_COMPONENTS = 16  # those of a smooth map

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+
+from efdm_jax.shapes import Array, Bool, Float
 
 FAR = 1e3  # standardised: the place of a side that is open
 BOX_CHANCES = 5

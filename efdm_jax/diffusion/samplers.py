@@ -11,11 +11,11 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
 from efdm_jax.diffusion.forward import scales
 from efdm_jax.diffusion.schedules import angular_grid, logistic_log_snr
 from efdm_jax.registry import Registry
+from efdm_jax.shapes import Array, Float
 
 Denoiser = Callable[[Array, Array], Array]
 _Memory = tuple[Array, Array, Array]  # the state, and the last estimate and its slope

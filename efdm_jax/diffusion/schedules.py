@@ -4,7 +4,8 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+
+from efdm_jax.shapes import Array, Float
 
 
 def linear_beta_log_snr(steps: int, beta_first: float, beta_last: float) -> Float[Array, " steps"]:

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
 
 from efdm_jax.diffusion.forward import scales
 from efdm_jax.sets import PointSets
+from efdm_jax.shapes import Array, Float, Int
 
 
 class Typing(NamedTuple):

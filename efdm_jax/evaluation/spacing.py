@@ -7,9 +7,9 @@ numerators and the denominators.
 from typing import Any, NamedTuple
 
 import numpy as np
-import shapely
 from scipy.spatial.distance import cdist
 
+from efdm_jax.libraries import shapely
 from efdm_jax.sets import SetList
 
 EARTH_RADIUS = 6_371_008.8  # metres

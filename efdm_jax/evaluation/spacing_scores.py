@@ -3,11 +3,11 @@
 from typing import Any
 
 import numpy as np
-import shapely
 
 from efdm_jax.evaluation.chance import LEVEL
 from efdm_jax.evaluation.spacing import count_neighbours, envelopes, in_metres
 from efdm_jax.fitting.interaction import spacing_of
+from efdm_jax.libraries import shapely
 from efdm_jax.runs.run import Run
 from efdm_jax.sets import SetList
 

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Float
 from scipy.linalg import block_diag
 
 from efdm_jax.diffusion.counts import PARTS, CountLaw, around, log_chance
+from efdm_jax.shapes import Float
 
 _BATCH, _ROUND, _RATE, _DECAY = 128, 50, 6e-3, 0.02
 _MOST_VALIDATION, _PATIENCE = 4096, 20

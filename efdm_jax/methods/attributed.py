@@ -6,7 +6,6 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
 from efdm_jax.diffusion.reference import rates_given_size, tilted_weights
 from efdm_jax.methods.marks import Marker
@@ -14,6 +13,7 @@ from efdm_jax.methods.outlook import Outlook
 from efdm_jax.methods.protocol import DataSummary, Method
 from efdm_jax.networks.protocol import Params
 from efdm_jax.sets import PointSets
+from efdm_jax.shapes import Array, Float
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Float
 
 from efdm_jax.aliases import former_names
 from efdm_jax.diffusion.existence import copied_padding, noise_padding, to_slots
@@ -21,6 +20,7 @@ from efdm_jax.methods.protocol import DataSummary, Frames, Sample
 from efdm_jax.methods.slots import decode, forward_path
 from efdm_jax.networks.protocol import Network, Params
 from efdm_jax.sets import PointSets
+from efdm_jax.shapes import Array, Float
 
 
 class SlotEstimate(NamedTuple):

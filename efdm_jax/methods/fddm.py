@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
 
 from efdm_jax.diffusion.forward import diffuse
 from efdm_jax.diffusion.reference import draw_sites
@@ -19,6 +18,7 @@ from efdm_jax.methods.matching import matched_points
 from efdm_jax.methods.protocol import DataSummary, Frames, Sample
 from efdm_jax.networks.protocol import Network, NetworkInput, Params
 from efdm_jax.sets import PointSets
+from efdm_jax.shapes import Array, Bool, Float
 
 _LOCAL_VARIANCE = 0.25  # standardised, of a point about its estimate under heavy noise
 

@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
 from efdm_jax.diffusion.existence import presence_evidence
 from efdm_jax.diffusion.forward import scales
@@ -18,6 +17,7 @@ from efdm_jax.diffusion.reference import (
 from efdm_jax.diffusion.regions import Known, left_open
 from efdm_jax.methods.protocol import DataSummary
 from efdm_jax.networks.protocol import Anchors, NetworkInput
+from efdm_jax.shapes import Array, Float
 
 
 def existence_input(

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.scipy.stats import norm
-from jaxtyping import Array, Bool, Float
 
 from efdm_jax.diffusion.forward import diffuse, scales
 from efdm_jax.diffusion.samplers import from_noise
@@ -20,6 +19,7 @@ from efdm_jax.diffusion.schedules import logistic_log_snr
 from efdm_jax.diffusion.typed import class_evidence
 from efdm_jax.networks.protocol import Network, Params
 from efdm_jax.sets import PointSets
+from efdm_jax.shapes import Array, Bool, Float
 
 _CODE_SIZE = 2.0
 _HIGHEST_LOG_SNR, _LOW_MARGIN = 6.0, 4.0

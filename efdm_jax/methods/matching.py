@@ -7,10 +7,10 @@ Metropolis's rule keep that law, so the mean point that they bring to a slot is 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
 
 from efdm_jax.diffusion.forward import scales
 from efdm_jax.networks.patches import curve_order
+from efdm_jax.shapes import Array, Bool, Float
 
 _CURVES = (0.0, 1 / 6, 1 / 3)  # their shifts. No seam is in all of them.
 _FURTHEST = 128  # along a curve

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
 from efdm_jax.diffusion.counts import PARTS, CountLaw, chances
 from efdm_jax.methods.protocol import DataSummary
+from efdm_jax.shapes import Array, Float
 
 CONTEXT, COMPONENTS = 6, 256
 

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
-from jaxtyping import Array
 
 from efdm_jax.aliases import former_names
 from efdm_jax.diffusion.reference import Reference
@@ -11,6 +10,7 @@ from efdm_jax.diffusion.typed import Typing
 from efdm_jax.errors import EfdmError
 from efdm_jax.networks.protocol import Params
 from efdm_jax.sets import PointSets
+from efdm_jax.shapes import Array
 
 
 class DataSummary(NamedTuple):

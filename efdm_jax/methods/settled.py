@@ -10,7 +10,6 @@ from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
 
 from efdm_jax.diffusion.existence import presence_evidence
 from efdm_jax.diffusion.forward import diffuse, scales
@@ -20,6 +19,7 @@ from efdm_jax.methods.fddm import Fddm
 from efdm_jax.methods.protocol import DataSummary, Frames, Method, Sample
 from efdm_jax.networks.protocol import Network, Params
 from efdm_jax.sets import PointSets
+from efdm_jax.shapes import Array, Bool
 
 _CLEAR = 6.0  # deviations of noise between a slot's u and zero, when the places begin to show
 _EXISTENCE_FRAMES = 12

@@ -2,12 +2,12 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from efdm_jax.diffusion.existence import from_slots
 from efdm_jax.diffusion.forward import diffuse
 from efdm_jax.diffusion.samplers import Solution
 from efdm_jax.methods.protocol import Frames, Sample
+from efdm_jax.shapes import Array
 
 
 def decode(key: Array, solution: Solution, log_snrs: Array) -> Sample:

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
-from jaxtyping import Array, Float
 
 from efdm_jax.diffusion import jumps
 from efdm_jax.diffusion.forward import diffuse, scales
@@ -23,6 +22,7 @@ from efdm_jax.methods.protocol import DataSummary, Frames, Sample
 from efdm_jax.networks.jump import JumpOutput
 from efdm_jax.networks.protocol import Network, NetworkInput, Params
 from efdm_jax.sets import PointSets
+from efdm_jax.shapes import Array, Float
 
 
 class _Carry(NamedTuple):

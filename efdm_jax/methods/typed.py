@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Bool, Float
 
 from efdm_jax.diffusion.forward import diffuse, scales
 from efdm_jax.diffusion.samplers import ancestral_step
@@ -15,6 +14,7 @@ from efdm_jax.diffusion.typed import Typing, class_evidence, classes_of, from_cl
 from efdm_jax.methods.protocol import DataSummary, Frames, Sample
 from efdm_jax.networks.protocol import Network, Params
 from efdm_jax.sets import PointSets
+from efdm_jax.shapes import Array, Bool, Float
 
 _RAREST = 1e-2  # a type that is rarer than this is lifted no further
 _NEVER = -1e9  # the logit of a class that a known size rules out

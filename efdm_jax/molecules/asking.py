@@ -9,7 +9,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array
 from scipy.spatial.distance import cdist, pdist
 
 from efdm_jax.errors import EfdmError, unknown
@@ -24,9 +23,10 @@ from efdm_jax.runs.run import Run
 from efdm_jax.sampling.batches import BatchSampler, typed_key
 from efdm_jax.sampling.conditional import ConditionalSampler, Conditioning
 from efdm_jax.sets import PointSets
+from efdm_jax.shapes import Array
 from efdm_jax.tables.attributes import Column
 from efdm_jax.tables.samples import GeneratedSet
-from efdm_jax.training.progress import progress_bar
+from efdm_jax.training.progress import Progress
 
 log = logging.getLogger(__name__)
 
@@ -64,7 +64,7 @@ class MoleculeSampler:
         def inputs(rows: np.ndarray, _: int) -> tuple[Any, ...]:
             return jax.tree.map(lambda part: np.broadcast_to(part, (len(rows), *part.shape)), question.inputs)
 
-        with progress_bar("Sampling", "set", num) as bar:
+        with Progress("Sampling", "set", num) as bar:
             for first in range(0, num, block):
                 sizes = np.zeros(min(block, num - first), int)
                 for rows in sampler.decode(sampler.programs.start(question.task, key, first, steps, sizes, inputs)):

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
 
 from efdm_jax.sets import PointSets
+from efdm_jax.shapes import Array, Bool, Float, Int
 
 HYDROGEN = 0  # its type among the elements of any molecules, whether or not they have one
 

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
-from jaxtyping import Array
 
 from efdm_jax.diffusion import jumps
 from efdm_jax.diffusion.forward import diffuse, scales
@@ -21,6 +20,7 @@ from efdm_jax.molecules.skeleton import Pass, Skeleton
 from efdm_jax.networks.pairwise import Features, Readout, normed
 from efdm_jax.networks.protocol import Params
 from efdm_jax.sets import PointSets
+from efdm_jax.shapes import Array
 
 _WAYS = 4  # Gaussians beside each atom
 

@@ -8,7 +8,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from efdm_jax.diffusion.forward import diffuse, scales
 from efdm_jax.diffusion.samplers import multistep
@@ -22,6 +21,7 @@ from efdm_jax.molecules.skeleton import Skeleton
 from efdm_jax.networks.pairwise import Pairwise
 from efdm_jax.networks.protocol import Network, Params
 from efdm_jax.sets import PointSets
+from efdm_jax.shapes import Array, Float
 
 _LOG_SNRS = -5.0, 8.0  # for the offsets of hydrogens
 _OFFSET_SCALE = 0.43  # of the skeleton's spacing: the deviation of a bond to hydrogen along one axis

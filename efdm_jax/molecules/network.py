@@ -3,9 +3,9 @@
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
 
 from efdm_jax.networks.pairwise import bumps, noise_features
+from efdm_jax.shapes import Array, Bool, Float
 
 _BUMPS = 12
 

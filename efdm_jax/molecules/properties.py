@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
-import polars as pl
 
 from efdm_jax.data.collection import Collection
 from efdm_jax.errors import EfdmError, unknown
+from efdm_jax.libraries import pl
 from efdm_jax.molecules.screening import Molecule
 from efdm_jax.tables.attributes import Column
 

@@ -14,10 +14,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import polars as pl
 
 from efdm_jax.data.collection import Collection
 from efdm_jax.errors import EfdmError
+from efdm_jax.libraries import pl
 from efdm_jax.molecules.files import collect
 from efdm_jax.molecules.properties import add_properties
 from efdm_jax.molecules.screening import Molecule

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
 
 from efdm_jax.molecules.hydrogens import HYDROGEN
 from efdm_jax.sets import PointSets
+from efdm_jax.shapes import Array, Bool, Float, Int
 
 NEVER = -1e9  # the logit of a class that is ruled out
 _HATS = 8

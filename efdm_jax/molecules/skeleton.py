@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
 from efdm_jax.diffusion.forward import diffuse, scales
 from efdm_jax.diffusion.schedules import logistic_log_snr
@@ -19,6 +18,7 @@ from efdm_jax.molecules.steering import steered
 from efdm_jax.networks.pairwise import Features, Hints, Readout
 from efdm_jax.networks.protocol import Params
 from efdm_jax.sets import PointSets
+from efdm_jax.shapes import Array, Float
 
 _LONGEST_STEP, _FORGETFUL = 1.2, 0.1  # in training: the log-SNR back to the pass before, and the share with none
 _STRAY = 2.5  # deviations of further noise on a slot that has slipped

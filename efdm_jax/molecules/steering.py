@@ -5,9 +5,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from efdm_jax.diffusion.forward import scales
+from efdm_jax.shapes import Array, Float
 
 _FOR_CLASSES = 1 / 3  # of the gain. With more, the classes fool the prediction instead of meeting it.
 

@@ -6,16 +6,14 @@ import re
 from typing import Any
 
 from efdm_jax.errors import EfdmError
+from efdm_jax.libraries import require
 
 INSTALL_MOLECULES = "In a clone of efdm_jax, run: pip install '.[molecules]'"
 
 
 def chem() -> Any:
     """The module `rdkit.Chem`."""
-    try:
-        return importlib.import_module("rdkit.Chem")
-    except ImportError as error:
-        raise EfdmError(f"This needs RDKit, which cannot be imported ({error}). {INSTALL_MOLECULES}") from error
+    return require("rdkit.Chem", "RDKit", "molecules")
 
 
 def quiet_rdkit() -> Any:

@@ -4,9 +4,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
 
 from efdm_jax.networks.precision import on_recent_gpu
+from efdm_jax.shapes import Array, Bool, Float
 
 Heads = Float[Array, "slots heads features"]
 

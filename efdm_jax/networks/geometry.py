@@ -8,10 +8,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
 
 from efdm_jax.networks.patches import nearest
 from efdm_jax.networks.protocol import NetworkInput
+from efdm_jax.shapes import Array, Bool, Float, Int
 
 _IN_TRIANGLES = 4  # of a slot's neighbours
 _RADIAL_RATES = np.array([6.0, 12.0, 24.0, 48.0], np.float32)

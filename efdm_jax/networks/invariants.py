@@ -10,7 +10,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+
+from efdm_jax.shapes import Array, Float
 
 _MOST_TERMS, _MOST_DEGREE = 35, 5
 _UNIT = 1.7  # standardised; it keeps high powers small

@@ -8,13 +8,13 @@ from typing import ClassVar, NamedTuple
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
 
 from efdm_jax.aliases import former_names
 from efdm_jax.networks.latent import LatentTransformer
 from efdm_jax.networks.points import PointTransformer, slot_cost
 from efdm_jax.networks.protocol import NetworkInput, PointShape, Traits
 from efdm_jax.networks.transformer import Block, encode
+from efdm_jax.shapes import Array, Bool, Float
 
 _LEAST_DEVIATION = 1e-3
 _NEVER = -1e9  # the logit of an unused slot; -inf would make gradients NaN

@@ -13,11 +13,11 @@ from typing import ClassVar, NamedTuple
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from efdm_jax.aliases import former_names
 from efdm_jax.networks.points import PointTransformer
 from efdm_jax.networks.protocol import NetworkInput, NetworkOutput, PointShape, Traits
+from efdm_jax.shapes import Array, Float
 
 
 class Blobs(NamedTuple):

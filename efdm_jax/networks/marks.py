@@ -2,7 +2,8 @@
 
 import flax.linen as nn
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+
+from efdm_jax.shapes import Array, Bool, Float
 
 
 class MarkNetwork(nn.Module):

@@ -8,9 +8,9 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
 from efdm_jax.networks.protocol import NetworkInput, NetworkOutput, Traits
+from efdm_jax.shapes import Array, Float
 
 _KERNEL_WIDTHS = (0.7, 1.4, 2.8, 5.6)  # in spacings
 _EDGES = np.linspace(0.2, 1.8, 9, dtype=np.float32)  # in spacings: where a sharp edge is first looked for

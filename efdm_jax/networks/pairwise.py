@@ -10,9 +10,9 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
 from efdm_jax.networks.precision import dense
+from efdm_jax.shapes import Array, Float
 
 _ZEROS = nn.initializers.zeros
 

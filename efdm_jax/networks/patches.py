@@ -9,7 +9,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+
+from efdm_jax.shapes import Array, Bool, Float, Int
 
 PATCH = 128
 _CURVE_AXES, _CODE_BITS = 6, 30

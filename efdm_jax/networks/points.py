@@ -11,7 +11,6 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
 from efdm_jax.networks.attention import attention
 from efdm_jax.networks.geometry import Surroundings, blurred_waves, soft, spatial_attention, surroundings
@@ -20,6 +19,7 @@ from efdm_jax.networks.patches import PATCH, curve_order, in_patches
 from efdm_jax.networks.precision import compute_type
 from efdm_jax.networks.protocol import NetworkInput, NetworkOutput, PointShape, Traits
 from efdm_jax.networks.waves import Waves
+from efdm_jax.shapes import Array, Float
 
 _SPATIAL_HEADS = 4  # any further heads are plain ones, which a GPU can fuse
 _REACHES = (0.12, 2.0)  # standardised, of the first and the last head, before training

@@ -4,10 +4,10 @@ from typing import ClassVar
 
 import flax.linen as nn
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
 
 from efdm_jax.networks.protocol import NetworkInput, NetworkOutput, Traits
 from efdm_jax.networks.transformer import embed, feed_forward
+from efdm_jax.shapes import Array, Bool, Float
 
 
 class _Block(nn.Module):

@@ -4,7 +4,8 @@ import dataclasses
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+
+from efdm_jax.shapes import Array, Float
 
 Params = Any
 

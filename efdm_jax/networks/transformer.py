@@ -8,11 +8,11 @@ from typing import Any, ClassVar, NamedTuple
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
 
 from efdm_jax.networks.attention import attention, spanned_attention
 from efdm_jax.networks.precision import compute_type, dense
 from efdm_jax.networks.protocol import Traits
+from efdm_jax.shapes import Array, Bool, Float
 
 _EPSILON = 1e-6
 

@@ -8,10 +8,10 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 
 from efdm_jax.networks.geometry import sine
 from efdm_jax.networks.protocol import NetworkInput
+from efdm_jax.shapes import Array, Float
 
 _HEADS, _ANGLES = 2, 36
 # Wave numbers, in units of 0.14 sqrt(points) / deviation. A square grid that fills a disc is at 12.7.

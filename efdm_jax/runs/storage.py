@@ -10,7 +10,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import filelock
 import jax
 import numpy as np
 from ml_collections import ConfigDict
@@ -28,6 +27,7 @@ from efdm_jax.fitting.hidden import HiddenCount
 from efdm_jax.fitting.history import History
 from efdm_jax.fitting.marks import Marks
 from efdm_jax.fitting.space import Space
+from efdm_jax.libraries import filelock
 from efdm_jax.methods.protocol import DataSummary
 from efdm_jax.networks.protocol import Network, Params
 from efdm_jax.runs.own_network import check_given

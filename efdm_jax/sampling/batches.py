@@ -7,7 +7,6 @@ from collections.abc import Iterator
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from efdm_jax.data.collection import split_rows
 from efdm_jax.errors import EfdmError
@@ -17,7 +16,8 @@ from efdm_jax.runs.run import Run
 from efdm_jax.sampling.conditions import Conditions, SetValues
 from efdm_jax.sampling.programs import Pending, Programs, results
 from efdm_jax.sets import PointSets, SetList, sizes_of
-from efdm_jax.training.progress import progress_bar
+from efdm_jax.shapes import Array
+from efdm_jax.training.progress import Progress
 
 log = logging.getLogger(__name__)
 
@@ -70,7 +70,7 @@ class BatchSampler:
                 task, key, first, steps, sizes, lambda rows, _: (values.features[rows], sizes[rows])
             )
 
-        with progress_bar("Sampling", "set", num) as bar:
+        with Progress("Sampling", "set", num) as bar:
             coming = start(0)
             for first in range(0, num, block):
                 values, pending = coming

@@ -9,7 +9,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array
 from scipy.special import logsumexp, softmax
 
 from efdm_jax.data.collection import split_rows
@@ -24,7 +23,8 @@ from efdm_jax.runs.run import Run
 from efdm_jax.sampling.batches import BatchSampler
 from efdm_jax.sampling.conditions import Conditions, SetValues, generators
 from efdm_jax.sets import PointSets, SetList, sizes_of
-from efdm_jax.training.progress import progress_bar
+from efdm_jax.shapes import Array
+from efdm_jax.training.progress import Progress
 
 log = logging.getLogger(__name__)
 
@@ -56,7 +56,7 @@ class Completer:
             np.hstack([run.space.standardise(places), marks]), np.ones((1, len(places)), bool), self._odds
         )
         likely = self._likely_rows(len(places), conditions)
-        with progress_bar("Completing", "set", num) as bar:
+        with Progress("Completing", "set", num) as bar:
             for start in range(0, num, block):
                 chance = np.array(
                     [rng.random(2) for rng in map(generators(key), range(start, min(start + block, num)))]

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array
 
 from efdm_jax.data.collection import split_rows
 from efdm_jax.data.observed import checked_until, read_observed
@@ -16,6 +15,7 @@ from efdm_jax.sampling.conditions import Conditions, SetValues, Size, generators
 from efdm_jax.sampling.marks import draw_marks
 from efdm_jax.sampling.pooled import PoolCompleter, draw_pool
 from efdm_jax.sets import SetList, sizes_of
+from efdm_jax.shapes import Array
 from efdm_jax.tables.samples import GeneratedSet
 
 

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from efdm_jax.diffusion.reference import rates_given_size, size_law, tilted_weights
 from efdm_jax.errors import EfdmError
 from efdm_jax.runs.run import Run
+from efdm_jax.shapes import Array
 
 log = logging.getLogger(__name__)
 

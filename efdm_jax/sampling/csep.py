@@ -1,14 +1,16 @@
 """Forecasts of earthquakes as the catalogue forecasts of pyCSEP, in its CSV format."""
 
+from __future__ import annotations
+
 import itertools
 import re
 from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
-import polars as pl
 
 from efdm_jax.errors import EfdmError
+from efdm_jax.libraries import pl
 from efdm_jax.runs.run import Run
 from efdm_jax.sampling.forecasts import Forecast, Forecaster
 from efdm_jax.sets import sizes_of

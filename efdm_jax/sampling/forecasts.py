@@ -1,5 +1,7 @@
 """Sets for given periods, each from the events before it and, further ahead, from its own."""
 
+from __future__ import annotations
+
 import dataclasses
 import itertools
 import logging
@@ -8,14 +10,13 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import polars as pl
-from jaxtyping import Array
 
 from efdm_jax.data.collection import split_rows
 from efdm_jax.data.timeline import Timeline
 from efdm_jax.diffusion.counts import chances
 from efdm_jax.errors import EfdmError
 from efdm_jax.fitting.influence import Past
+from efdm_jax.libraries import pl
 from efdm_jax.methods.outlook import Outlook
 from efdm_jax.runs.pasts import Pasts, as_events
 from efdm_jax.runs.run import Run
@@ -23,10 +24,11 @@ from efdm_jax.sampling.batches import BatchSampler, of_size, typed_key
 from efdm_jax.sampling.earlier import history_of
 from efdm_jax.sampling.marks import draw_marks
 from efdm_jax.sets import SetList, sizes_of
+from efdm_jax.shapes import Array
 from efdm_jax.tables.attributes import CALENDAR, from_calendar
 from efdm_jax.tables.periods import days_in, first_day
 from efdm_jax.tables.samples import GeneratedSet, as_table
-from efdm_jax.training.progress import progress_bar
+from efdm_jax.training.progress import Progress
 
 log = logging.getLogger(__name__)
 
@@ -86,7 +88,7 @@ class Forecaster:
             raise EfdmError(f"The horizon must be a whole number, 1 or more, but is {horizon!r}.")
         pasts, each, full, unrecorded = Pasts(self._run, timeline), min(num, _BLOCK // horizon + 1), 0, set()
         units = ((origin, range(num)[at : at + each]) for origin in origins for at in range(0, num, each))
-        with progress_bar("Forecasting", "set", len(origins) * num * horizon) as bar:
+        with Progress("Forecasting", "set", len(origins) * num * horizon) as bar:
             while block := list(itertools.islice(units, max(_BLOCK // (each * horizon), 1))):
                 requests = [_Request(origin, origin, numbers, pasts(origin)) for origin, numbers in block]
                 unrecorded |= {one.origin for one in requests if not one.past.recorded[0]}

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array
 from scipy.special import ndtri
 
 from efdm_jax.errors import EfdmError
@@ -15,6 +14,7 @@ from efdm_jax.runs.run import Run
 from efdm_jax.sampling.batches import BatchSampler
 from efdm_jax.sampling.programs import results
 from efdm_jax.sets import PointSets, SetList, sizes_of
+from efdm_jax.shapes import Array
 
 _MARKS = 2**20  # folded into a set's key
 

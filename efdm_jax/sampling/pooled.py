@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 from scipy.spatial.distance import cdist
 
 from efdm_jax.errors import EfdmError
@@ -22,7 +21,8 @@ from efdm_jax.runs.run import Run
 from efdm_jax.sampling.batches import BatchSampler
 from efdm_jax.sampling.conditions import Conditions, SetValues, generators
 from efdm_jax.sets import PointSets, SetList, sizes_of
-from efdm_jax.training.progress import progress_bar
+from efdm_jax.shapes import Array
+from efdm_jax.training.progress import Progress
 
 log = logging.getLogger(__name__)
 
@@ -89,7 +89,7 @@ class PoolCompleter:
     ) -> Iterator[tuple[SetValues, SetList]]:
         """Batches of sets that start with the observed points, and whose size is among `sizes`."""
         likeness, batch = self.likeness(observed), self._sampler.block_size
-        with progress_bar("Completing", "set", num) as bar:
+        with Progress("Completing", "set", num) as bar:
             for start in range(0, num, batch):
                 rngs = list(map(generators(key), range(start, min(start + batch, num))))
                 lenders = [rng.choice(len(likeness), p=likeness) for rng in rngs]

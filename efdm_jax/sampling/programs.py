@@ -9,10 +9,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array
 
 from efdm_jax.networks.protocol import Params
 from efdm_jax.runs.run import Run
+from efdm_jax.shapes import Array
 from efdm_jax.training.hosts import to_host
 from efdm_jax.training.mesh import compiled, launch, on_cpu, place, shardings, slots_per_device
 

@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 from numpy.typing import ArrayLike
 
 from efdm_jax.errors import EfdmError
@@ -15,6 +14,7 @@ from efdm_jax.sampling.batches import of_any_size, of_size, typed_key
 from efdm_jax.sampling.conditions import Conditions
 from efdm_jax.sampling.marks import marks_of
 from efdm_jax.sets import PointSets
+from efdm_jax.shapes import Array
 from efdm_jax.tables.attributes import Column
 
 log = logging.getLogger(__name__)

@@ -1,8 +1,9 @@
 """Longitudes and latitudes with hemisphere letters, or in degrees, minutes and seconds."""
 
-import polars as pl
+from __future__ import annotations
 
 from efdm_jax.errors import EfdmError
+from efdm_jax.libraries import pl
 
 _NUMBER = r"\d+(?:[.,]\d+)?"
 _DEGREE, _MINUTE, _SECOND = "[°º˚*]|DEG|D", "['\u2032\u2019\u00b4]|M", "[\"\u2033\u201d]|''|\u2032\u2032"

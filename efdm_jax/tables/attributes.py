@@ -1,14 +1,16 @@
 """The columns that hold marks of points and covariates of sets: numbers, categories, and those the calendar gives."""
 
+from __future__ import annotations
+
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import polars as pl
 
 from efdm_jax.errors import EfdmError, unknown
+from efdm_jax.libraries import pl
 from efdm_jax.tables.numbers import NumberReader
 from efdm_jax.tables.table import cells_as_text, folded, from_text
 
@@ -21,7 +23,7 @@ CALENDAR = {
 }
 AS_CATEGORY = ":category"
 
-Cells = Sequence[tuple[NumberReader, pl.Series]]  # of one column, from each table with its way of writing numbers
+Cells = Sequence[tuple[NumberReader, "pl.Series"]]  # of one column, from each table with its way of writing numbers
 
 
 class Column(NamedTuple):
@@ -38,6 +40,10 @@ class Column(NamedTuple):
             return series
         labels = pl.Series(self.name, [level or None for level in self.levels], dtype=pl.String)
         return labels.gather(series.cast(pl.Int64))
+
+    def array(self, values: np.ndarray) -> np.ndarray:
+        """Numbers as they are, and labels as text, which is empty for NaN."""
+        return np.array([*self.levels, ""])[np.nan_to_num(values, nan=-1).astype(int)] if self.levels else values
 
     def look_alikes(self) -> list[str]:
         """Two levels that differ only in case, spacing or a full stop, if there are any."""
@@ -87,14 +93,19 @@ def parse_column(request: str, name: str, cells: Cells) -> tuple[Column, np.ndar
                 f"Mend those cells, or name the column as {name}{AS_CATEGORY}."
             )
     text = text.fill_null("").str.normalize("NFC")
-    if text.n_unique() > MOST_LEVELS:
+    column, indices = categories(name, text.unique().to_list())
+    return column, text.replace_strict(indices, return_dtype=pl.Float64).to_numpy()
+
+
+def categories(name: str, distinct: Collection[str]) -> tuple[Column, dict[str, int]]:
+    """The column whose cells are these, and the index of each among its levels."""
+    if len(distinct) > MOST_LEVELS:
         raise EfdmError(
-            f"Column {name!r} has {text.n_unique():,} categories, and the limit is {MOST_LEVELS}. Merge the rare ones."
+            f"Column {name!r} has {len(distinct):,} categories, and the limit is {MOST_LEVELS}. Merge the rare ones."
         )
-    labels = {cell: from_text(cell) for cell in text.unique()}
+    labels = {cell: from_text(cell) for cell in distinct}
     levels = tuple(sorted(set(labels.values()), key=_natural))
-    indices = {cell: levels.index(label) for cell, label in labels.items()}
-    return Column(name, levels), text.replace_strict(indices, return_dtype=pl.Float64).to_numpy()
+    return Column(name, levels), {cell: levels.index(label) for cell, label in labels.items()}
 
 
 def _natural(label: str) -> list[str]:
@@ -116,7 +127,7 @@ def of_each_set(
     result[index[filled]] = values[filled]
     if len(clashes := np.flatnonzero(filled & (values != result[index]))):
         row = clashes[0]
-        one, other = column.written(np.array([values[row], result[index[row]]]))
+        one, other = column.array(np.array([values[row], result[index[row]]])).tolist()
         raise EfdmError(
             f"The {role} {column.name!r} is both {one!r} and {other!r} in the set of {title(int(index[row]))}. "
             f"Give all rows of a set one value{', or name the column in --marks' * (role == 'covariate')}."

@@ -1,18 +1,17 @@
-"""Coordinate systems, each under one name: an authority's code, or else its WKT. pyproj is imported only for one."""
+"""Coordinate systems, each under one name: an authority's code, or else its WKT."""
 
 import functools
 from typing import Any
 
 import numpy as np
-import shapely
+
+from efdm_jax.libraries import pyproj, shapely
 
 DEGREES = "EPSG:4326"
 _EDGE_POINTS = 400  # along the extent of a shape, since its straight edges bend in another system
 
 
 def _parsed(crs: Any) -> Any:
-    import pyproj
-
     try:
         return pyproj.CRS.from_user_input(crs)
     except pyproj.exceptions.CRSError:
@@ -54,8 +53,6 @@ def could_be_degrees(x: np.ndarray, y: np.ndarray) -> bool:
 
 def transformed(shape: Any, source: str, target: str) -> Any:
     """None if there is no way from the one system to the other, or the shape lies beyond their reach."""
-    import pyproj
-
     try:
         move = pyproj.Transformer.from_crs(source, target, always_xy=True).transform
     except pyproj.exceptions.ProjError:

@@ -1,11 +1,13 @@
 """From cells to numbers, with decimal points or decimal commas, or as angles."""
 
+from __future__ import annotations
+
 import dataclasses
 
 import numpy as np
-import polars as pl
 
 from efdm_jax.errors import EfdmError
+from efdm_jax.libraries import pl
 from efdm_jax.tables.angles import read_angles
 from efdm_jax.tables.table import MISSING, cells_as_text
 

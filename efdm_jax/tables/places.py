@@ -1,21 +1,22 @@
 """Places that take one column: a geometry, in any of its encodings, or a pair of numbers."""
 
+from __future__ import annotations
+
 import dataclasses
 import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import polars as pl
-import shapely
 
 from efdm_jax.errors import EfdmError
+from efdm_jax.libraries import pl, shapely
 from efdm_jax.tables.columns import geographic_axes
 from efdm_jax.tables.crs import could_be_degrees, crs_name, in_degrees
 from efdm_jax.tables.numbers import NumberReader
 from efdm_jax.tables.table import Piece, Table, cells_as_text, folded
 
-Axes = tuple[list[pl.Series], np.ndarray | None]  # and the row of each point, if a row may have several
+Axes = tuple[list["pl.Series"], np.ndarray | None]  # and the row of each point, if a row may have several
 GEOGRAPHIC, PLANAR = ("longitude", "latitude", "altitude"), ("x", "y", "z")
 PAIR_ORDERS = (":latlon", ":lonlat", ":xy")
 _SRID = r"(?i)^SRID=(\d+);\s*"

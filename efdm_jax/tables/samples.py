@@ -3,15 +3,17 @@
 An empty set is one row with empty coordinates.
 """
 
+from __future__ import annotations
+
 import logging
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import polars as pl
 
 from efdm_jax.errors import EfdmError
+from efdm_jax.libraries import pl
 from efdm_jax.tables.attributes import Column
 from efdm_jax.tables.columns import geographic_axes
 from efdm_jax.tables.files import replacing

@@ -1,5 +1,7 @@
 """A table, whatever its format, and how its files and columns are found by name."""
 
+from __future__ import annotations
+
 import dataclasses
 import glob
 import re
@@ -7,11 +9,10 @@ import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-import polars as pl
-
 from efdm_jax.errors import EfdmError, unknown
+from efdm_jax.libraries import pl
 
-Piece = list[pl.Series]  # some columns of some consecutive rows
+Piece = list["pl.Series"]  # some columns of some consecutive rows
 PIECE_ROWS = 200_000
 MISSING = ["na", "n/a", "#n/a", "null", "none", "-", "\\n"]
 # A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first.

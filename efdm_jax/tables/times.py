@@ -1,14 +1,16 @@
 """The time of each row: from its date, its clock and its offset, in the time zone that cuts the days."""
 
+from __future__ import annotations
+
 import re
 import time
 from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
-import polars as pl
 
 from efdm_jax.errors import EfdmError
+from efdm_jax.libraries import pl
 from efdm_jax.tables import ORDERS, UNITS
 from efdm_jax.tables.dates import DAY, WrittenDate, read_date, settle_order, with_century
 from efdm_jax.tables.table import cells_as_text

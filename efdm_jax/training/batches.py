@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.spatial.transform import Rotation
-from jaxtyping import Array, Int
 
 from efdm_jax.data.dataset import Dataset, kept_size
 from efdm_jax.fitting.marks import EDGE, Marks
 from efdm_jax.fitting.space import Space
 from efdm_jax.sets import PointSets, sizes_of
+from efdm_jax.shapes import Array, Int
 
 
 class Batch(NamedTuple):

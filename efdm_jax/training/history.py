@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from efdm_jax.errors import EfdmError
+from efdm_jax.libraries import require
 from efdm_jax.tables.files import write_text
 
 RECORDS = 100  # about so many in each stage
@@ -35,12 +35,9 @@ def write_history(path: Path, records: list[Record]) -> None:
 @contextlib.contextmanager
 def tensorboard_log(folder: Path) -> Iterator[Callback]:
     """The folder is made with the first record, so a run that is refused leaves none."""
-    try:
-        from tensorboard.summary import Writer
-    except ImportError as error:
-        raise EfdmError("This needs TensorBoard. In a clone of efdm_jax, run: pip install '.[tensorboard]'") from error
+    summary = require("tensorboard.summary", "TensorBoard", "tensorboard")
     with contextlib.ExitStack() as held:
-        writer = functools.cache(lambda: held.enter_context(contextlib.closing(Writer(str(folder)))))
+        writer = functools.cache(lambda: held.enter_context(contextlib.closing(summary.Writer(str(folder)))))
 
         def write(record: Record) -> None:
             for name in sorted(record.keys() - {"step"}):

@@ -16,7 +16,7 @@ from efdm_jax.training.checkpoints import Checkpoints
 from efdm_jax.training.clock import Clock
 from efdm_jax.training.history import RECORDS, Callback, Record, read_history, write_history
 from efdm_jax.training.hosts import from_first, is_first
-from efdm_jax.training.progress import progress_bar
+from efdm_jax.training.progress import Progress
 from efdm_jax.training.schedule import Schedule
 from efdm_jax.training.step import Outcome, Stepper
 
@@ -106,7 +106,7 @@ class Trainer:
         cost = None if "train.validations" in self._options.fixed else self._validation_batches
         losses: list[float] = []
         earlier_group: tuple[Outcome, int] | None = None
-        with progress_bar("Training", "step", schedule.last, self.step) as bar:
+        with Progress("Training", "step", schedule.last, self.step) as bar:
             while not stopping:
                 if clock and self.step >= look_at:
                     look_at = self.follow(clock, schedule)
@@ -135,7 +135,7 @@ class Trainer:
                 record = {"step": group.start if earlier_group else self.step, "loss": self._finite_mean(losses)}
                 if validating:
                     record |= self._validate()
-                    bar.set_postfix_str(f"validation loss {record['validation_loss']:.4f}", refresh=False)
+                    bar.remark = f"validation loss {record['validation_loss']:.4f}"
                 elif saving and np.isinf(self._lowest).all():
                     self._kept = np.array(self._state.average)
                 if saving:

@@ -27,8 +27,8 @@ def on_cpu() -> bool:
 
 
 def compiled(lowered: Any) -> Any:
-    """XLA leaves half of a CPU's widest vectors unused unless it is asked. Optimising further only takes longer."""
-    options = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1}
+    """On a CPU, optimising further only takes longer."""
+    options = {"xla_backend_optimization_level": 1}
     options = {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
     return lowered.compile(compiler_options=options if on_cpu() else None)
 

@@ -4,10 +4,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
 
 from efdm_jax.methods.protocol import Learner
 from efdm_jax.networks.protocol import Params
+from efdm_jax.shapes import Array, Float
 from efdm_jax.training.batches import Batch, Batches
 
 

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array
 
 from efdm_jax.networks.protocol import Params
+from efdm_jax.shapes import Array
 from efdm_jax.training.batches import Batches, Picks
 from efdm_jax.training.history import RECORDS
 from efdm_jax.training.mesh import AXIS, compiled, on_cpu, place, shardings, slots_per_device

@@ -5,7 +5,6 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from efdm_jax.diffusion.ddpm import Chain
 from efdm_jax.diffusion.existence import clean_logit, copied_padding, from_slots, to_slots
@@ -14,6 +13,7 @@ from efdm_jax.diffusion.samplers import SAMPLERS
 from efdm_jax.methods.protocol import DataSummary, Frames, Sample
 from efdm_jax.networks.protocol import Network, Params
 from efdm_jax.sets import PointSets
+from efdm_jax.shapes import Array
 
 
 @dataclasses.dataclass(frozen=True)

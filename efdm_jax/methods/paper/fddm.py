@@ -4,7 +4,6 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
 
 from efdm_jax.diffusion.ddpm import Chain, NoisePredictor
 from efdm_jax.diffusion.samplers import SAMPLERS
@@ -12,6 +11,7 @@ from efdm_jax.methods import masked
 from efdm_jax.methods.protocol import DataSummary, Frames, Sample
 from efdm_jax.networks.protocol import Network, Params
 from efdm_jax.sets import PointSets
+from efdm_jax.shapes import Array, Bool, Float
 
 
 @dataclasses.dataclass(frozen=True)

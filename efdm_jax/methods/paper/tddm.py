@@ -5,7 +5,6 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from efdm_jax.diffusion import jumps
 from efdm_jax.diffusion.forward import diffuse, scales
@@ -14,6 +13,7 @@ from efdm_jax.methods.protocol import DataSummary, Frames, Sample
 from efdm_jax.networks.jump import JumpOutput
 from efdm_jax.networks.protocol import Network, Params
 from efdm_jax.sets import PointSets
+from efdm_jax.shapes import Array
 
 _EARLIEST = 1e-3  # the least t in training, and the least sigma by which a score is divided
 _BIRTHS_PER_STEP = 0.52  # at most one point is born in a step, so the fast rate times its length must stay below this

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
 
 from efdm_jax.diffusion.existence import copied_padding
 from efdm_jax.diffusion.typed import classes_of, from_classes, logit_codes
@@ -14,6 +13,7 @@ from efdm_jax.methods.paper.efdm import PaperEfdm
 from efdm_jax.methods.protocol import DataSummary, Frames, Method, Sample, fewest_steps
 from efdm_jax.networks.protocol import Network, Params
 from efdm_jax.sets import PointSets
+from efdm_jax.shapes import Array
 
 
 @dataclasses.dataclass(frozen=True)

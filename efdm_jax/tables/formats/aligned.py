@@ -6,9 +6,9 @@ import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-import polars as pl
 
 from efdm_jax.errors import EfdmError
+from efdm_jax.libraries import pl
 from efdm_jax.tables.formats.quoting import BLANK, COMMENT, Tally, unescaped
 from efdm_jax.tables.formats.rows import TOP_ROWS, Header, Row, find_header, is_value, row_pieces
 from efdm_jax.tables.table import Piece, folded

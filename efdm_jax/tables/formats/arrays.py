@@ -1,5 +1,7 @@
 """NumPy's .npz. docs/your-data.md lists the layouts."""
 
+from __future__ import annotations
+
 import io
 import shutil
 import tempfile
@@ -9,9 +11,9 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
-import polars as pl
 
 from efdm_jax.errors import EfdmError
+from efdm_jax.libraries import pl
 from efdm_jax.tables.columns import axis_names
 from efdm_jax.tables.formats.archives import Member
 from efdm_jax.tables.limits import check_dimensions

@@ -3,9 +3,8 @@
 import itertools
 from collections.abc import Iterator, Sequence
 
-import polars as pl
-
 from efdm_jax.errors import EfdmError
+from efdm_jax.libraries import pl
 from efdm_jax.tables.formats.aligned import aligned_layout
 from efdm_jax.tables.formats.archives import Member
 from efdm_jax.tables.formats.quoting import BLANK, Records, Tally

@@ -1,13 +1,11 @@
 """pandas and GeoPandas frames, in and out. Neither package is imported unless the caller asks for a frame."""
 
-import importlib
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import polars as pl
-import shapely
-
-from efdm_jax.errors import EfdmError
+from efdm_jax.libraries import pl, require, shapely
 from efdm_jax.tables.crs import crs_name
 from efdm_jax.tables.formats.arrays import array_column
 from efdm_jax.tables.places import split_geometry, with_geometry
@@ -46,11 +44,7 @@ def _column(values: Any) -> pl.Series:
 
 
 def as_frame(table: pl.DataFrame, coords: Sequence[str], crs: str, geometry: bool) -> Any:
-    package = "geopandas" if geometry else "pandas"
-    try:
-        library = importlib.import_module(package)
-    except ImportError as error:
-        raise EfdmError(f"This needs {package}. Run: pip install {package}") from error
+    library = require("geopandas" if geometry else "pandas")
     shapes, table = split_geometry(table, coords) if geometry else (None, table)
     columns = {column.name: column.to_numpy() for column in table.iter_columns()}
     return library.GeoDataFrame(columns, geometry=shapes, crs=crs or None) if geometry else library.DataFrame(columns)

@@ -1,5 +1,7 @@
 """GeoJSON points, in and out. Properties are the other columns."""
 
+from __future__ import annotations
+
 import dataclasses
 import json
 import re
@@ -8,10 +10,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import polars as pl
-import shapely
 
 from efdm_jax.errors import EfdmError
+from efdm_jax.libraries import pl, shapely
 from efdm_jax.tables.crs import DEGREES, crs_name, in_degrees
 from efdm_jax.tables.formats.archives import Member
 from efdm_jax.tables.formats.text import whole_text

@@ -1,8 +1,9 @@
 """Shapefiles, GeoPackage and FlatGeobuf, in and out, through pyogrio."""
 
+from __future__ import annotations
+
 import contextlib
 import functools
-import importlib
 import logging
 import shutil
 import tempfile
@@ -12,10 +13,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import polars as pl
-import shapely
-
 from efdm_jax.errors import EfdmError
+from efdm_jax.libraries import pl, require, shapely
 from efdm_jax.tables.crs import crs_name
 from efdm_jax.tables.files import replacing
 from efdm_jax.tables.formats.archives import Member
@@ -34,13 +33,7 @@ _LONGEST_FIELD = 10  # bytes, in a shapefile
 
 
 def pyogrio() -> Any:
-    try:
-        return importlib.import_module("pyogrio")
-    except ImportError as error:
-        raise EfdmError(
-            f"Shapefiles, GeoPackage and FlatGeobuf need pyogrio, which cannot be imported ({error}). "
-            "In a clone of efdm_jax, run: pip install '.[gis]'"
-        ) from error
+    return require("pyogrio", extra="gis")
 
 
 def gis_suffix(start: bytes) -> str:

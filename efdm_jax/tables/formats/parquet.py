@@ -1,5 +1,7 @@
 """Parquet, and GeoParquet."""
 
+from __future__ import annotations
+
 import contextlib
 import io
 import json
@@ -8,10 +10,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import polars as pl
-import shapely
-
 from efdm_jax.errors import EfdmError
+from efdm_jax.libraries import pl, shapely
 from efdm_jax.tables.crs import DEGREES, as_projjson, crs_name
 from efdm_jax.tables.formats.archives import Member
 from efdm_jax.tables.places import Layer, split_geometry

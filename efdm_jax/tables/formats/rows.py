@@ -6,8 +6,7 @@ import statistics
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-import polars as pl
-
+from efdm_jax.libraries import pl
 from efdm_jax.tables.table import MISSING, PIECE_ROWS, Piece, folded, from_text
 
 Row = list[str]

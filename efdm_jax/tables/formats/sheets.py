@@ -6,18 +6,17 @@ from collections.abc import Sequence
 from typing import Any
 
 from efdm_jax.errors import EfdmError
+from efdm_jax.libraries import calamine
 from efdm_jax.tables.formats.archives import Member
 from efdm_jax.tables.formats.rows import TOP_ROWS, find_header, row_pieces
 from efdm_jax.tables.table import Table
 
 
 def sheet_tables(member: Member, wanted: Sequence[str]) -> list[Table]:
-    import python_calamine
-
     try:
-        book = python_calamine.load_workbook(io.BytesIO(member.whole()))
+        book = calamine.load_workbook(io.BytesIO(member.whole()))
         sheets = {name: book.get_sheet_by_name(name).to_python() for name in book.sheet_names}
-    except python_calamine.CalamineError as error:
+    except calamine.CalamineError as error:
         raise EfdmError(f"{member.name} cannot be read as a workbook: {error}. Save it as .xlsx or CSV.") from error
     tables = []
     for name, cells in sheets.items():
