@@ -187,7 +187,7 @@ def test_layers_are_chosen_as_sheets_are(tmp_path):
 def test_without_pyogrio_the_message_names_it(tmp_path, monkeypatch):
     geoframe(4326).to_file(tmp_path / "a.fgb")
     monkeypatch.setitem(sys.modules, "pyogrio", None)
-    with pytest.raises(EfdmError, match=r"need pyogrio.*\[gis\]"):
+    with pytest.raises(EfdmError, match=r"needs pyogrio.*\[gis\]"):
         read_events([str(tmp_path / "a.fgb")], ReadOptions(set="t"))
     with pytest.raises(EfdmError, match="need pyogrio"):
         samples.check_output(tmp_path / "b.shp")
