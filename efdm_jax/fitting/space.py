@@ -8,6 +8,8 @@ from scipy.spatial import KDTree
 _MOST_SITES = 4096
 _NEW_SITE_RATE = 0.005  # the largest share of points that may lie on a place seen only once
 _DECIMALS = range(7)
+_CORE = (0.025, 0.975)
+_FENCE = 5.0  # in widths of the core; for a Gaussian that is 21 standard deviations from the mean
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,10 +54,18 @@ class Space:
         return points
 
 
-def fit_space(points: np.ndarray, inliers: np.ndarray, snap: bool) -> Space:
-    """Scale by the inliers among the pooled training points and, if `snap`, look for sites or rounding."""
+def in_core(points: np.ndarray) -> np.ndarray:
+    """Which points are not far from the bulk of them."""
+    low = np.quantile(points, _CORE[0], axis=0, method="higher")
+    high = np.quantile(points, _CORE[1], axis=0, method="lower")
+    reach = np.where(high > low, _FENCE * (high - low), np.inf)
+    return ((points >= low - reach) & (points <= high + reach)).all(axis=1)
+
+
+def fit_space(points: np.ndarray, snap: bool) -> Space:
+    """Scale by the core of the pooled training points and, if `snap`, look for sites or rounding."""
     dim = points.shape[1]
-    core = points[inliers]
+    core = points[in_core(points)]
     constant = np.ptp(points, axis=0) == 0
     spread = np.where(np.ptp(core, axis=0) > 0, core.std(axis=0), points.std(axis=0))
     mean, scale = np.where(constant, points[0], core.mean(axis=0)), np.where(constant, 0.0, spread)

@@ -9,7 +9,6 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from efdm_jax.configs.settings import flatten
-from efdm_jax.data.cleaning import far_outliers
 from efdm_jax.data.collection import SPLITS, Collection, split_rows
 from efdm_jax.data.dataset import Dataset, describe, kept_size, thin
 from efdm_jax.diffusion.reference import Reference, sharp_level
@@ -55,7 +54,7 @@ def plan_run(config: ConfigDict, found: Collection, dataset: Dataset, network: N
     """For points at fixed places, such as events: each axis is scaled by itself, and large sets may be thinned."""
     slots, dim = event_slots(config, found, dataset, network), len(found.coords)
     pooled = np.concatenate(dataset.train)[:, :dim]
-    space = fit_space(pooled, ~far_outliers(pooled), config.data.snap)
+    space = fit_space(pooled, config.data.snap)
     run = summarise(config, found, dataset, space, slots, network, f" A generated set has at most {slots:,} points.")
     if found.types and not found.marks:
         typed = list(map(space.standardise_typed, dataset.thinned("train")))

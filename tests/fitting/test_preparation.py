@@ -5,7 +5,6 @@ import pytest
 
 from efdm_jax import EfdmError
 from efdm_jax.configs import find_config
-from efdm_jax.data.cleaning import far_outliers
 from efdm_jax.data.collection import from_sets
 from efdm_jax.data.split import split_sets
 from efdm_jax.fitting.space import fit_space
@@ -13,7 +12,7 @@ from efdm_jax.runs.planning import plan_run
 
 
 def space_of(points):
-    return fit_space(points, ~far_outliers(points), snap=True)
+    return fit_space(points, snap=True)
 
 
 def test_each_set_lands_whole_in_one_split():
