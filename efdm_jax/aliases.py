@@ -61,7 +61,7 @@ _NAMES = {
     "sampling": {"Sampler": "sampling.batches:BatchSampler"},
     "sampling.completion": _each("{}", "sampling.pooled:{}", "Pool draw_pool"),
     "sampling.conditional": {"Oracle": "ConditionalSampler", "Question": "Conditioning"},
-    "tables.samples": {"Described": "GeneratedSet", "read_samples": "data.events:read_samples"},
+    "tables.samples": {"read_samples": "data.events:read_samples"},
 }
 
 

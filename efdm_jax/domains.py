@@ -26,7 +26,7 @@ from efdm_jax.sampling.batches import BatchSampler
 from efdm_jax.sampling.conditional import ConditionalSampler, Conditioning
 from efdm_jax.sets import SetList
 from efdm_jax.tables.attributes import TYPE, Column
-from efdm_jax.tables.samples import GeneratedSet, check_output, write_generated
+from efdm_jax.tables.samples import Generated, check_output, write_generated
 
 if TYPE_CHECKING:
     from efdm_jax.evaluation.comparison import Experiments
@@ -65,7 +65,7 @@ class Scores(NamedTuple):
 
 
 class Generator(Protocol):
-    def generate(self, key: Any, num: int, steps: int | None, conditioning: Conditioning) -> Iterator[GeneratedSet]: ...
+    def generate(self, key: Any, num: int, steps: int | None, conditioning: Conditioning) -> Iterator[Generated]: ...
 
 
 class Domain(Protocol):
@@ -83,7 +83,7 @@ class Domain(Protocol):
 
     def check_output(self, path: Path, run: Run) -> None: ...
 
-    def write(self, path: Path, run: Run, sets: Iterable[GeneratedSet]) -> None: ...
+    def write(self, path: Path, run: Run, blocks: Iterable[Generated]) -> None: ...
 
     def score(self, scoring: Scoring) -> Scores: ...
 
@@ -116,8 +116,8 @@ class Events:
     def check_output(self, path: Path, run: Run) -> None:
         check_output(path, run.coords)
 
-    def write(self, path: Path, run: Run, sets: Iterable[GeneratedSet]) -> None:
-        write_generated(path, sets, run.coords, run.point_columns + run.covariates.columns, run.crs)
+    def write(self, path: Path, run: Run, blocks: Iterable[Generated]) -> None:
+        write_generated(path, blocks, run.coords, run.point_columns + run.covariates.columns, run.crs)
 
     def score(self, scoring: Scoring) -> Scores:
         from efdm_jax.evaluation.backtest import backtest

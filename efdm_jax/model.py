@@ -26,7 +26,7 @@ from efdm_jax.sets import PointSets, SetList, typed_rows
 from efdm_jax.tables.attributes import Column
 from efdm_jax.tables.files import write_text
 from efdm_jax.tables.formats.frames import as_frame
-from efdm_jax.tables.samples import as_table
+from efdm_jax.tables.samples import Generated, as_table
 
 
 class Trajectory(NamedTuple):
@@ -89,15 +89,14 @@ class Model:
             fragment: Points that start each such set, where they are: a file, or their symbols and (n, 3) positions.
         """
         conditioning = Conditioning(size, given, observed, region, until, formula, fragment)
-        sets = list(self._conditional.generate(_checked(key), num, steps, conditioning))
+        blocks = list(self._conditional.generate(_checked(key), num, steps, conditioning))
         run, dim = self._trained.run, len(self.coords)
-        padded = PointSets.from_list([one.rows for one in sets])
+        rows, mask = _padded(blocks)
         columns, types = run.point_columns, None
         if self.types:
-            columns, types = columns[:-1], padded.points[..., -1].astype(np.int32)
-        marks = _by_name(columns, padded.points[..., dim:])
-        covariates = _by_name(run.covariates.columns, np.stack([one.covariates for one in sets]))
-        return PointSets(padded.points[..., :dim], padded.mask, types, marks, covariates)
+            columns, types = columns[:-1], rows[..., -1].astype(np.int32)
+        covariates = _by_name(run.covariates.columns, np.concatenate([block.covariates for block in blocks]))
+        return PointSets(rows[..., :dim], mask, types, _by_name(columns, rows[..., dim:]), covariates)
 
     def sampler(
         self,
@@ -139,9 +138,9 @@ class Model:
     ) -> Any:
         """The same sets as a pandas frame with the columns of `efdm sample` or, with `geometry`, a GeoPandas one."""
         conditioning = Conditioning(size, given, observed, region, until, formula, fragment)
-        sets = list(self._conditional.generate(_checked(key), num, steps, conditioning))
+        block = Generated.joined(self._conditional.generate(_checked(key), num, steps, conditioning))
         run = self._trained.run
-        table = as_table(sets, self.coords, run.point_columns + run.covariates.columns)
+        table = as_table(block, self.coords, run.point_columns + run.covariates.columns)
         return as_frame(table, self.coords, run.crs, geometry)
 
     def forecast(
@@ -224,6 +223,17 @@ def load(
         raise EfdmError("Give either the path of a run or the name of a pretrained model.")
     folder = pretrained_directory(str(pretrained)).path if path is None else Path(path)
     return Model(RunDirectory(folder, network).read_trained())
+
+
+def _padded(blocks: list[Generated]) -> tuple[np.ndarray, np.ndarray]:
+    """(sets, slots, columns), and the mask."""
+    sizes = np.concatenate([block.sizes for block in blocks])
+    mask = np.arange(sizes.max()) < sizes[:, None]
+    padded, first = np.zeros((*mask.shape, blocks[0].rows.shape[1])), 0
+    for block in blocks:
+        own = slice(first, first := first + len(block.sizes))
+        padded[own][mask[own]] = block.rows
+    return padded, mask
 
 
 def _by_name(columns: Sequence[Column], values: np.ndarray) -> dict[str, np.ndarray] | None:

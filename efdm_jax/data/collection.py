@@ -1,6 +1,7 @@
 """Sets as a source delivers them, with an account of everything that was left out."""
 
 import dataclasses
+import itertools
 from collections import Counter
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -81,4 +82,4 @@ def from_sets(sets: SetList) -> Collection:
 
 
 def split_rows(rows: np.ndarray, sizes: np.ndarray) -> SetList:
-    return np.split(rows, np.cumsum(sizes)[:-1]) if len(sizes) else []
+    return [rows[start:end] for start, end in itertools.pairwise([0, *np.cumsum(sizes).tolist()])]

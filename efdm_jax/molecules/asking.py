@@ -25,7 +25,7 @@ from efdm_jax.sampling.conditional import ConditionalSampler, Conditioning
 from efdm_jax.sets import PointSets
 from efdm_jax.shapes import Array
 from efdm_jax.tables.attributes import Column
-from efdm_jax.tables.samples import GeneratedSet
+from efdm_jax.tables.samples import Generated
 from efdm_jax.training.progress import Progress
 
 log = logging.getLogger(__name__)
@@ -42,7 +42,7 @@ class MoleculeSampler:
     def __init__(self, sampler: BatchSampler) -> None:
         self._sampler, self._run, self._plain = sampler, sampler.run, ConditionalSampler(sampler)
 
-    def generate(self, key: Array, num: int, steps: int | None, conditioning: Conditioning) -> Iterator[GeneratedSet]:
+    def generate(self, key: Array, num: int, steps: int | None, conditioning: Conditioning) -> Iterator[Generated]:
         formula, fragment, given = conditioning.formula, conditioning.fragment, conditioning.given
         if formula is None and fragment is None and not given:
             return self._plain.generate(key, num, steps, conditioning)
@@ -58,7 +58,7 @@ class MoleculeSampler:
         question = _Question(self._run, formula, fragment, given or {})
         return self._answered(typed_key(key), num, self._sampler.checked_steps(steps, num), question)
 
-    def _answered(self, key: Array, num: int, steps: int, question: "_Question") -> Iterator[GeneratedSet]:
+    def _answered(self, key: Array, num: int, steps: int, question: "_Question") -> Iterator[Generated]:
         sampler, block = self._sampler, self._sampler.block_size
 
         def inputs(rows: np.ndarray, _: int) -> tuple[Any, ...]:
@@ -67,8 +67,8 @@ class MoleculeSampler:
         with Progress("Sampling", "set", num) as bar:
             for first in range(0, num, block):
                 sizes = np.zeros(min(block, num - first), int)
-                for rows in sampler.decode(sampler.programs.start(question.task, key, first, steps, sizes, inputs)):
-                    yield GeneratedSet(question.in_place(rows), np.empty(0))
+                sets = sampler.decode(sampler.programs.start(question.task, key, first, steps, sizes, inputs))
+                yield Generated.of(list(map(question.in_place, sets)))
                 bar.update(len(sizes))
 
 

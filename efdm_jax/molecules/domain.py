@@ -19,7 +19,8 @@ from efdm_jax.molecules.output import check_molecule_output, write_molecules
 from efdm_jax.molecules.planning import molecule_slots, plan_molecules
 from efdm_jax.molecules.qm9 import read_qm9
 from efdm_jax.runs.run import Run
-from efdm_jax.tables.samples import GeneratedSet
+from efdm_jax.tables.samples import Generated
+from efdm_jax.threads import one_ahead
 
 if TYPE_CHECKING:
     from efdm_jax.evaluation.comparison import Experiments
@@ -43,8 +44,8 @@ class Molecules:
     def check_output(self, path: Path, run: Run) -> None:
         check_molecule_output(path)
 
-    def write(self, path: Path, run: Run, sets: Iterable[GeneratedSet]) -> None:
-        write_molecules(path, (one.rows for one in sets), run.types)
+    def write(self, path: Path, run: Run, blocks: Iterable[Generated]) -> None:
+        write_molecules(path, (rows for block in one_ahead(blocks) for rows in block.sets), run.types)
 
     def score(self, scoring: Scoring) -> Scores:
         from efdm_jax.evaluation.comparison import cost

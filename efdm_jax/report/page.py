@@ -17,6 +17,7 @@ from efdm_jax.runs.storage import Trained
 from efdm_jax.sampling.batches import BatchSampler
 from efdm_jax.sampling.conditional import ConditionalSampler, Conditioning
 from efdm_jax.sets import PointSets, SetList, sizes_of
+from efdm_jax.tables.samples import Generated
 
 
 def render_report(
@@ -67,13 +68,13 @@ def render_report(
 
 def _attribute_pictures(sampler: BatchSampler, dataset: Dataset, num: int) -> dict[str, Any]:
     run, pictures, splits = sampler.run, {}, ("train", "test")
-    drawn = list(ConditionalSampler(sampler).generate(jax.random.key(0), num, None, Conditioning()))
-    sides = [*map(dataset.thinned, splits), [one.rows for one in drawn]]
+    drawn = Generated.joined(ConditionalSampler(sampler).generate(jax.random.key(0), num, None, Conditioning()))
+    sides = [*map(dataset.thinned, splits), drawn.sets]
     if run.marks.columns:
         marks = [np.concatenate(sets)[:, len(run.coords) :] for sets in sides]
         pictures["marks"] = process_figures.mark_laws(run.marks.columns, marks)
     if run.covariates.columns:
-        values = [*(dataset.covariates[split] for split in splits), np.stack([one.covariates for one in drawn])]
+        values = [*(dataset.covariates[split] for split in splits), drawn.covariates]
         settings = list(zip(values, map(sizes_of, sides), strict=True))
         pictures["covariates"] = process_figures.sizes_by_covariate(run.covariates.columns, settings)
     return pictures

@@ -16,7 +16,7 @@ from efdm_jax.sampling.marks import draw_marks
 from efdm_jax.sampling.pooled import PoolCompleter, draw_pool
 from efdm_jax.sets import SetList, sizes_of
 from efdm_jax.shapes import Array
-from efdm_jax.tables.samples import GeneratedSet
+from efdm_jax.tables.samples import Generated
 
 
 class Conditioning(NamedTuple):
@@ -42,7 +42,7 @@ class ConditionalSampler:
         self._sampler, self._run = sampler, sampler.run
         self._kept: dict[str, tuple[Any, Any]] = {}
 
-    def generate(self, key: Array, num: int, steps: int | None, conditioning: Conditioning) -> Iterator[GeneratedSet]:
+    def generate(self, key: Array, num: int, steps: int | None, conditioning: Conditioning) -> Iterator[Generated]:
         """Coordinates are as they are written."""
         if conditioning.formula is not None or conditioning.fragment is not None:
             raise EfdmError("This model is of events, which take no formula and no fragment. Leave those out.")
@@ -57,10 +57,11 @@ class ConditionalSampler:
             if run.marks.columns:
                 sets = self._marked(key, first, sets, settings, seen)
             first += len(sets)
-            for rows, values in zip(map(run.as_written, sets), settings.values, strict=True):
-                if len(observed):  # to the last digit, whatever the way through the model did to them
-                    rows[: len(observed)] = np.where(np.isnan(observed), rows[: len(observed)], observed)
-                yield GeneratedSet(rows, values)
+            rows, sizes, values = Generated.of(sets, settings.values)
+            rows, given = run.as_written(rows), (np.cumsum(sizes) - sizes)[:, None] + np.arange(len(observed))
+            # To the last digit, whatever the way through the model did to them.
+            rows[given, : observed.shape[1]] = np.where(np.isnan(observed), rows[given, : observed.shape[1]], observed)
+            yield Generated(rows, sizes, values)
 
     def _seen(self, conditioning: Conditioning) -> _Seen:
         run, dim = self._run, len(self._run.coords)

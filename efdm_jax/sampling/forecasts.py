@@ -27,7 +27,7 @@ from efdm_jax.sets import SetList, sizes_of
 from efdm_jax.shapes import Array
 from efdm_jax.tables.attributes import CALENDAR, from_calendar
 from efdm_jax.tables.periods import days_in, first_day
-from efdm_jax.tables.samples import GeneratedSet, as_table
+from efdm_jax.tables.samples import Generated, as_table
 from efdm_jax.training.progress import Progress
 
 log = logging.getLogger(__name__)
@@ -46,8 +46,8 @@ class Forecast(NamedTuple):
     covariates: np.ndarray
 
     def table(self, run: Run, with_origin: bool) -> pl.DataFrame:
-        sets = list(map(GeneratedSet, map(run.as_written, self.sets), self.covariates))
-        table = as_table(sets, run.coords, run.point_columns + run.covariates.columns, self.first)
+        block = Generated.of(list(map(run.as_written, self.sets)), self.covariates)
+        table = as_table(block, run.coords, run.point_columns + run.covariates.columns, self.first)
         period, origin = (pl.lit(str(first_day(one, run.config.data.every))) for one in (self.period, self.origin))
         table = table.select(period.alias("period"), pl.all())
         return table.with_columns(origin=origin) if with_origin else table

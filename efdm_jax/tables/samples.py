@@ -5,10 +5,11 @@ An empty set is one row with empty coordinates.
 
 from __future__ import annotations
 
+import itertools
 import logging
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence, Sized
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -23,13 +24,32 @@ from efdm_jax.tables.formats.gis import gis_ending, pyogrio, write_gis
 from efdm_jax.tables.formats.parquet import write_geoparquet, write_parquet
 from efdm_jax.tables.places import geometry_columns
 from efdm_jax.tables.table import PIECE_ROWS, as_text
+from efdm_jax.threads import one_ahead
 
 log = logging.getLogger(__name__)
 
+Rows = TypeVar("Rows", bound=Sized)
 
-class GeneratedSet(NamedTuple):
-    rows: np.ndarray  # the coordinates of one set's points, and then their marks
-    covariates: np.ndarray
+
+class Generated(NamedTuple):
+    """Consecutive sets. They travel in such blocks, since work for each set by itself would hold a GPU back."""
+
+    rows: np.ndarray  # of one set after another: the coordinates of a point, and then its marks
+    sizes: np.ndarray
+    covariates: np.ndarray  # (sets, covariates)
+
+    @classmethod
+    def of(cls, sets: Sequence[np.ndarray], covariates: np.ndarray | None = None) -> Generated:
+        sizes = np.fromiter(map(len, sets), np.int64, len(sets))
+        return cls(np.concatenate(sets), sizes, np.empty((len(sets), 0)) if covariates is None else covariates)
+
+    @classmethod
+    def joined(cls, blocks: Iterable[Generated]) -> Generated:
+        return cls(*map(np.concatenate, zip(*blocks, strict=True)))
+
+    @property
+    def sets(self) -> list[np.ndarray]:
+        return [self.rows[start:end] for start, end in itertools.pairwise([0, *np.cumsum(self.sizes).tolist()])]
 
 
 def check_output(path: Path, coords: Sequence[str] = ("x", "y")) -> None:
@@ -45,33 +65,37 @@ def check_output(path: Path, coords: Sequence[str] = ("x", "y")) -> None:
         pyogrio()
 
 
-def as_table(
-    sets: Sequence[GeneratedSet], coords: Sequence[str], extras: Sequence[Column], first: int = 0
-) -> pl.DataFrame:
+def as_table(block: Generated, coords: Sequence[str], extras: Sequence[Column], first: int = 0) -> pl.DataFrame:
     """`extras` are the marks and then the covariates."""
-    rows = [one.rows if len(one.rows) else np.full((1, one.rows.shape[1]), np.nan) for one in sets]
-    index = np.repeat(np.arange(len(rows)), [len(points) for points in rows])
-    cells = [*np.concatenate(rows).T, *np.stack([one.covariates for one in sets])[index].T]
+    rows, lines = block.rows, np.maximum(block.sizes, 1)
+    if not block.sizes.all():
+        rows = np.insert(rows, np.cumsum(block.sizes)[block.sizes == 0], np.nan, axis=0)
+    cells = [*rows.T, *block.covariates.T.repeat(lines, axis=1)]
     columns = [column.written(values) for column, values in zip((*map(Column, coords), *extras), cells, strict=True)]
-    return pl.DataFrame([pl.Series("set", first + index), *columns])
+    return pl.DataFrame([pl.Series("set", np.arange(first, first + len(lines)).repeat(lines)), *columns])
 
 
 def write_samples(path: Path, sets: Iterable[np.ndarray], coords: Sequence[str], crs: str = "") -> None:
-    write_generated(path, (GeneratedSet(points, np.empty(0)) for points in sets), coords, (), crs)
+    write_generated(path, map(Generated.of, _runs(sets)), coords, (), crs)
 
 
 def write_generated(
-    path: Path, sets: Iterable[GeneratedSet], coords: Sequence[str], extras: Sequence[Column], crs: str
+    path: Path, blocks: Iterable[Generated], coords: Sequence[str], extras: Sequence[Column], crs: str
 ) -> None:
     """The sets are taken as they come, so their number does not bear on the memory, save for `extras` in .npz."""
     if path.suffix.lower() != ".npz" or extras:
-        write_tables(
-            path, (as_table(piece, coords, extras, first) for first, piece in _pieces(sets)), coords, extras, crs
-        )
+        write_tables(path, one_ahead(_tables(blocks, coords, extras)), coords, extras, crs)
         return
     check_output(path, coords)
     with replacing(path) as scratch:
-        write_npz(scratch, (one.rows for one in sets), coords)
+        write_npz(scratch, (points for block in one_ahead(blocks) for points in block.sets), coords)
+
+
+def _tables(blocks: Iterable[Generated], coords: Sequence[str], extras: Sequence[Column]) -> Iterator[pl.DataFrame]:
+    first = 0
+    for block in blocks:
+        yield as_table(block, coords, extras, first)
+        first += len(block.sizes)
 
 
 def write_tables(
@@ -105,23 +129,16 @@ def write_tables(
 
 def in_pieces(tables: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
     """Small tables, joined into those of a size that is written well."""
-    piece: list[pl.DataFrame] = []
-    for table in tables:
-        piece.append(table)
-        if sum(map(len, piece)) >= PIECE_ROWS:
-            yield pl.concat(piece, rechunk=True)
-            piece = []
-    if piece:
-        yield pl.concat(piece, rechunk=True)
+    return (pl.concat(run, rechunk=True) for run in _runs(tables))
 
 
-def _pieces(sets: Iterable[GeneratedSet]) -> Iterator[tuple[int, list[GeneratedSet]]]:
-    """Runs of sets, each with the number of its first."""
-    first, rows, piece = 0, 0, []
-    for one in sets:
-        piece.append(one)
-        if (rows := rows + len(one.rows) + 1) >= PIECE_ROWS:
-            yield first, piece
-            first, rows, piece = first + len(piece), 0, []
-    if piece:
-        yield first, piece
+def _runs(parts: Iterable[Rows]) -> Iterator[list[Rows]]:
+    """Consecutive parts with about `PIECE_ROWS` rows in all."""
+    rows, run = 0, []
+    for part in parts:
+        run.append(part)
+        if (rows := rows + len(part) + 1) >= PIECE_ROWS:
+            yield run
+            rows, run = 0, []
+    if run:
+        yield run

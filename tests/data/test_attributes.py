@@ -16,7 +16,7 @@ from efdm_jax.data.window import Window
 from efdm_jax.fitting.covariates import Covariates
 from efdm_jax.fitting.marks import Marks
 from efdm_jax.tables.attributes import Column
-from efdm_jax.tables.samples import GeneratedSet, write_generated
+from efdm_jax.tables.samples import Generated, write_generated
 
 TRIPS = """when;x;y;kind;fare;rain;zone
 2021-01-02 06:30:15;1,5;2;b;1,25;0,5;7
@@ -125,7 +125,7 @@ def test_covariates_that_are_not_given_come_from_like_sets():
 def test_samples_with_marks_and_covariates_read_back(tmp_path, suffix):
     extras = Column("kind", ("", "=A1", "b, c")), Column("fare"), Column("rain")
     rows = np.array([[1.5, 2.5, 0, -1.25], [3.5, 4.5, 1, 2], [5.5, 6.5, 2, 3]])
-    sets = [GeneratedSet(rows, np.array([0.5])), GeneratedSet(rows[:0], np.array([7.0]))]
+    sets = [Generated.of([rows, rows[:0]], np.array([[0.5], [7.0]]))]
     write_generated(path := tmp_path / f"a.{suffix}", sets, ("x", "y"), extras, "")
     found = read_events([str(path)], ReadOptions(marks=["kind", "fare"], covariates=["rain"]))
     assert found.marks + found.covariates == extras

@@ -15,7 +15,7 @@ from efdm_jax.data.cleaning import clean
 from efdm_jax.data.events import ReadOptions, read_events, read_samples
 from efdm_jax.tables import samples
 from efdm_jax.tables.attributes import Column
-from efdm_jax.tables.samples import GeneratedSet, write_generated
+from efdm_jax.tables.samples import Generated, write_generated
 
 POINT = shapely.Point(-71.5, 42.25)
 
@@ -143,7 +143,7 @@ def test_what_geopandas_writes_is_read(tmp_path, suffix, crs):
 def test_geopandas_reads_what_is_written(tmp_path, monkeypatch, suffix, crs):
     monkeypatch.setattr(samples, "PIECE_ROWS", 2)
     rows = [np.array([[55.5, -3.25, 0], [56, -1, 1]]), np.empty((0, 3)), np.array([[55.75, -3.5, 1]])]
-    sets, path = (GeneratedSet(one, np.empty(0)) for one in rows), tmp_path / f"a.{suffix}"
+    sets, path = [Generated.of(rows)], tmp_path / f"a.{suffix}"
     write_generated(path, sets, ("lat", "lon"), [Column("kind", ("é", "=b"))], crs)
     frame = (geopandas.read_parquet if "parquet" in suffix else geopandas.read_file)(path)
     assert frame.geometry.to_wkt().fillna("").tolist() == [
@@ -160,7 +160,7 @@ def test_geopandas_reads_what_is_written(tmp_path, monkeypatch, suffix, crs):
 
 
 def test_a_shapefile_says_that_it_cuts_a_name(tmp_path, caplog):
-    sets = [GeneratedSet(np.ones((1, 3)), np.empty(0))]
+    sets = [Generated.of([np.ones((1, 3))])]
     write_generated(tmp_path / "a.shp", sets, ("x", "y"), [Column("trip_duration")], "")
     assert "trip_duration as trip_durat" in caplog.text
 
@@ -189,7 +189,7 @@ def test_without_pyogrio_the_message_names_it(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyogrio", None)
     with pytest.raises(EfdmError, match=r"needs pyogrio.*\[gis\]"):
         read_events([str(tmp_path / "a.fgb")], ReadOptions(set="t"))
-    with pytest.raises(EfdmError, match="need pyogrio"):
+    with pytest.raises(EfdmError, match="needs pyogrio"):
         samples.check_output(tmp_path / "b.shp")
 
 

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import io
+import itertools
 import json
-import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from efdm_jax.errors import EfdmError
-from efdm_jax.libraries import pl, shapely
+from efdm_jax.libraries import pl, require, shapely
 from efdm_jax.tables.crs import DEGREES, as_projjson, crs_name
 from efdm_jax.tables.formats.archives import Member
 from efdm_jax.tables.places import Layer, split_geometry
@@ -60,15 +60,16 @@ def write_geoparquet(path: Path, tables: Iterator[pl.DataFrame], coords: Sequenc
 
 
 def write_parquet(path: Path, tables: Iterator[pl.DataFrame], metadata: dict[str, str] | None = None) -> None:
-    """polars cannot append to a file, so the pieces are written apart and then streamed into one."""
-    with tempfile.TemporaryDirectory(prefix=path.name, dir=path.parent) as folder:
-        try:
-            pieces: list[Path] = []
-            for table in tables:
-                pieces.append(Path(folder) / f"{len(pieces)}.parquet")
-                table.write_parquet(pieces[-1], compression="uncompressed", statistics=False)
-            pl.scan_parquet(pieces, glob=False, low_memory=True).sink_parquet(
-                path, compression="snappy", metadata=metadata
-            )
-        except pl.exceptions.ComputeError as error:  # how it reports a full disk
-            raise OSError(str(error).rpartition("error: ")[2]) from error
+    """Coordinates do not compress, and trying would cost more than all the rest."""
+    pieces = (table.to_arrow(compat_level=pl.CompatLevel.oldest()) for table in tables)
+    first = next(pieces)
+    labels = [field.name for field in first.schema if "string" in str(field.type)]
+    options: dict[str, Any] = {"compression": "none", "use_dictionary": labels, "write_statistics": ["set"]}
+    options |= {"column_encoding": {"set": "DELTA_BINARY_PACKED"}, "write_batch_size": 2**14}
+    schema = first.schema.with_metadata(metadata or {})
+    with (
+        path.open("wb") as file,
+        require("pyarrow.parquet", "pyarrow").ParquetWriter(file, schema, **options) as writer,
+    ):
+        for piece in itertools.chain([first], pieces):
+            writer.write_table(piece)
