@@ -13,6 +13,7 @@ from absl import flags
 
 from efdm_jax import __version__
 from efdm_jax.errors import EfdmError, unknown
+from efdm_jax.tables.files import local_path
 
 COMMANDS = {
     "train": "Train a model, or resume training one.",
@@ -22,6 +23,7 @@ COMMANDS = {
     "compare": "Score several runs on the same data side by side.",
     "inspect": "Print what train would read from the data.",
 }
+_LOCAL = ("workdir", "replay", "out", "report")  # the flags that name a run or an output
 _USAGE = f"""Learn to generate point sets of varying size.
 
 Usage: efdm COMMAND [FLAGS]
@@ -91,6 +93,8 @@ def _run(name: str, arguments: list[str]) -> None:
             f"The argument {stray[0]!r} belongs to no flag. Write flags as --name=value, and quote a pattern, "
             "as in --data='trips/*.csv'."
         )
+    for path in (*stray, *(values[flag].value for flag in _LOCAL if flag in values)):
+        local_path(path or "")
     if "cluster" in values:
         join_cluster(values.cluster)
     for plugin in values.plugin:

@@ -5,11 +5,10 @@ efdm compare RUN RUN ... --out=DIR
 Runs that differ only in their seed share one row. The samples are kept in DIR, so a repeat draws only what is new.
 """
 
-from pathlib import Path
-
 from absl import flags
 
 from efdm_jax.errors import EfdmError
+from efdm_jax.tables.files import local_path
 
 TAKES_PATHS = True
 
@@ -28,10 +27,15 @@ def define_flags(values: flags.FlagValues) -> None:
 def main(values: flags.FlagValues, paths: list[str]) -> None:
     from efdm_jax.domains import DOMAINS
     from efdm_jax.evaluation.comparison import draw_experiments
+    from efdm_jax.report.comparison import FILES
+    from efdm_jax.runs.overwriting import check_outputs
+    from efdm_jax.runs.storage import RunDirectory
 
-    out = Path(values.out).expanduser()
+    out, folders = local_path(values.out), list(map(local_path, paths))
     if out.exists() and not out.is_dir():
         raise EfdmError(f"{out} is a file. --out needs a directory.")
-    experiments = draw_experiments([Path(path).expanduser() for path in paths], values.num, values.seeds, out / "draws")
+    sources = [(RunDirectory(folder).read_run(), folder) for folder in folders]
+    check_outputs([out / name for name in FILES], values.plugin, sources)
+    experiments = draw_experiments(folders, values.num, values.seeds, out / "draws")
     print(DOMAINS.find(experiments.run.config.domain).compare(out, experiments, values.classical))
     print(f"Page: {out / 'comparison.html'}")

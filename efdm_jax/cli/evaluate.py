@@ -3,9 +3,9 @@
 efdm evaluate --workdir=RUN
 """
 
-from pathlib import Path
-
 from absl import flags
+
+from efdm_jax.tables.files import local_path, write_json, write_text
 
 
 def define_flags(values: flags.FlagValues) -> None:
@@ -19,18 +19,16 @@ def define_flags(values: flags.FlagValues) -> None:
 
 def main(values: flags.FlagValues, settings: list[str]) -> None:
     from efdm_jax.domains import DOMAINS, Scoring
+    from efdm_jax.runs.overwriting import check_outputs
     from efdm_jax.runs.storage import RunDirectory
     from efdm_jax.sampling.batches import BatchSampler
-    from efdm_jax.tables.files import write_json, write_text
 
-    folder = Path(values.workdir).expanduser()
-    trained, samples = (
-        RunDirectory(folder).read_trained(),
-        Path(values.samples).expanduser() if values.samples else None,
-    )
+    folder, samples = local_path(values.workdir), local_path(values.samples) if values.samples else None
+    trained, metrics, page = RunDirectory(folder).read_trained(), folder / "metrics.json", folder / "report.html"
+    check_outputs([metrics, page], [samples, *values.plugin], [(trained.run, folder)], scores=True)
     domain, sampler = DOMAINS.find(trained.run.config.domain), BatchSampler(trained.run, trained.params)
     scoring = Scoring.of(sampler, trained, samples, values.num, values.seeds, folder / "draws")
     scores = domain.score(scoring)
-    write_json(folder / "metrics.json", scores.metrics)
-    write_text(folder / "report.html", domain.page(folder.resolve().name, scoring, scores))
-    print(f"{scores.text}\nReport: {folder / 'report.html'}")
+    write_json(metrics, scores.metrics)
+    write_text(page, domain.page(folder.resolve().name, scoring, scores))
+    print(f"{scores.text}\nReport: {page}")

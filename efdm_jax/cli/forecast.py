@@ -7,7 +7,6 @@ efdm forecast --workdir=RUN --data=events.csv --horizon=7 --out=week.csv --repor
 
 import collections
 import logging
-from pathlib import Path
 from typing import Any
 
 from absl import flags
@@ -15,6 +14,7 @@ from absl import flags
 from efdm_jax.cli.process import define_cluster_flag
 from efdm_jax.cli.sample import given_values, tidy_exit_on_sigterm
 from efdm_jax.errors import EfdmError
+from efdm_jax.tables.files import local_path, write_text
 
 
 def define_flags(values: flags.FlagValues) -> None:
@@ -39,26 +39,27 @@ def define_flags(values: flags.FlagValues) -> None:
 def main(values: flags.FlagValues, settings: list[str]) -> None:
     import jax
 
+    from efdm_jax.runs.overwriting import check_outputs
     from efdm_jax.runs.storage import RunDirectory
     from efdm_jax.sampling.batches import BatchSampler
-    from efdm_jax.sampling.csep import csep_columns, write_csep
+    from efdm_jax.sampling.csep import csep_columns, csep_files, write_csep, zone_of
     from efdm_jax.sampling.earlier import periods_to_forecast, read_earlier
     from efdm_jax.sampling.forecasts import Forecaster
-    from efdm_jax.tables.files import write_text
     from efdm_jax.tables.periods import first_day
     from efdm_jax.tables.samples import check_output, in_pieces, write_tables
-    from efdm_jax.tables.table import find_files
     from efdm_jax.training.hosts import from_first, is_first
     from efdm_jax.training.mesh import describe_devices
 
-    out, page = Path(values.out).expanduser(), values.report and Path(values.report).expanduser()
-    trained = from_first(lambda: RunDirectory(Path(values.workdir)).read_trained(with_data=False))
+    folder, out, page = local_path(values.workdir), local_path(values.out), values.report and local_path(values.report)
+    trained = from_first(lambda: RunDirectory(folder).read_trained(with_data=False))
     run, key = trained.run, jax.random.key(values.seed)
     timeline = from_first(lambda: read_earlier(run, values.data))
     origins = periods_to_forecast(run, timeline, values["from"].value, values.to)
-    if {path.resolve() for path in (out, page or out)} & {path.resolve() for path in find_files(values.data)}:
-        raise EfdmError("--out or --report would overwrite the events. Name another file.")
-    if page and page.suffix.lower() not in (".html", ".htm"):
+    zone = from_first(lambda: zone_of(run, values.data, timeline)) if values.csep else "UTC"
+    files = csep_files(out, run, zone, origins) if values.csep else {}
+    outputs = dict.fromkeys([out, *files.values()])
+    from_first(lambda: check_outputs([*outputs, *[page] * bool(page)], values.data + values.plugin, [(run, folder)]))
+    if page and (page.suffix.lower() not in (".html", ".htm") or page.is_dir()):
         raise EfdmError(f"--report is a page, but names {page}. Give a file that ends in .html.")
     csep_columns(run) if values.csep else check_output(out, run.coords)
     logging.getLogger(__name__).info("Forecasting on %s.", describe_devices())
@@ -73,12 +74,12 @@ def main(values: flags.FlagValues, settings: list[str]) -> None:
         forecasts = map((tally := ForecastPage(run, timeline, values.num)).counted, forecasts)
     with tidy_exit_on_sigterm():
         if values.csep:
-            write_csep(out, run, forecaster, forecasts, len(origins) > 1)
+            write_csep(files, run, zone, forecaster, forecasts)
         else:
             tables = in_pieces(one.table(run, len(origins) > 1 and values.horizon > 1) for one in forecasts)
             write_tables(out, tables, run.coords, run.point_columns + run.covariates.columns, run.crs)
     if page:
-        write_text(page, tally.render(Path(values.workdir).resolve().name))
+        write_text(page, tally.render(folder.resolve().name))
     first, last = (first_day(one, run.config.data.every) for one in (origins[0], origins[-1] + values.horizon - 1))
     span = (
         f"the {run.config.data.every} of {first}"

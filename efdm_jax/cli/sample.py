@@ -14,13 +14,13 @@ import re
 import signal
 import sys
 from collections.abc import Iterator
-from pathlib import Path
 
 from absl import flags
 
 from efdm_jax.cli.data_flags import box
 from efdm_jax.cli.process import define_cluster_flag
 from efdm_jax.errors import EfdmError
+from efdm_jax.tables.files import local_path
 
 
 def define_flags(values: flags.FlagValues) -> None:
@@ -67,18 +67,21 @@ def main(values: flags.FlagValues, settings: list[str]) -> None:
     import jax
 
     from efdm_jax.domains import DOMAINS
+    from efdm_jax.runs.overwriting import check_outputs
     from efdm_jax.runs.storage import RunDirectory, pretrained_directory
     from efdm_jax.sampling.batches import BatchSampler
     from efdm_jax.sampling.conditional import Conditioning
     from efdm_jax.training.hosts import from_first, is_first
     from efdm_jax.training.mesh import describe_devices
 
-    out = Path(values.out).expanduser()
+    out = local_path(values.out)
     directory = (
-        pretrained_directory(values.pretrained) if values.workdir is None else RunDirectory(Path(values.workdir))
+        pretrained_directory(values.pretrained) if values.workdir is None else RunDirectory(local_path(values.workdir))
     )
     trained = from_first(lambda: directory.read_trained(with_data=False))
     run, domain = trained.run, DOMAINS.find(trained.run.config.domain)
+    inputs = [values.observed, values.fragment, ",".join(values.region or ()), *values.plugin]
+    from_first(lambda: check_outputs([out], inputs, [(run, directory.path)]))
     from_first(lambda: domain.check_output(out, run))
     logging.getLogger(__name__).info("Sampling on %s.", describe_devices())
     region = values.region and (values.region[0] if len(values.region) == 1 else box(values.region, "region"))

@@ -14,6 +14,11 @@ from efdm_jax.report import figures, html, table
 from efdm_jax.sets import sizes_of
 from efdm_jax.tables.files import replacing, write_json, write_text
 
+FILES = (
+    *(f"comparison.{ending}" for ending in ("json", "csv", "tex", "html")),
+    *(f"comparison-{name}.{ending}" for name in ("sets", "sizes") for ending in ("png", "svg")),
+)
+
 
 def write_comparison(folder: Path, scores: dict[str, Any], **texts: str) -> None:
     """`texts` are by the ending of their file."""

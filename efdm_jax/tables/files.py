@@ -1,8 +1,9 @@
-"""Output that appears whole or not at all, even after a loss of power."""
+"""Output that appears on this machine, whole or not at all, even after a loss of power."""
 
 import contextlib
 import json
 import os
+import re
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,6 +12,21 @@ from typing import Any
 from efdm_jax.errors import EfdmError
 
 _SCRATCH = ".partial-"
+# pathlib folds gs://b to gs:/b, which only a known scheme tells from a folder whose name ends in a colon.
+_REMOTE = re.compile(
+    r"[a-z][\w+.:-]+://|(gc?s|s3[an]?|r2|oss|az|abfss?|adl|wasbs?|hdfs|dbfs|hf|https?|s?ftp|ssh|smb|file):([/\\]|$)",
+    re.IGNORECASE,
+)
+
+
+def local_path(path: str | os.PathLike[str]) -> Path:
+    """With ~ expanded. An address is refused by its spelling alone."""
+    if _REMOTE.match(text := os.fspath(path)):
+        raise EfdmError(
+            f"{text} is a remote address, and runs and outputs must be local. Give a path on this machine, "
+            "or on a mounted disk, and copy the files from or to there."
+        )
+    return Path(os.path.expanduser(text))
 
 
 @contextlib.contextmanager
