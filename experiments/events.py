@@ -9,7 +9,11 @@ from experiments.runner import EDINBURGH, chosen, minutes, run_case
 
 DATA = flags.DEFINE_string("data", None, "The folder that holds the tables.", required=True)
 CASES = {
-    "louisville": ("louisville_2020.csv", "--coords=StartLongitude,StartLatitude --time=StartDate --every=day"),
+    "louisville": (
+        "louisville_2020.csv",
+        "--coords=StartLongitude,StartLatitude --time=StartDate --every=day --empty=drop "
+        "--bounds=-85.96,37.99,-85.40,38.39",
+    ),
     "edinburgh": EDINBURGH,
     "japan": ("japan_earthquakes.csv", "--time=time --every=week"),
 }

@@ -25,7 +25,7 @@ RELEASE, ROOT = "98d94a1", Path(__file__).parents[1]
 RESULTS = ROOT / "experiments" / "results"
 EDINBURGH = (
     "edinburgh/*.csv.gz",
-    "--coords=start_station_longitude,start_station_latitude --time=started_at --every=day --keep=0.25",
+    "--coords=start_station_longitude,start_station_latitude --time=started_at --every=day --keep=0.25 --empty=drop",
 )
 
 

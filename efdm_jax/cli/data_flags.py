@@ -77,15 +77,15 @@ def define(values: flags.FlagValues) -> None:
     )
     flags.DEFINE_list("elements", None, "Of a file of molecules that has type numbers: C,H,O or 1=C,2=H,5=O", **into)
     flags.DEFINE_string("encoding", None, "Of text that is not Unicode or Windows-1252, such as cp1251.", **into)
-    flags.DEFINE_enum(
+    flags.DEFINE_string(
         "empty",
         None,
-        ["auto", "keep", "drop"],
-        "Periods with no rows: keep as empty sets, drop as gaps, or (the default) judge by their neighbours.",
+        "Periods with no rows: keep (all are empty sets), drop (none is), or the dates whose records are missing, as "
+        "in 2020-03-24..2020-04-23,2020-06-02. By default they are empty sets, and a long, unusual run stops.",
         **into,
     )
     flags.DEFINE_enum(
-        "outliers", None, ["drop", "keep"], "Placeholders, and points very far from the rest (default: drop).", **into
+        "outliers", None, ["drop", "keep"], "Placeholders for a place, such as 0,0 or -999 (default: drop).", **into
     )
 
 

@@ -26,7 +26,6 @@ _RULES: dict[str, Rule] = {
     "data.every": _one_of("", "day", "week", "month"),
     "data.dates": _one_of(*DATE_FORMS),
     "data.decimal": _one_of("auto", "point", "comma"),
-    "data.empty": _one_of("auto", "keep", "drop"),
     "data.outliers": _one_of("drop", "keep"),
     "data.keep": ("above 0 and at most 1", lambda value: 0 < value <= 1),
     **dict.fromkeys(["method.balance", "method.known"], ("0 or more and below 1", lambda value: 0 <= value < 1)),

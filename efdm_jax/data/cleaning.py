@@ -1,4 +1,4 @@
-"""Leaving out points that lie outside the user's bounds or window, or absurdly far from the rest."""
+"""Leaving out points that lie outside the user's bounds or window."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,19 +11,9 @@ from efdm_jax.data.window import Window
 from efdm_jax.errors import EfdmError
 from efdm_jax.sets import sizes_of
 
-_CORE = (0.025, 0.975)
-_FENCE = 5.0  # in widths of the core; for a Gaussian that is 21 standard deviations from the mean
-
-
-def far_outliers(points: np.ndarray) -> np.ndarray:
-    low = np.quantile(points, _CORE[0], axis=0, method="higher")
-    high = np.quantile(points, _CORE[1], axis=0, method="lower")
-    reach = np.where(high > low, _FENCE * (high - low), np.inf)
-    return ((points < low - reach) | (points > high + reach)).any(axis=1)
-
 
 def clean(found: Collection, bounds: Sequence[float], outliers: str, window: Any = "") -> None:
-    """Bounds or a window, which is a file or a shapely geometry, take the place of the rule for outliers."""
+    """The window is a file or a shapely geometry."""
     points = found.places()
     if not len(points):
         raise EfdmError("Every set is empty, so there is nothing to learn. Check the coordinate columns.")
@@ -37,18 +27,11 @@ def clean(found: Collection, bounds: Sequence[float], outliers: str, window: Any
         _drop_some(found, "outside the window", ~found.window.holds(found.places()), f"the window. It spans {extent},")
     points = found.places()
     if found.degrees and (seam := find_seam(points, found.degrees[0])):
-        found.seam, points = seam, seam.joined(points)
+        found.seam = seam
         found.sets = split_rows(seam.joined(np.concatenate(found.sets)), sizes_of(found.sets))
         found.notes.append(
             f"The data crosses the meridian at {seam.start + 360:g} degrees, so here its longitudes run on past that. "
             "Samples are written as the data was."
-        )
-    if not bounds and not found.window and outliers == "drop" and (far := far_outliers(points)).any():
-        found.drop_points("far outlier", far)
-        example = ", ".join(f"{value:g}" for value in points[far][0])
-        found.notes.append(
-            f"Points far from all the rest, such as ({example}), were left out "
-            "(--outliers=keep keeps them; --bounds sets the area)."
         )
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from efdm_jax.aliases import former_names
 from efdm_jax.data.collection import SPLITS, Collection, split_rows
+from efdm_jax.data.coverage import is_partial, missing_ranges, recorded_periods, refuse_stray_dates
 from efdm_jax.data.placeholders import screen
 from efdm_jax.data.split import part_of, split_by_date, split_by_label
 from efdm_jax.errors import EfdmError
@@ -24,6 +25,7 @@ from efdm_jax.tables.attributes import (
     HOUR,
     Column,
     bare,
+    by_calendar,
     from_calendar,
     of_each_set,
     parse_column,
@@ -34,7 +36,7 @@ from efdm_jax.tables.dates import DAY
 from efdm_jax.tables.formats import open_tables
 from efdm_jax.tables.formats.gis import SIDECARS
 from efdm_jax.tables.numbers import NumberReader
-from efdm_jax.tables.periods import first_day, moments_of, period_of, recorded_periods
+from efdm_jax.tables.periods import first_day, moments_of, period_of
 from efdm_jax.tables.places import named_as, with_places, without_order
 from efdm_jax.tables.table import Piece, Table, cells_as_text, find_files, folded
 from efdm_jax.tables.times import TimeReader
@@ -64,6 +66,7 @@ class ReadOptions:
     history: int = 0
     validation: float = 0.15
     screened: bool = True  # for placeholders; generated points are taken as they are
+    as_sets: bool = True  # false for the past of a forecast, whose empty and partial periods are not judged here
 
     def __post_init__(self) -> None:
         if self.set and self.time:
@@ -74,6 +77,7 @@ class ReadOptions:
             raise EfdmError("--timezone says where the days of --time are cut. Give both, or neither.")
         if self.test_from and not self.time:
             raise EfdmError("--test_from cuts the periods at a date. Add --time=COLUMN and --every, or use --split.")
+        missing_ranges(self.empty, "day")
         if self.with_time and not self.time:
             raise EfdmError("--with_time learns when in its period an event falls. Add --time=COLUMN and --every.")
 
@@ -91,11 +95,17 @@ class ReadOptions:
         return parts
 
     def extras(self, table: Table) -> list[str]:
-        """The marks, the split, and the covariates that are columns. One that is no part of the time comes first."""
-        parts = {position for key in self.keys(table) for position in table.matches(key)}
-        derived = [name for name in CALENDAR if self.time and parts.issuperset(table.matches(name))]
+        """The marks, the split, and the covariates that are columns. A column of labels comes before the calendar."""
+        derived = [name for name in CALENDAR if self.time and not _holds_labels(table, name, self.keys(table))]
         split = [self.split + AS_CATEGORY] if self.split else []
         return [*self.marks, *split, *(name for name in self.covariates if name not in derived)]
+
+
+def _holds_labels(table: Table, name: str, keys: Sequence[str]) -> bool:
+    """Whether a column of this name, and no part of the time, holds words other than the calendar's."""
+    own = set(table.matches(name)) - {position for key in keys for position in table.matches(key)}
+    [cells] = next(table.read([min(own)]), [pl.Series()]) if own else [pl.Series()]
+    return not cells_as_text(cells).str.contains(f"(?i)^(\\d|{'|'.join(CALENDAR[name])})").all()
 
 
 class _Rows(NamedTuple):
@@ -104,6 +114,12 @@ class _Rows(NamedTuple):
     points: np.ndarray
     blanks: np.ndarray  # which coordinates are
     extras: dict[str, tuple[Column, np.ndarray]]  # by the user's request
+    timed: np.ndarray  # which have a time of day
+    starts: list[tuple[int, str]]  # the first row of each table, and its name
+
+    def title(self, row: int) -> str:
+        start, source = max(one for one in self.starts if one[0] <= row)
+        return f"Row {row - start + 1:,} of {source} (at {', '.join(f'{value:.8g}' for value in self.points[row])})"
 
 
 def read_events(patterns: Sequence[str], options: ReadOptions) -> Collection:
@@ -155,29 +171,54 @@ def gather(tables: Sequence[Table], options: ReadOptions) -> Collection:
     if options.screened:
         usable = screen(found, points, usable, guess=options.outliers == "drop")
 
+    if not (usable | marker).any():
+        raise _no_rows(tables, found)
     if options.time:
-        if usable.any():
-            first, last = (np.datetime64(int(end(group[usable])), "D") for end in (np.min, np.max))
-            found.notes.append(f"One set per {options.every}, from {first} to {last}.")
+        usable = _in_whole_periods(rows, group, usable, options, found)
         group = period_of(group, options.every)
-        groups, notes = recorded_periods(group[usable], options.every, options.empty)
-        found.notes += notes
+        groups, sizes = np.unique(group[usable], return_counts=True)
+        if options.as_sets:
+            groups, notes = recorded_periods(groups, sizes, options.empty, options.every)
+            found.notes += notes
+        if options.covariates:  # a row with a date and no place gives those of an empty period
+            marker = grouped & blanks.all(axis=1) & np.isin(group, groups)
     else:
         groups = np.unique(group[usable | marker])
-    if not len(groups):
-        raise _no_rows(tables, found)
     index = np.searchsorted(groups, group[usable])
     order = np.flatnonzero(usable)[np.argsort(index, kind="stable")]
     marks = [(column, values[order]) for column, values in map(rows.extras.__getitem__, options.marks)]
     if options.with_time:
-        start = first_day(group[order], options.every).astype(np.int64) * DAY
-        marks.append((Column(HOUR, days=_MOST_DAYS[options.every]), (rows.keys[order] - start) / 3600))
+        if not rows.timed.any():
+            raise EfdmError(
+                f"Column {options.time!r} has no time of day for --with_time. Add the clock, as in --time=DATE,CLOCK."
+            )
+        hours = (rows.keys[order] - first_day(group[order], options.every).astype(np.int64) * DAY) / 3600
+        known = rows.timed[order] | (options.every != "day")
+        marks.append((Column(HOUR, days=_MOST_DAYS[options.every]), np.where(known, hours, np.nan)))
     table = np.column_stack([points[order], *(values for _, values in marks)]) if marks else points[order]
     found.sets = split_rows(table, np.bincount(index, minlength=len(groups)))
     if options.history and options.time:
         found.periods, found.moments = groups, moments_of(rows.keys[order], options.every)
     _describe_sets(found, options, rows, [column for column, _ in marks], group, groups, usable | marker)
     return found
+
+
+def _in_whole_periods(
+    rows: _Rows, days: np.ndarray, usable: np.ndarray, options: ReadOptions, found: Collection
+) -> np.ndarray:
+    """The rows that stay usable."""
+    every, at = options.every, np.flatnonzero(usable)
+    refuse_stray_dates(days := days[at], options.empty, every, lambda row: rows.title(at[row]))
+    found.notes.append(f"One set per {every}, from {first_day(days.min(), 'day')} to {first_day(days.max(), 'day')}.")
+    for last in (False, True) if options.as_sets else ():
+        day, word = (days.max(), "end") if last else (days.min(), "begin")
+        near = at[(np.abs(days - day) <= 61 * _MOST_DAYS[every]) & usable[at]]
+        if is_partial(moments := moments_of(rows.keys[near], every), last):
+            cut = near[np.floor(moments) == period_of(np.array([day]), every)]
+            usable[cut] = False
+            found.count_dropped(f"in a partial first or last {every}", len(cut))
+            found.notes.append(f"The records {word} within the {every} of {first_day(day, 'day')}, so it is left out.")
+    return usable
 
 
 def _describe_sets(
@@ -201,7 +242,8 @@ def _describe_sets(
 
     def covariate(name: str) -> tuple[Column, np.ndarray]:
         if name in rows.extras:
-            return per_set(*rows.extras[name])
+            column, values = per_set(*rows.extras[name])
+            return column, by_calendar(values, first_day(groups, options.every)) if options.time else values
         return from_calendar(name, first_day(groups, options.every), options.every)
 
     found.set_attributes(marks, list(map(covariate, options.covariates)))
@@ -269,11 +311,12 @@ def _read(tables: Sequence[Table], options: ReadOptions, found: Collection) -> _
             f"The files differ in their coordinate systems: {', '.join(sorted(map(crs_title, systems)))}. Convert them."
         )
     times = TimeReader(options.time, options.dates, options.timezone, options.every)
-    labels, points, blanks = [], [], []
+    labels, points, blanks, starts = [], [], [], []
     cells: dict[str, list[tuple[NumberReader, pl.Series]]] = {request: [] for request in extras}
     for table, chosen in zip(tables, positions, strict=True):
         numbers = NumberReader(table.source, options.decimal, table.separator, geographic_axes(coords) is not None)
         others = []
+        starts.append((found.rows, table.source))
         for piece in _one_ahead(table.read(chosen)):
             keys = piece[len(extras) : -len(coords)]
             if any(column.dtype.is_nested() for column in piece[: -len(coords)]):
@@ -301,10 +344,8 @@ def _read(tables: Sequence[Table], options: ReadOptions, found: Collection) -> _
         raise _no_rows(tables, found)
     names = {request: tables[0].names[position] for request, position in zip(extras, positions[0], strict=False)}
     columns = {request: parse_column(request, name, cells[request]) for request, name in names.items()}
-    ranks, distinct = (
-        (times.seconds(found, options.with_time), pl.Series()) if options.time else _ranks(pl.concat(labels))
-    )
-    return _Rows(ranks, distinct, np.concatenate(points), np.vstack(blanks), columns)
+    ranks, distinct = (times.seconds(found), pl.Series()) if options.time else _ranks(pl.concat(labels))
+    return _Rows(ranks, distinct, np.concatenate(points), np.vstack(blanks), columns, times.timed, starts)
 
 
 def _one_ahead(pieces: Iterator[Piece]) -> Iterator[Piece]:

@@ -106,7 +106,7 @@ def _hours(table: Table, keys: list[str], options: Any) -> np.ndarray:
         raise EfdmError(
             f"{table.source} has rows of {len(periods):,} {options.every}s. Give the observed points of one."
         )
-    return (seconds - starts.astype(np.int64) * DAY) / 3600
+    return np.where(times.timed | (options.every != "day"), (seconds - starts.astype(np.int64) * DAY) / 3600, np.nan)
 
 
 def _mark(mark: Column, cells: pl.Series, reader: NumberReader) -> np.ndarray:

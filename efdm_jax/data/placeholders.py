@@ -11,7 +11,7 @@ _SAMPLE = 200_000
 
 
 def screen(found: Collection, points: np.ndarray, usable: np.ndarray, guess: bool) -> np.ndarray:
-    """The rows that stay usable. A code is a placeholder only if it lies apart from the ordinary values."""
+    """The rows that stay usable. A code is a placeholder only if no ordinary value comes near it."""
     zeros = points == 0
     coded = np.column_stack([np.isin(np.abs(column), _CODES) for column in points.T])
     suspect = usable & (coded.any(axis=1) | zeros.all(axis=1))
@@ -23,14 +23,14 @@ def screen(found: Collection, points: np.ndarray, usable: np.ndarray, guess: boo
     impossible = usable & off_the_globe(points, found.degrees) if found.degrees else np.zeros_like(usable)
     placeholder = impossible & suspect
     if guess and len(sample):
-        low, high = np.quantile(sample, [0.005, 0.995], axis=0)
         if found.degrees:
             coded[:, found.degrees] |= zeros[:, found.degrees]
         if points.shape[1] > 1:
             coded[zeros.all(axis=1)] = True
-        rows = np.flatnonzero(usable & coded.any(axis=1))
-        apart = (high > low) & ((points[rows] < low - (high - low)) | (points[rows] > high + (high - low)))
-        placeholder[rows] |= (coded[rows] & apart).any(axis=1)
+        for column, codes, others in zip(points.T, coded.T, sample.T, strict=True):
+            if (usable & codes).any():
+                apart = _apart(np.unique(column[usable & codes]), column[usable & ~suspect & ~codes], others)
+                placeholder |= usable & codes & np.isin(column, apart)
         if found.degrees:  # data from all over the world surrounds 0,0, but only a coarse grid puts points on it
             on_grid = np.mean(sample[:, found.degrees] % 0.5 == 0) > 0.5
             placeholder |= usable & zeros[:, found.degrees].all(axis=1) & ~on_grid
@@ -40,3 +40,11 @@ def screen(found: Collection, points: np.ndarray, usable: np.ndarray, guess: boo
         example = ", ".join(f"{value:.8g}" for value in points[placeholder.argmax()])
         found.notes.append(f"Points such as ({example}) were taken for placeholders and left out.")
     return usable & ~placeholder & ~impossible
+
+
+def _apart(codes: np.ndarray, ordinary: np.ndarray, sample: np.ndarray) -> list[float]:
+    """Those that neither the bulk of the values, nor their tail, nor a far cluster accounts for."""
+    width = 1.25 * np.ptp(np.quantile(sample, [0.1, 0.9]))
+    if not width or not len(ordinary):
+        return []
+    return [code for code in codes if np.abs(ordinary - code).min() > max(width, 0.1 * abs(code))]

@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 
 from efdm_jax.data.collection import Collection
-from efdm_jax.tables.periods import Lulls
-
-_RECENT = 15  # periods with rows, whose median size stands for that of the period to come
+from efdm_jax.data.coverage import is_recorded
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,40 +27,26 @@ class Timeline:
 
 
 @dataclasses.dataclass(frozen=True)
+class GivenTimeline(Timeline):
+    """The events that a forecast starts from, which may lack other records than those of training."""
+
+    empty: str  # as `--empty`, or blank to go by the run
+
+
+@dataclasses.dataclass(frozen=True)
 class Records:
-    """Which periods were recorded. A run of empty ones is judged by the rows before it and the first period after."""
+    """Which periods were recorded."""
 
     timeline: Timeline
     options: Any  # the `data` section of a config
 
     @functools.cached_property
-    def _filled(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.unique(np.floor(self.timeline.moments).astype(np.int64), return_counts=True)
-
-    @functools.cached_property
-    def _closed(self) -> np.ndarray:
-        """For each period from the first with rows to the last."""
-        filled, sizes = self._filled
-        recorded = np.ones(filled[-1] - filled[0] + 1, bool)
-        for at in np.flatnonzero(np.diff(filled) > 1):
-            lull = slice(filled[at] + 1 - filled[0], filled[at + 1] - filled[0])
-            recorded[lull] = self._ends_quietly(filled[: at + 2], sizes[: at + 2])
-        return recorded
-
-    def _ends_quietly(self, filled: np.ndarray, sizes: np.ndarray) -> bool:
-        if self.options.empty != "auto":
-            return self.options.empty == "keep"
-        return Lulls(filled, sizes, self.options.every).is_quiet(len(filled) - 2)
+    def _filled(self) -> np.ndarray:
+        return np.unique(np.floor(self.timeline.moments).astype(np.int64))
 
     def before(self, period: int, lags: int) -> np.ndarray:
-        """For each of so many periods before this one, the latest first. No later row bears on it."""
-        earlier = np.searchsorted(self._filled[0], period)
-        filled, sizes = (part[:earlier] for part in self._filled)
-        if not earlier:
-            return np.zeros(lags, bool)
+        """For each of so many periods before this one, the latest first."""
         periods = period - 1 - np.arange(lags)
-        recorded = self._closed[(periods - filled[0]).clip(0, filled[-1] - filled[0])] & (periods >= filled[0])
-        if filled[-1] < period - 1:
-            usual = np.quantile(sizes[-_RECENT:], 0.5, method="lower")
-            recorded[periods > filled[-1]] = self._ends_quietly(np.append(filled, period), np.append(sizes, usual))
-        return recorded
+        empty = (isinstance(self.timeline, GivenTimeline) and self.timeline.empty) or self.options.empty
+        filled = self._filled[slice(*np.searchsorted(self._filled, [period - lags, period]))]
+        return is_recorded(periods, filled, empty, self.options.every) & (periods >= self._filled[0])

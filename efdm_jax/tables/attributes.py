@@ -135,6 +135,17 @@ def of_each_set(
     return column, result
 
 
+def by_calendar(values: np.ndarray, first_days: np.ndarray) -> np.ndarray:
+    """A column that only restates the weekday, the month or the year holds for the periods with no rows too."""
+    known, months = ~np.isnan(values), first_days.astype("datetime64[M]").astype(int)
+    for key in (first_days.astype(int) % 7, months % 12, months // 12 - months.min() // 12):
+        table = np.full(key.max() + 1, np.nan)
+        table[key[known]] = values[known]
+        if (table[key] == values)[known].all() and known.sum() >= 3 * np.isfinite(table).sum() > 3:
+            return table[key]
+    return values
+
+
 def from_calendar(name: str, first_days: np.ndarray, every: str) -> tuple[Column, np.ndarray]:
     """A week belongs to the month of its Thursday."""
     if name == "weekday" and every != "day":

@@ -11,6 +11,7 @@ from efdm_jax.errors import EfdmError
 from efdm_jax.tables import ORDERS
 
 DAY = 86_400
+_LAST_SHORT_YEAR = 2039
 _FIRST_DAY = datetime.date(1970, 1, 1).toordinal()
 # English, German, French, Spanish, Italian, Portuguese and Dutch, without accents.
 _MONTH_NAMES = (
@@ -115,9 +116,9 @@ def settle_order(readings: np.ndarray, written: list[str]) -> tuple[int, bool]:
 
 
 def with_century(days: np.ndarray) -> np.ndarray:
-    """Days whose years were written in two digits. They go up to next year, unless that would cut their run in two."""
+    """Days whose years were written in two digits. They go up to 2039, unless that would cut their run in two."""
     months = (dates := days.astype(np.int64).astype("datetime64[D]")).astype("datetime64[M]")
-    years, last = months.astype(np.int64) // 12 + 1970, datetime.date.today().year + 1
+    years, last = months.astype(np.int64) // 12 + 1970, _LAST_SHORT_YEAR
     used = set(np.unique(years % 100).tolist())
 
     def cuts(year: int) -> bool:

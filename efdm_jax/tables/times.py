@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import time
 from collections.abc import Sequence
 from typing import Protocol
 
@@ -29,7 +28,7 @@ _ISO = r"^[0-9]{4}-[0-9]{2}-[0-9]{2}[ T][0-9]{2}:[0-9]{2}(:[0-9]{2}(\.[0-9]+)?)?
 _INTERVAL = r"^(\d{4}(?:-\d\d(?:-\d\d)?|\d{4})(?:[T ][\d:.,]+ ?(?:Z|[+-][\d:]+)?)?) ?(?:/|--) ?[\dPT].*"
 _BARE_CLOCK = r"^(\d{6,8}|\d+[-/.]\d\d?[-/.]\d+)[ _-](\d{4}|\d{6})(\.\d+)?( ?(?:Z|UTC))?$"
 _RARE = re.compile(r"^\d{4}[-\d][^/]*(/|--)|^[-/.\d]{6,}[ _-]\d{4}")  # what is left of either without a plain clock
-_YEAR = 366 * DAY
+_FAR_FUTURE = 81 * 365 * DAY  # the end of 2050
 
 
 class Account(Protocol):
@@ -50,6 +49,7 @@ class TimeReader:
         self._codes: dict[str, int] = {}  # of each distinct date as written
         self._written: list[WrittenDate] = []
         self._pieces: list[pl.DataFrame] = []
+        self.timed = np.zeros(0, bool)  # after `seconds`: which rows have a time of day
         self._example, self._intervals, self._clock_digits, self._in_parts = "", 0, 0, False
 
     def add(self, columns: Sequence[pl.Series]) -> None:
@@ -100,7 +100,7 @@ class TimeReader:
             )
         return _clocks(found).with_columns(dial=dial)
 
-    def seconds(self, found: Account, need_clocks: bool = False) -> np.ndarray:
+    def seconds(self, found: Account) -> np.ndarray:
         """Whole seconds since 1970, NaN where there is no date. How they were read is noted in `found`."""
         rows, self._pieces = pl.concat(self._pieces, how="diagonal"), []
         seconds = DAY * np.append(self._days_by_code(found), np.nan)[rows["code"].fill_null(-1).to_numpy()]
@@ -129,12 +129,7 @@ class TimeReader:
             self._move(seconds, offset, timed, found)
         else:
             _note_zone(offset, found)
-        if need_clocks and (bare := np.sum(~timed & ~np.isnan(seconds))):
-            if not timed.any():
-                raise EfdmError(
-                    f"Column {self._name!r} has no time of day for --with_time. Add the clock, as in --time=DATE,CLOCK."
-                )
-            found.warnings.append(f"{bare:,} date(s) have no time of day, and count as midnight.")
+        self.timed = timed
         return seconds
 
     def _not_dates(self, count: int, rows: int) -> EfdmError:
@@ -168,8 +163,8 @@ class TimeReader:
         found.notes.append(f"Times that are numbers were read as {form}{clock} (--dates sets this).")
         if has_short_years(form):
             seconds = DAY * _in_centuries(seconds // DAY, np.True_, found) + seconds % DAY
-        if form != self._dates and form in UNITS and np.mean(seconds > time.time() + _YEAR) > 0.5:
-            found.warnings.append(f"Read as {form}, most times lie in the future. Is that what they count?")
+        if form != self._dates and form in UNITS and np.mean(seconds > _FAR_FUTURE) > 0.5:
+            raise EfdmError(f"Read as {form}, most of {self._name!r} lies past 2050. If it does, add --dates={form}.")
         return seconds, timed, form
 
     def _move(self, seconds: np.ndarray, offset: np.ndarray, timed: np.ndarray, found: Account) -> None:

@@ -60,7 +60,7 @@ def test_labels_that_look_alike_are_joined_or_bring_a_warning(table):
     assert found.warnings == ["In kind, 'Bike' and 'bike.' count as different categories."]
 
 
-def test_a_column_comes_before_the_calendar_unless_it_is_part_of_the_time(table):
+def test_only_a_column_of_other_labels_comes_before_the_calendar(table):
     path = table("Year,Month,Day,Weekday,x\n2021,2,3,market,1\n")
     found = read(path, time="year,month,day", covariates=["month", "weekday"])
     labels = [column.written(values)[0] for column, values in zip(found.covariates, found.settings.T, strict=True)]
@@ -86,12 +86,12 @@ def test_columns_that_cannot_serve_are_refused(table, text, options, message):
         read(table(text), **options)
 
 
-def test_outliers_and_bounds_go_by_the_coordinates_alone(rng):
+def test_bounds_go_by_the_coordinates_alone(rng):
     sets, fares = [rng.random((50, 2)) for _ in range(4)], rng.random((4, 50))
     fares[0, 0], sets[1][0] = 1e9, 1e9
     found = from_arrays(sets, {"fare": fares, "zone:category": np.ones((4, 50))}, {"sky": ["wet", None, "dry", "wet"]})
-    clean(found, (), "drop")
-    assert found.dropped == {"far outlier": 1}
+    clean(found, (0, 0, 1, 1), "drop")
+    assert found.dropped == {"outside the bounds": 1}
     assert found.sets[0][0, 2] == 1e9
     assert found.marks[1] == Column("zone", ("1",))
     np.testing.assert_array_equal(found.settings[:, 0], [1, np.nan, 0, 1])

@@ -4,12 +4,10 @@ import datetime
 import gzip
 import json
 
-import numpy as np
 import polars as pl
 import pytest
 
 from efdm_jax.data.events import ReadOptions, read_events
-from efdm_jax.tables.periods import recorded_periods
 
 
 def as_lists(found):
@@ -45,17 +43,15 @@ def test_every_row_is_accounted_for(table, inspect):
         "missing coordinate": 2,
         "coordinate is not a finite number": 2,
         "no set label": 1,
-        "far outlier": 1,
     }
-    assert (account["rows"], account["points"], account["sets"], account["empty_sets"]) == (107, 100, 2, 1)
+    assert (account["rows"], account["points"], account["sets"], account["empty_sets"]) == (107, 101, 2, 1)
 
 
-def test_outliers_bounds_and_keep_are_the_users_to_set(table, inspect):
+def test_only_bounds_and_keep_cut_the_data(table, inspect):
     data = "--data=" + table("\n".join(["set,x", *(f"a,{index}" for index in range(99)), "a,1e6"]))
-    assert inspect(data)["coords"]["x"] == {"min": 0, "mean": 49, "max": 98}
-    assert inspect(data, "--outliers=keep")["points"] == 100
+    assert inspect(data)["coords"]["x"] == {"min": 0, "mean": 10048.51, "max": 1e6}
     assert inspect(data, "--bounds=10,1e6")["dropped"] == {"outside the bounds": 10}
-    assert inspect(data, "--outliers=keep", "--keep=0.25")["dropped"] == {"thinned by --keep": 75}
+    assert inspect(data, "--keep=0.25")["dropped"] == {"thinned by --keep": 75}
 
 
 @pytest.mark.parametrize(("every", "sizes"), [("day", [1, 1, 1, 2]), ("week", [1, 4]), ("month", [2, 3])])
@@ -69,19 +65,6 @@ def test_parquet_times_keep_their_own_zone(tmp_path):
     times = pl.Series("t", [datetime.datetime(2021, 5, 30, hour) for hour in (1, 23)])
     pl.DataFrame([times.dt.replace_time_zone("Asia/Tokyo"), pl.Series("x", [1, 2])]).write_parquet(tmp_path / "a")
     assert as_lists(read_events([str(tmp_path / "a")], ReadOptions(time="t", every="day"))) == [[[1], [2]]]
-
-
-@pytest.mark.parametrize("rate", [0.05, 0.5, 2.0])
-def test_quiet_days_are_sets_and_an_outage_is_not(rng, rate):
-    counts = rng.poisson(rate, 6000)
-    counts[[0, 1999, 4000, -1]], counts[2000:4000] = 1, 0
-    periods, _ = recorded_periods(np.repeat(np.arange(6000), counts), "day", "auto")
-    assert periods.tolist() == [*range(2000), *range(4000, 6000)]
-
-
-@pytest.mark.parametrize(("empty", "sets"), [("auto", 19), ("keep", 20), ("drop", 19)])
-def test_one_silent_day_among_busy_ones_is_a_gap(empty, sets):
-    assert len(recorded_periods(np.repeat(np.delete(np.arange(20), 7), 50), "day", empty)[0]) == sets
 
 
 @pytest.mark.parametrize(
@@ -118,55 +101,20 @@ def test_mistakes_get_one_line(table, efdm, text, flags, message):
     [
         (
             "louisville_2020.csv",
-            "--coords=StartLongitude,StartLatitude --time=StartDate --every=day",
-            (32962, 32957, 125, [5, 171, 1058]),
+            "--coords=StartLongitude,StartLatitude --time=StartDate --every=day --empty=drop",
+            (32962, 32962, 125, [5, 171, 1058]),
         ),
         (
             "edinburgh/*.csv.gz",
-            "--coords=start_station_longitude,start_station_latitude --time=started_at --every=day",
+            "--coords=start_station_longitude,start_station_latitude --time=started_at --every=day --empty=drop",
             (192016, 192016, 662, [3, 259.5, 1102]),
         ),
-        ("japan_earthquakes.csv", "--time=time --every=week", (37581, 37581, 1566, [1, 18, 1432])),
+        ("japan_earthquakes.csv", "--time=time --every=week", (37581, 37574, 1565, [1, 18, 1432])),
     ],
 )
 def test_public_data_matches_its_description(public_data, inspect, files, flags, expected):
     account = inspect("--data", public_data / files, *flags.split())
     assert (account["rows"], account["points"], account["sets"], list(account["size"].values())) == expected
-
-
-def test_days_without_an_earthquake_are_empty_sets(public_data, inspect):
-    account = inspect("--data", public_data / "japan_earthquakes.csv", "--time=time", "--every=day")
-    assert (account["sets"], account["empty_sets"]) == (10957, 10957 - 9692)
-
-
-def kept(counts):
-    return recorded_periods(np.repeat(np.arange(len(counts)), counts), "day", "auto")[0]
-
-
-@pytest.mark.parametrize(("first_day", "days"), [(0, 365), (180, 365), (0, 1100)])
-@pytest.mark.parametrize("process", ["bursts in a season", "a rate that fades", "bursts", "aftershocks"])
-def test_a_lull_that_the_process_explains_is_data(rng, process, first_day, days):
-    summer = np.sin(np.pi * (first_day + np.arange(days)) / 365.25) ** 6
-    if process == "aftershocks":
-        counts = rng.poisson(0.1, days)
-        for day in range(1, days):
-            counts[day] += rng.poisson(0.9 * counts[day - 1] * rng.exponential())
-    elif process == "a rate that fades":
-        counts = rng.poisson(20 * summer)
-    else:
-        stormy = rng.random(days) < (0.3 if process == "bursts" else 0.01 + 0.85 * summer)
-        counts = stormy * (3 + rng.poisson(rng.lognormal(2.3, 0.7, days)))
-    assert (np.diff(kept(counts)) == 1).all()
-
-
-def test_outages_and_closed_days_stay_gaps(rng):
-    steady = rng.poisson(200, 700) * (rng.random(700) > 0.05)
-    weekdays = rng.poisson(rng.lognormal(4, 0.6, 700)) * (np.arange(700) % 7 < 5)
-    for counts in (steady, weekdays):
-        assert counts[kept(counts)].all()
-    bursts = (rng.random(700) < 0.6) * (3 + rng.poisson(rng.lognormal(2.3, 0.7, 700)))
-    bursts[[299, 360]], bursts[300:360] = 9, 0
-    assert np.diff(kept(bursts)).tolist().count(61) == 1
 
 
 def test_inspect_says_what_train_would_refuse(table, efdm, inspect):

@@ -15,6 +15,7 @@ from efdm_jax import EfdmError
 from efdm_jax.data.timeline import Records, Timeline
 from efdm_jax.evaluation.skill import Grids, crps
 from efdm_jax.fitting.clusters import clusters
+from efdm_jax.sampling.earlier import periods_to_forecast, read_earlier
 from tests import SAVED
 
 KEY = jax.random.key(0)
@@ -52,6 +53,7 @@ def workdir(tmp_path_factory):
 def model(workdir):
     """The network is barely trained, but the kernels are fitted in full."""
     small = {"network.latents": 2, "network.depth": 1, "network.width": 8, "marks.width": 8, "marks.depth": 1}
+    small |= {"data.empty": f"{date(600)}..{date(639)}"}
     small |= {"interaction.learn": "no", "reference.components": 4, "train.validation_sets": 16, "data.slots": 16}
     options = {"marks": ["magnitude"], "covariates": ["weekday"], "with_time": True, "overrides": small}
     return efdm_jax.fit(EVENTS, time="time", every="day", history=10, steps=2, workdir=workdir, **options)
@@ -106,12 +108,29 @@ def test_a_gap_and_full_slots_bring_warnings(model, caplog):
     assert "reached the model's 16 slots" in caplog.text
 
 
-def test_a_gap_is_told_from_a_quiet_spell():
-    options = type("Options", (), {"empty": "auto", "every": "day"})
-    for each, recorded in ((30, False), (1, True)):
-        days = np.random.default_rng(0).uniform(0, 300, 300 * each)
-        moments = np.sort(days[(days < 200) | (days >= 203)])
-        assert Records(Timeline(moments, moments[:, None]), options).before(210, 10)[-3:].tolist() == [recorded] * 3
+@pytest.mark.parametrize(("empty", "recorded"), [("auto", True), ("drop", False), ("1970-07-20..1970-07-22", False)])
+def test_the_past_has_a_gap_only_where_the_user_says_so(empty, recorded):
+    options, moments = type("Options", (), {"empty": empty, "every": "day"}), np.r_[:200, 203:300] + 0.5
+    past = Records(Timeline(moments, moments[:, None]), options).before(210, 10)
+    assert past.tolist() == [True] * 7 + [recorded] * 3
+
+
+def test_earlier_events_stay_however_far_and_a_new_gap_stops(model):
+    run, far = model._trained.run, EVENTS.tail(3).assign(longitude=40.0)
+    assert len(read_earlier(run, pd.concat([EVENTS, far])).rows) == len(EVENTS) + 3
+    holed = EVENTS[(EVENTS.time < date(660)) | (EVENTS.time >= date(695))]
+    with pytest.raises(EfdmError, match=f"no row from {date(660)} to {date(694)}"):
+        periods_to_forecast(run, read_earlier(run, holed), None, None)
+    assert len(periods_to_forecast(run, timeline := read_earlier(run, holed, "drop"), None, None)) == 1
+    assert not Records(timeline, run.config.data).before(int(timeline.moments[-1]) + 1, 10)[5:].any()
+
+
+def test_a_file_that_ends_within_a_day_is_not_taken_for_a_quiet_day(model):
+    run, times = model._trained.run, pd.date_range(date(0), date(30) + " 08:00", freq="30min")
+    timeline = read_earlier(run, EVENTS[: len(times)].assign(time=times))
+    assert periods_to_forecast(run, timeline, None, None)[0] == np.datetime64(date(30)).astype(int)
+    with pytest.raises(EfdmError, match="part of the way through"):
+        periods_to_forecast(run, timeline, date(31), None)
 
 
 @pytest.mark.parametrize(
@@ -174,6 +193,7 @@ def test_the_backtest_finds_the_skill(model, workdir, efdm):
 @pytest.mark.slow
 def test_with_a_history_early_weights_compete_and_the_best_are_kept():
     log, small = [], {"network.depth": 1, "interaction.learn": "no", "train.validations": 2, "data.slots": 16}
+    small["data.empty"] = "drop"
     efdm_jax.fit(EVENTS, time="time", every="day", history=3, steps=600, overrides=small, callback=log.append)
     steps, losses, kept = zip(*((r["step"], r["validation_loss"], r["kept"]) for r in log if "kept" in r), strict=True)
     assert steps == (128, 256, 300, 512, 600)

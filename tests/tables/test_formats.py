@@ -241,6 +241,25 @@ def test_too_many_rows_are_refused_before_they_are_read(table, monkeypatch, pack
         read_events([table(pack(b"set,x\n" + b"a,1\n" * 100))], ReadOptions())
 
 
+def test_a_small_gzip_of_very_many_rows_is_refused_before_it_is_read(table, monkeypatch):
+    monkeypatch.setattr(delimited, "_plain_piece", None)
+    packed = gzip.compress(b"set,x,y\n") + gzip.compress(b"1,2,3\n" * 1_000_000) * 210
+    with pytest.raises(EfdmError, match=r"about 2[01]\d,\d{3},\d{3} rows"):
+        read_events([table(packed)], ReadOptions())
+
+
+def test_a_stray_cell_far_from_the_table_is_named(table):
+    with xlsxwriter.Workbook(buffer := io.BytesIO()) as book:
+        sheet = book.add_worksheet()
+        sheet.write_row(0, 0, ["set", "x"])
+        sheet.write("CQ1048576", "oops")
+    cell = '<table:table-cell table:number-columns-repeated="94"/><table:table-cell>oops</table:table-cell>'
+    rows = f'<table:table><table:table-row table:number-rows-repeated="1048575"/><table:table-row>{cell}'
+    for content in (buffer.getvalue(), zipped(**{"content.xml": rows})):
+        with pytest.raises(EfdmError, match="row 1,048,576 and column 95"):
+            read_events([table(content)], ReadOptions())
+
+
 def test_a_workbook_is_measured_unpacked(table, monkeypatch):
     monkeypatch.setattr(limits, "MOST_BYTES_AT_ONCE", len(FORMS["xlsx"]))
     with pytest.raises(EfdmError, match="CSV or Parquet"):

@@ -18,6 +18,7 @@ from efdm_jax.tables.limits import check_bytes
 
 _CODECS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _SAMPLE_BYTES = 2**22
+_PROBE = 2**28  # the most that is decompressed to estimate a size
 _DEEPEST = 3
 # zipfile raises the last for a password or a method that it lacks.
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
@@ -54,8 +55,10 @@ def _unpacked(member: Member, depth: int) -> list[Member]:
     for magic, codec in _CODECS.items():
         if start.startswith(magic):
             with member.open() as compressed, _decompressing(member.name), codec(compressed) as file:
-                sample = len(file.read(_SAMPLE_BYTES))
-                size = sample if sample < _SAMPLE_BYTES else sample * member.size // compressed.tell()
+                size = 0
+                while (more := len(file.read(_SAMPLE_BYTES))) and compressed.tell() < _SAMPLE_BYTES and size < _PROBE:
+                    size += more
+                size = (size + more) * member.size // compressed.tell() if more else size
             return _unpacked(Member(member.name, functools.partial(_through, member, codec), size), depth - 1)
     if not start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return [member]
