@@ -8,14 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from efdm_jax.molecules.chemistry import (
-    atom_distances,
-    bond_limits,
-    bond_orders,
-    element_counts,
-    stable_atoms,
-    types_of,
-)
+from efdm_jax.molecules.chemistry import Rule, atom_distances, bond_limits, element_counts, types_of
 from efdm_jax.report.figures import GENERATED, REAL
 from efdm_jax.sets import SetList
 
@@ -25,7 +18,7 @@ _OTHER = "#b565c9"
 _LINES = (GENERATED, "#2c8a4b", "#8445b5", "#b3261e", "#1c2128")
 
 
-def drawn(real: SetList, generated: dict[str, SetList], elements: tuple[str, ...]) -> Figure:
+def drawn(real: SetList, generated: dict[str, SetList], elements: tuple[str, ...], rule: Rule) -> Figure:
     """The first molecules of each kind: nothing is picked by eye."""
     kinds = [("Real", real[:_SHOWN])] + [(label, molecules[:_SHOWN]) for label, molecules in generated.items()]
     if len(generated) == 1:
@@ -39,7 +32,7 @@ def drawn(real: SetList, generated: dict[str, SetList], elements: tuple[str, ...
             axes.set(xticks=[], yticks=[], aspect="equal")
             axes.spines[:].set_visible(False)
             if column < len(molecules):
-                _draw(axes, molecules[column], elements, reach)
+                _draw(axes, molecules[column], elements, reach, rule)
         row[0].set_ylabel(textwrap.fill(label, 16, max_lines=3), fontsize=10, weight="bold", parse_math=False)
     return figure
 
@@ -52,12 +45,12 @@ def _face_on(molecule: np.ndarray) -> np.ndarray:
     return centred @ np.linalg.eigh(centred.T @ centred)[1][:, ::-1]
 
 
-def _draw(axes: Axes, molecule: np.ndarray, elements: tuple[str, ...], reach: float) -> None:
-    points, orders = _face_on(molecule), bond_orders(molecule, elements)
-    stable, names = stable_atoms(molecule, orders, elements), [elements[type_] for type_ in types_of(molecule)]
+def _draw(axes: Axes, molecule: np.ndarray, elements: tuple[str, ...], reach: float, rule: Rule) -> None:
+    points, (bonds, _, stable, _) = _face_on(molecule), rule(molecule, elements)
+    names = [elements[type_] for type_ in types_of(molecule)]
     reach = max(reach, 0.4 + np.abs(points[:, :2]).max(initial=0))
-    for first, second in np.argwhere(np.triu(orders)):
-        ends, order = points[[first, second], :2], orders[first, second]
+    for first, second, order in bonds:
+        ends = points[[first, second], :2]
         across = (ends[1] - ends[0])[::-1] * [1, -1]
         for shift in 0.22 * (np.arange(order) - (order - 1) / 2):
             axes.plot(
@@ -74,7 +67,7 @@ def _draw(axes: Axes, molecule: np.ndarray, elements: tuple[str, ...], reach: fl
     ordered = sorted(counts, key=lambda name: (name != "C", name != "H", name))
     formula = "".join(name + str(counts[name]) * (counts[name] > 1) for name in ordered) or "no atoms"
     axes.set(xlim=(-reach, reach), ylim=(-reach, reach))
-    axes.set_xlabel(formula if stable.all() else f"{formula}, unstable", fontsize=8, labelpad=0)
+    axes.set_xlabel(formula if all(stable) else f"{formula}, unstable", fontsize=8, labelpad=0)
 
 
 def _histograms(values: dict[str, list[np.ndarray]], edges: list[np.ndarray], titles: list[str], unit: str) -> Figure:

@@ -5,8 +5,8 @@ import io
 from typing import Any
 
 from efdm_jax.molecules import figures as drawing
-from efdm_jax.molecules.chemistry import PROTOCOL_ELEMENTS
 from efdm_jax.molecules.outside import CHECKED
+from efdm_jax.molecules.scores import BY_BOTH_RULES, RULES
 from efdm_jax.report import figures, html
 from efdm_jax.report.table import latex_text
 from efdm_jax.sets import SetList
@@ -19,13 +19,15 @@ _SHARES = {
     "uniqueness": "Unique",
     "novelty": "Novel",
     "connected": "In one piece",
+    "neutral": "Neutral",
 }
 _OUTSIDE = {"posebusters": "Pass PoseBusters", "relaxation": "Gain by relaxing, kcal/mol"}
 _SPATIAL = {"var_w1": "Var", "skew_w1": "Skew", "kurt_w1": "Kurt.", "nn1_w1": "NN1"}
 
 
 def _columns(scores: dict[str, Any]) -> tuple[dict[str, str], dict[str, str]]:
-    return _SHARES | _SPATIAL, {"size_w1": "All atoms"} | {f"count_{name}_w1": name for name in scores["elements"]}
+    shares = {key: title for key, title in _SHARES.items() if key != "neutral" or scores["bond_rule"] == "valence"}
+    return shares | _SPATIAL, {"size_w1": "All atoms"} | {f"count_{name}_w1": name for name in scores["elements"]}
 
 
 def _sections(scores: dict[str, Any]) -> list[list[dict[str, Any]]]:
@@ -45,10 +47,9 @@ def render_page(
     title: str, scores: dict[str, Any], real: SetList, generated: dict[str, SetList], history: list[Any] | None = None
 ) -> str:
     elements = tuple(scores["elements"])
-    pictures = {
-        draw.__name__: draw(real, generated, elements)
-        for draw in (drawing.drawn, drawing.atom_counts, drawing.bond_lengths)
-    }
+    pictures = {draw.__name__: draw(real, generated, elements) for draw in (drawing.atom_counts, drawing.bond_lengths)}
+    pictures["drawn"] = drawing.drawn(real, generated, elements, RULES[scores["bond_rule"]])
+    either = {f"{rule}_{key}": _SHARES[key] for rule in RULES for key in BY_BOTH_RULES}
     if history:
         pictures["loss"] = figures.loss_curve(history)
     return html.render(
@@ -60,7 +61,7 @@ def render_page(
         outside={key: title for key, title in _OUTSIDE.items() if key in scores["real"]["mean"]},
         checked=min(CHECKED, scores["sets"]["generated"]),
         text=_figure,
-        other_elements=[name for name in elements if name not in PROTOCOL_ELEMENTS],
+        other_rule={key: title for key, title in either.items() if key in scores["real"]["mean"]},
         pictures={name: html.data_url(html.png(figure)) for name, figure in pictures.items()},
     )
 

@@ -10,11 +10,14 @@ from efdm_jax.data.dataset import Dataset
 from efdm_jax.evaluation.distances import mean_of_defined, w1
 from efdm_jax.evaluation.scores import deviation
 from efdm_jax.evaluation.statistics import STATISTICS, set_statistics
-from efdm_jax.molecules.chemistry import chemistry, element_counts, known_smiles
+from efdm_jax.molecules.chemistry import PROTOCOL_ELEMENTS, by_edm, by_valence, chemistry, element_counts, known_smiles
 from efdm_jax.molecules.outside import CHECKED, outside_scores
 from efdm_jax.runs.run import Run
 from efdm_jax.sets import SetList
 
+RULES = {"valence": by_valence, "edm": by_edm}
+BY_BOTH_RULES = ("atom_stability", "molecule_stability", "validity")
+_QM9_HEAVY_ATOMS, _FEW_IONS = 9, 0.02
 _SPATIAL = ("var", "skew", "kurt", "nn1")
 # Three shares, four spatial distances, and the distances of the counts of C, H, N, O and F.
 _QM9 = {
@@ -31,9 +34,20 @@ class Scorer:
         self.elements, self._scale = run.types, run.space.scale
         self._is_qm9 = run.config.data.source == "qm9"
         self._train, self._test = dataset.train, dataset.test
-        self._known = known_smiles(dataset.train, self.elements)
+        # QM9 is scored as it is in the literature. Molecules like its own get the figures of the other rule too.
+        self._rule, self._other = ("edm", "valence") if self._is_qm9 else ("valence", "edm")
+        self._known = known_smiles(dataset.train, self.elements, RULES[self._rule])
         self._statistics = self._spatial(dataset.test, seed=0)
         self._counts = element_counts(dataset.test, self.elements)
+        heavy = self._counts[:, np.not_equal(self.elements, "H")].sum(axis=1)
+        self._both = set(self.elements) <= set(PROTOCOL_ELEMENTS) and heavy.max() <= _QM9_HEAVY_ATOMS
+        charged = (sum(RULES[self._rule](one, self.elements).charges) != 0 for one in dataset.train[:1000])
+        self._ions = bool(np.mean(list(charged)) > _FEW_IONS)
+
+    def _chemistry(self, molecules: SetList) -> dict[str, Any]:
+        shares = chemistry(molecules, self.elements, self._known, RULES[self._rule])
+        other = chemistry(molecules, self.elements, set(), RULES[self._other]) if self._both else {}
+        return shares | {f"{self._other}_{key}": other[key] for key in BY_BOTH_RULES if other}
 
     def _spatial(self, molecules: SetList, seed: int) -> dict[str, np.ndarray]:
         """Moments along an axis depend on how a molecule lies, so each is first turned at random."""
@@ -51,17 +65,17 @@ class Scorer:
 
     def scores(self, draws: list[SetList]) -> dict[str, Any]:
         """Mean and standard deviation of each figure over the draws."""
-        each = [chemistry(molecules, self.elements, self._known) | self._distances(molecules) for molecules in draws]
+        each = [self._chemistry(molecules) | self._distances(molecules) for molecules in draws]
         mean, spread = (
             {key: reduce([one[key] for one in each]) for key in each[0]} for reduce in (mean_of_defined, deviation)
         )
-        mean |= outside_scores(draws[0][:CHECKED], self.elements)
+        mean |= outside_scores(draws[0][:CHECKED], self.elements, self._ions)
         return {"mean": mean, "spread": spread, "draws": each}
 
     def real(self, count: int) -> dict[str, Any]:
         """The chemistry of `count` test molecules, and how far as many training ones are from all test molecules."""
-        shares: dict[str, Any] = chemistry(self._test[:count], self.elements, self._known)
-        shares |= outside_scores(self._test[: min(count, CHECKED)], self.elements)
+        shares = self._chemistry(self._test[:count])
+        shares |= outside_scores(self._test[: min(count, CHECKED)], self.elements, self._ions)
         return {"mean": shares | self._distances(self._train[:count]), "spread": {}}
 
     def table(self, count: int, rows: list[dict[str, Any]]) -> dict[str, Any]:
@@ -69,6 +83,7 @@ class Scorer:
         return {
             "sets": {"generated": count, "train": len(self._train), "test": len(self._test)},
             "elements": list(self.elements),
+            "bond_rule": self._rule,
             "rows": rows,
             "real": self.real(count),
             "published": _published_rows() if self._is_qm9 else [],

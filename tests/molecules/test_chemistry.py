@@ -9,12 +9,26 @@ from rdkit import Chem
 
 from efdm_jax import EfdmError
 from efdm_jax.configs import find_config
+from efdm_jax.data.dataset import Dataset
 from efdm_jax.data.split import split_collection
 from efdm_jax.molecules import qm9
-from efdm_jax.molecules.chemistry import bond_orders, chemistry, element_counts, known_smiles
-from tests.molecules.examples import SMILES, as_rows, embedded
+from efdm_jax.molecules.chemistry import (
+    as_rdkit,
+    bond_orders,
+    by_edm,
+    by_valence,
+    chemistry,
+    element_counts,
+    known_smiles,
+    sanitises,
+)
+from efdm_jax.molecules.outside import passes_posebusters
+from efdm_jax.molecules.scores import Scorer
+from efdm_jax.runs.storage import RunDirectory
+from tests import SAVED
+from tests.molecules.examples import DRUGS, SMILES, as_rows, embedded
 
-ELEMENTS = ("H", "C", "N", "O", "F", "P", "S", "Cl", "Br")
+ELEMENTS = ("H", "C", "N", "O", "F", "P", "S", "Cl", "Br", "I", "B", "Si", "Se", "Na", "Fe")
 
 
 @pytest.mark.parametrize("smiles", [*SMILES, "CS(C)(=O)=O", "CP(=O)(O)O", "CBr", "CSSC"])
@@ -33,13 +47,77 @@ def test_the_limits_of_a_carbon_bond(distance, order):
     assert bond_orders(np.array([[0, 0, 0, 1], [distance, 0, 0, 1]]), ELEMENTS)[0, 1] == order
 
 
-def test_each_share_counts_what_the_protocol_says():
+OTHERS = "C[N+](C)(C)CC(=O)[O-]", "[C-]#[N+]c1ccccc1", "F[B-](F)(F)F", "CS(=O)(=O)[O-]", "C[S+](C)C", "C[Si](C)(C)OC"
+OTHERS += "NC(N)=[NH2+]", "c1ccc2cccc2cc1", "c1cc2ccc3ccc4ccc5ccc6ccc1c1c2c3c4c5c61", "c1cc[se]c1", "[Na+]", "[Cl-]"
+
+
+def inchi(mol):
+    """It is the same for all forms of resonance."""
+    return Chem.MolToInchi(mol, options="-SNon -FixedH", logLevel=None)
+
+
+@pytest.mark.parametrize("smiles", [*DRUGS, *OTHERS])
+def test_real_molecules_are_valid_and_stable_and_come_back_as_they_were(smiles, rng):
+    molecule = rng.permutation(as_rows(smiles, ELEMENTS))
+    scores = chemistry([molecule], ELEMENTS, set())
+    assert (scores["validity"], scores["molecule_stability"], scores["connected"]) == (1, 1, 1)
+    assert scores["neutral"] == (Chem.GetFormalCharge(embedded(smiles)) == 0)
+    assert sanitises(mol := as_rdkit(molecule, ELEMENTS, by_valence(molecule, ELEMENTS)))
+    assert inchi(mol) == inchi(embedded(smiles))
+
+
+@pytest.mark.parametrize(
+    ("smiles", "lost", "unstable"), [("CC", [2, 5], 2), ("c1ccccc1", [6], 1), ("CCO", [8], 1), ("CN", [6], 1)]
+)
+def test_no_bond_or_charge_is_made_up_for_a_missing_hydrogen(smiles, lost, unstable):
+    structure = by_valence(np.delete(as_rows(smiles, ELEMENTS), lost, axis=0), ELEMENTS)
+    assert (structure.stable.count(False), any(structure.charges)) == (unstable, False)
+
+
+def test_a_bond_too_short_for_its_atoms_is_not_valid():
+    ethane = as_rows("CC", ELEMENTS)
+    ethane[[0, 2, 3, 4], :3] += 0.21 * (ethane[1, :3] - ethane[0, :3])
+    assert not by_valence(ethane, ELEMENTS).valid
+
+
+@pytest.mark.parametrize("rule", [by_valence, by_edm])
+def test_rdkit_accepts_whatever_is_called_valid(rule, rng):
+    verdicts = []
+    for _ in range(400):
+        molecule = np.column_stack([rng.normal(0, 1.8, (8, 3)), rng.integers(0, len(ELEMENTS), 8)])
+        verdicts.append((structure := rule(molecule, ELEMENTS)).valid)
+        assert sanitises(as_rdkit(molecule, ELEMENTS, structure)) or not structure.valid
+    assert 0.1 < np.mean(verdicts) < 0.9
+
+
+@pytest.mark.parametrize(("source", "rule", "other"), [("qm9", "edm", "valence"), ("molecules", "valence", "edm")])
+def test_only_qm9_is_scored_by_edms_rule_first(source, rule, other, monkeypatch):
+    monkeypatch.setattr("efdm_jax.molecules.scores.outside_scores", lambda *_: {})
+    run = RunDirectory(SAVED / "v3-molecules").read_run()
+    run.config.data.source, run.types = source, ELEMENTS[:5]
+    real = [as_rows(one, ELEMENTS) for one in ("CCO", "C[N+](=O)[O-]")]
+    table = Scorer(run, Dataset(real, real, real, 1.0)).table(2, [])
+    assert table["bond_rule"] == rule
+    shares = {rule: table["real"]["mean"]["validity"], other: table["real"]["mean"][f"{other}_validity"]}
+    assert shares == {"edm": 0.5, "valence": 1}
+
+
+def test_real_ions_pass_the_outside_checks():
+    pytest.importorskip("posebusters")
+    assert (
+        passes_posebusters([as_rows("CC[NH3+]", ELEMENTS), as_rows("CC(=O)[O-]", ELEMENTS)], ELEMENTS, ions=True)
+        == [True] * 2
+    )
+
+
+@pytest.mark.parametrize("rule", [by_valence, by_edm])
+def test_each_share_counts_what_the_protocol_says(rule):
     methane, water = as_rows("C", ELEMENTS), as_rows("O", ELEMENTS)
     methyl = methane[:-1]  # valid, but its carbon is not stable
     crowded = np.vstack([methane, 2 * methane[0] * [1, 1, 1, 0] - methane[1]])  # a fifth hydrogen
     apart = np.vstack([water + np.array([9, 0, 0, 0]), methane])  # its string is that of the larger piece
     scores = chemistry(
-        [methane, water, methyl, crowded, apart, methane[:0]], ELEMENTS, known_smiles([methane], ELEMENTS)
+        [methane, water, methyl, crowded, apart, methane[:0]], ELEMENTS, known_smiles([methane], ELEMENTS, rule), rule
     )
     assert scores == pytest.approx(
         {
@@ -49,6 +127,7 @@ def test_each_share_counts_what_the_protocol_says():
             "uniqueness": 3 / 4,
             "novelty": 2 / 3,
             "connected": 4 / 6,
+            "neutral": 1,
         }
     )
     assert chemistry([crowded], ELEMENTS, set())["uniqueness"] == 0
@@ -69,7 +148,7 @@ def test_qm9_its_split_and_its_scores_are_edms(tmp_path, monkeypatch):
         "F": 2323,
     }
     assert np.bincount(counts.sum(axis=1))[[3, 9, 19, 27, 28, 29]].tolist() == [1, 124, 13_832, 266, 0, 25]
-    scores = chemistry(dataset.test, found.types, set())
+    scores = chemistry(dataset.test, found.types, set(), by_edm)
     assert [round(scores[key], 4) for key in ("atom_stability", "molecule_stability", "validity")] == [
         0.9934,
         0.9522,

@@ -10,9 +10,10 @@ from rdkit.Chem import AllChem
 from scipy.spatial.distance import pdist
 
 from efdm_jax import EfdmError
+from efdm_jax.molecules.chemistry import as_rdkit, by_valence
 from efdm_jax.molecules.files import read_molecule_samples, read_molecules
 from efdm_jax.molecules.output import write_molecules
-from tests.molecules.examples import SMILES, as_rows, embedded, write_sdf
+from tests.molecules.examples import DRUGS, SMILES, as_rows, embedded, write_sdf
 
 ELEMENTS = ("H", "C", "N", "O", "F", "S", "Cl")
 WATER = "3\nwater\nO 0 0 0\nH 0.96 0 0\nH -0.24 0.93 0\n"
@@ -105,6 +106,30 @@ def test_rdkit_reads_every_record_and_adds_no_hydrogen(tmp_path, generated):
     mols = list(Chem.SDMolSupplier(str(tmp_path / "out.sdf")))
     assert [Chem.MolToSmiles(mol) for mol in mols] == ["C#CC", "[CH3]", ".".join(["[C]"] * 12), ""]
     assert [mol.GetProp("valid") + mol.GetProp("stable") for mol in mols] == ["11", "10", "00", "00"]
+
+
+def test_a_record_is_the_text_that_rdkit_writes(tmp_path, generated):
+    far = as_rows("CC=O", ELEMENTS) + np.array([1e6, 0, 0, 0])
+    molecules = [*generated, far, *(as_rows(one, ELEMENTS) for one in (*SMILES, *DRUGS[:5]))]
+    write_molecules(tmp_path / "out.sdf", molecules, ELEMENTS)
+    for record, rows in zip((tmp_path / "out.sdf").read_text().split("$$$$\n")[:-1], molecules, strict=True):
+        structure, conformer = by_valence(rows, ELEMENTS), Chem.Conformer(len(rows))
+        mol = as_rdkit(rows, ELEMENTS, structure if structure.valid else None)
+        for atom in mol.GetAtoms():
+            atom.SetNoImplicit(True)
+            conformer.SetAtomPosition(atom.GetIdx(), rows[atom.GetIdx(), :3].tolist())
+        mol.AddConformer(conformer)
+        mol.UpdatePropertyCache(strict=False)
+        assert Chem.MolToMolBlock(mol, includeStereo=False, kekulize=False) in record
+
+
+@pytest.mark.parametrize("shift", [0, -1e5])
+def test_aromatic_rings_and_charges_are_read_back(tmp_path, shift):
+    molecules = [as_rows(one, ELEMENTS) + np.array([shift, 0, 0, 0]) for one in DRUGS[5:10]]
+    write_molecules(tmp_path / "out.sdf", molecules, ELEMENTS)
+    for mol, smiles in zip(Chem.SDMolSupplier(str(tmp_path / "out.sdf")), DRUGS[5:10], strict=True):
+        assert Chem.MolToInchiKey(mol)[:14] == Chem.MolToInchiKey(embedded(smiles))[:14]
+        assert (Chem.GetFormalCharge(mol), mol.GetProp("stable")) == (Chem.GetFormalCharge(embedded(smiles)), "1")
 
 
 def test_without_rdkit_xyz_is_written_and_sdf_says_what_to_install(tmp_path, generated, monkeypatch):
