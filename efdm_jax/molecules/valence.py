@@ -50,16 +50,10 @@ def fill_valences(
         neighbours[second].append(first)
         totals[first] += order
         totals[second] += order
-    fits = []
-    for atom, (symbol, near) in enumerate(zip(symbols, neighbours, strict=True)):
-        shared = symbol in _SHARED and any(_shares(symbols[at], len(neighbours[at])) for at in near)
-        oxide = symbol == "N" and any(symbols[at] == "O" and len(neighbours[at]) == 1 for at in near)
-        own = _fits(symbol, len(near), shared, oxide)
-        # Two neighbours take four bonds of nitrogen only in a line, as in an azide.
-        bent = (
-            symbol == "N" and len(near) == 2 and distances[near[0], near[1]] < _STRAIGHT * distances[atom, near].sum()
-        )
-        fits.append(own[:4] if bent else own)
+    fits = [
+        _fits_among(atom, symbols, neighbours, distances) if symbol in _SHARED else _fits(symbol, len(neighbours[atom]))
+        for atom, symbol in enumerate(symbols)
+    ]
     spare = [len(own) - 1 - total for own, total in zip(fits, totals, strict=True)]
     open_bonds = {
         at: pair
@@ -75,13 +69,22 @@ def fill_valences(
     return Structure(bonds, [fit[1] for fit in found], [fit[2] for fit in found], min(spare, default=-1) >= 0)
 
 
-def _shares(symbol: str, degree: int) -> bool:
-    """Beside only hydrogen and saturated carbon, an atom that lacks a bond is a radical, and no anion."""
-    return symbol != "H" and (symbol != "C" or degree < 4)
+def _fits_among(atom: int, symbols: Sequence[str], neighbours: list[list[int]], distances: np.ndarray) -> list[Fit]:
+    """For an atom whose charges depend on its neighbours."""
+    symbol, near, shared, oxide = symbols[atom], neighbours[atom], False, False
+    for other in near:
+        # Beside only hydrogen and saturated carbon, an atom that lacks a bond is a radical, and no anion.
+        shared |= symbols[other] != "H" and (symbols[other] != "C" or len(neighbours[other]) < 4)
+        oxide |= symbol == "N" and symbols[other] == "O" and len(neighbours[other]) == 1
+    fits = _fits(symbol, len(near), shared, oxide)
+    if symbol == "N" and len(near) == 2:  # two neighbours take four bonds only in a line, as in an azide
+        straight = distances[near[0], near[1]] > _STRAIGHT * (distances[atom, near[0]] + distances[atom, near[1]])
+        return fits if straight else fits[:4]
+    return fits
 
 
 @functools.cache
-def _fits(symbol: str, degree: int, shared: bool, oxide: bool) -> list[Fit]:
+def _fits(symbol: str, degree: int, shared: bool = False, oxide: bool = False) -> list[Fit]:
     """For each sum of bond orders that the atom can bear."""
     valences = [] if symbol in SALTS else list(chem().GetPeriodicTable().GetValenceList(symbol))
     if _ANY in valences:
@@ -120,7 +123,9 @@ def _raised(
     for at in sequence:
         double, triple = ratios[at] - _DOUBLE, ratios[at] - _TRIPLE
         gains = [0.0, double, double + triple][orders[at] - 1 : 2 + (ratios[at] < _MAY_BE_TRIPLE)]
-        ends = [(_BITS * atom, fits[atom][totals[atom] :][: 2**_BITS], last[atom] == at) for atom in bonds[at]]
+        ends = [
+            (_BITS * atom, fits[atom][totals[atom] : totals[atom] + 2**_BITS], last[atom] == at) for atom in bonds[at]
+        ]
         following: dict[int, tuple[float, tuple[tuple[int, int], ...]]] = {}
         for state, (cost, raised) in states.items():
             for more, gain in enumerate(gains):
