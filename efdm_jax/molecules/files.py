@@ -14,8 +14,9 @@ import numpy as np
 
 from efdm_jax.data.collection import Collection, split_rows
 from efdm_jax.errors import EfdmError
+from efdm_jax.molecules.lengths import check_sense, interpreted, misfit_share
 from efdm_jax.molecules.properties import add_properties, numeric_fields
-from efdm_jax.molecules.screening import Molecule, misfit_share, screen
+from efdm_jax.molecules.screening import Molecule, joined, screen
 from efdm_jax.molecules.toolkit import chem, element_of, quiet_rdkit
 from efdm_jax.molecules.xyz import parse_xyz
 from efdm_jax.sets import SetList, sizes_of
@@ -31,17 +32,18 @@ _MOST_MISFITS = 0.1
 
 def read_molecules(patterns: Sequence[str], types: Sequence[str] = (), fields: Sequence[str] = ()) -> Collection:
     """`types` names the elements of type numbers: in order, or each as NUMBER=ELEMENT."""
-    doubts: list[str] = []
-    read = [molecule for path in find_files(patterns) for molecule in read_file(path, types, doubts)]
-    molecules, notes, warnings = screen(read)
+    notes: list[str] = []
+    molecules = [molecule for path in find_files(patterns) for molecule in read_file(path, types, notes)]
+    warnings = screen(molecules)
+    for molecule in molecules:
+        check_sense(molecule)
     elements = np.array([element for molecule in molecules for element in molecule.elements], dtype=str)
     sizes = np.array([len(molecule.elements) for molecule in molecules])
     if not len(elements):
         raise EfdmError("None of these molecules has an atom.")
     found = collect(elements, np.concatenate([molecule.positions for molecule in molecules]), sizes)
-    found.notes += notes
+    found.notes, found.warnings = found.notes + list(dict.fromkeys(notes)), warnings
     add_properties(found, numeric_fields(molecules, fields), fields)
-    found.warnings += doubts[:3] + [f"There are {len(doubts) - 3:,} more such doubts."] * (len(doubts) > 3) + warnings
     return found
 
 
@@ -59,8 +61,8 @@ def read_fragment(source: Any, elements: tuple[str, ...]) -> np.ndarray:
         molecules = [one for path in find_files([os.fspath(source)]) for one in read_file(path, (), [])]
         if len(molecules) > 1:
             raise EfdmError(f"{source} holds {len(molecules):,} molecules. Give the fragment alone.")
-        (fragment,), *_ = screen(molecules)
-        source = fragment.elements, fragment.positions
+        screen(molecules)
+        source = molecules[0].elements, molecules[0].positions
     try:
         symbols, positions = [element_of(one, "The fragment") for one in source[0]], np.asarray(source[1], float)
         if positions.shape != (len(symbols), 3) or not symbols or not np.isfinite(positions).all():
@@ -80,11 +82,7 @@ def collect(elements: np.ndarray, positions: np.ndarray, sizes: np.ndarray) -> C
     owner = np.repeat(np.arange(len(sizes)), sizes)
     centres = np.stack([np.bincount(owner, axis, len(sizes)) for axis in positions.T], axis=-1)
     rows = np.column_stack([positions - centres[owner] / sizes[owner, None], types])
-    notes = (
-        []
-        if "H" in symbols
-        else ["These molecules have no hydrogens, so nor will the samples, and few will be stable."]
-    )
+    notes = [] if "H" in symbols else ["These molecules have no hydrogens, nor will the samples: few will be stable."]
     return Collection(split_rows(rows, sizes), AXES, len(rows), notes=notes, types=names)
 
 
@@ -114,58 +112,55 @@ def holds_molecules(path: Path) -> bool:
     return any(member.start(100).split(b"\n")[0].strip().isdigit() for member in members(path))
 
 
-def read_file(path: Path, types: Sequence[str], warnings: list[str]) -> list[Molecule]:
+def read_file(path: Path, types: Sequence[str], notes: list[str]) -> list[Molecule]:
     molecules: list[Molecule] = []
     for member in members(path):
         if member.kind == "npz":
-            molecules += _parse_npz(member)
-        elif _suffix(member.name) in _SDF:
-            molecules += _parse_sdf(whole_text(member), member.name)
-        elif _suffix(member.name) in _XYZ:
-            molecules += _named(list(parse_xyz(whole_text(member), member.name)), member.name, types, warnings)
+            read = list(_parse_npz(member))
+        elif _suffix(member.name) in _SDF + _XYZ:
+            read = list((_parse_sdf if _suffix(member.name) in _SDF else parse_xyz)(whole_text(member), member.name))
         else:
             raise EfdmError(
                 f"{member.name} is not a file of molecules. Give .xyz, .sdf, .mol or .npz files, compressed or not."
             )
+        whole = list(map(joined, read))
+        if torn := sum(one is not other for one, other in zip(read, whole, strict=True)):
+            notes.append(f"{torn:,} molecule(s) of {member.name} crossed their periodic cell, and were joined.")
+        molecules += _named(whole, member.name, types, notes)
     if not molecules:
         raise EfdmError(f"{path} holds no molecule.")
     return molecules
 
 
-def _named(molecules: list[Molecule], source: str, elements: Sequence[str], warnings: list[str]) -> list[Molecule]:
+def _named(molecules: list[Molecule], source: str, elements: Sequence[str], notes: list[str]) -> list[Molecule]:
     """Numbers in the place of elements are the user's types, or else atomic numbers if the distances agree."""
-    labels = {label for one in molecules for label in one.elements if not label.isalpha()}
-    numbers = sorted(int(label) for label in labels if label.isdigit())
+    labels = {label for one in molecules for label in one.elements if label.removeprefix("Z=").isdecimal()}
+    numbers, given = sorted(int(label) for label in labels if label.isdecimal()), {}
     advice = "If they are type numbers, name their elements in order, as in --elements=C,H,O."
     if elements and numbers:
         pairs = (one.rpartition("=") for one in elements)
         given = {key.strip() or str(at): name.strip() for at, (key, _, name) in enumerate(pairs, min(numbers[0], 1))}
         if missing := [number for number in map(str, numbers) if number not in given]:
             raise EfdmError(f"{source} has the type {', '.join(missing)}, for which --elements names no element.")
-        symbols = {label: element_of(given.get(label.lstrip("0") or "0", label[2:]), "--elements") for label in labels}
-    else:
-        symbols = {label: element_of(label.removeprefix("Z=").lstrip("0") or "0", source, advice) for label in labels}
-    if not labels:
-        return molecules
+    plain = {label: str(int(label.removeprefix("Z="))) for label in labels}
+    symbols = {
+        at: element_of(given.get(own, own) if at.isdecimal() else own, source, advice) for at, own in plain.items()
+    }
     named = [one._replace(elements=[symbols.get(label, label) for label in one.elements]) for one in molecules]
-    if numbers and not elements:
-        misfit, small = misfit_share(named) > _MOST_MISFITS, numbers[-1] <= len(numbers) + 1 or 2 in numbers
+    counted = numbers and not elements and (numbers[-1] <= len(numbers) + 1 or 2 in numbers)
+    if counted and misfit_share(named) > _MOST_MISFITS:
         listed = ", ".join(map(str, numbers)), ", ".join(element_of(str(number), source) for number in numbers)
-        if misfit and small:
-            raise EfdmError(
-                f"{source} has atoms numbered {listed[0]}, whose bonds are not those of {listed[1]}. {advice}"
-            )
-        if misfit or small:
-            warnings.append(f"In {source}, the atomic numbers {listed[0]} were read as {listed[1]}. {advice}")
-    return named
+        raise EfdmError(f"{source} has atoms numbered {listed[0]}, whose bonds are not those of {listed[1]}. {advice}")
+    return interpreted(named, notes)
 
 
 def _parse_npz(member: Member) -> Iterator[Molecule]:
     """EDM's layout, in which atomic numbers are padded with zeros. Frames of one molecule may share theirs."""
     try:
         with np.load(io.BytesIO(member.whole()), allow_pickle=False) as file:
-            if None in (keys := _npz_keys(file)):
+            if not all(keys := [next((name for name in choices if name in file), "") for choices in _NPZ_KEYS]):
                 raise ValueError(f"it has {', '.join(file) or 'no array'}")
+            title = " ".join(str(file[name].astype(str)) for name in file if "unit" in name.lower())
             numbers, positions = file[keys[0]].astype(int), file[keys[1]].astype(float)
             numbers = np.broadcast_to(numbers.reshape(-1, positions.shape[1]), positions.shape[:2])
             sizes = file["num_atoms"].ravel() if "num_atoms" in file else (numbers > 0).sum(axis=1)
@@ -180,13 +175,8 @@ def _parse_npz(member: Member) -> Iterator[Molecule]:
         ) from error
     symbols = {number: element_of(str(number), member.name) for number in np.unique(numbers[numbers > 0]).tolist()}
     for index, (own, places) in enumerate(zip(numbers, positions, strict=True), start=1):
-        yield Molecule(
-            [symbols[one] for one in own[own > 0].tolist()], places[own > 0], f"{member.name}, molecule {index}"
-        )
-
-
-def _npz_keys(names: Any) -> list[Any]:
-    return [next((name for name in choices if name in names), None) for choices in _NPZ_KEYS]
+        elements = [symbols[one] for one in own[own > 0].tolist()]
+        yield Molecule(elements, places[own > 0], f"{member.name}, molecule {index}", title=title)
 
 
 def _parse_sdf(text: str, source: str) -> Iterator[Molecule]:
@@ -204,4 +194,7 @@ def _parse_sdf(text: str, source: str) -> Iterator[Molecule]:
         bare = sum(atom.GetNumImplicitHs() for atom in mol.GetAtoms() if atom.GetAtomicNum() == 6 and atom.GetDegree())
         fields = dict(re.findall(r"^>[^<\n]*<(.+?)>.*\n((?:.+\n?)*)", record.partition("M  END")[2], re.MULTILINE))
         places = mol.GetConformer().GetPositions() if elements else np.empty((0, 3))
-        yield Molecule(elements, places, where, None, record.split("\n", 2)[1][20:22] == "3D", bare, fields)
+        title = " ".join(
+            [*(head := record.split("\n", 3)[:3]), *(fields[name] for name in fields if "unit" in name.lower())]
+        )
+        yield Molecule(elements, places, where, None, title, fields, head[1][20:22] == "3D", bare)

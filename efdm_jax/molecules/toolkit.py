@@ -23,11 +23,31 @@ def quiet_rdkit() -> Any:
 
 
 def element_of(label: str, where: str, advice: str = "") -> str:
-    symbols, numbered = _symbols(), re.fullmatch(r"([A-Z][a-z]?)_?\d+", label)  # as in C1 or Cl12
-    symbol = (numbered[1] if numbered else label).upper()
-    if symbol not in symbols:
+    symbol, _, exact = readings(label)
+    if not exact:
         raise EfdmError(f"{where}: {label!r} is not an element's symbol or atomic number. {advice}".strip())
-    return symbols[symbol]
+    return symbol
+
+
+@functools.cache
+def readings(label: str) -> tuple[str, str, bool]:
+    """An atom's element by the first two letters of its name and by the first, and whether it has no other letters.
+
+    Cl12 is chlorine either way, but HO and CA may be a hydrogen and a carbon. A name of no element gives "".
+    """
+    letters = (name := re.fullmatch(r"\d?([A-Za-z]{1,4})(?:[^A-Za-z].*)?", label)) and name[1]
+    if not letters or letters in _symbols().values():
+        return (symbol := _symbols().get((letters or label).upper(), "")), symbol, bool(symbol)
+    first = letters[0].upper() * (letters[0].upper() in "HCNOSPF")
+    symbol = _symbols().get(letters[:2].upper(), first)
+    return symbol, first or symbol, letters.upper() in _symbols()
+
+
+@functools.cache
+def radius(element: str) -> float:
+    """Covalent or, for a noble gas, of van der Waals. In ångström."""
+    table, symbol = chem().GetPeriodicTable(), readings(element)[0]
+    return table.GetRvdw(symbol) if table.GetDefaultValence(symbol) == 0 else table.GetRcovalent(symbol)
 
 
 @functools.cache

@@ -52,11 +52,6 @@ def test_forms_of_xyz(tmp_path, raw, name):
     np.testing.assert_allclose(pdist(found.sets[0][:, :3]), [0.96, 0.9605, 1.5182], atol=1e-4)
 
 
-def test_positions_in_bohr_get_a_warning(tmp_path):
-    (tmp_path / "a.xyz").write_text("2\n\nH 0 0 0\nF 1.73 0 0\n")
-    assert "ångström" in read_molecules([str(tmp_path / "a.xyz")]).warnings[0]
-
-
 def flat_drawing():
     mol = Chem.MolFromSmiles("CCCCO")
     AllChem.Compute2DCoords(mol)
@@ -178,12 +173,14 @@ def test_molecules_that_a_cell_tore_are_joined(tmp_path, cell):
 
     comment = f'Properties = "species:S:1 : pos:R:3" Lattice="{" ".join(map(str, cell.ravel()))}"\n'
     assert_the_examples(read_molecules(write_xyz(tmp_path / "a.xyz", move=wrap, comment=comment)))
-    assert "in pieces" in read_molecules(write_xyz(tmp_path / "b.xyz", move=wrap)).warnings[0]
+    with pytest.raises(EfdmError, match="give its Lattice"):
+        read_molecules(write_xyz(tmp_path / "b.xyz", move=wrap))
 
 
-def test_a_crystal_gets_a_warning(tmp_path):
+def test_a_crystal_is_refused(tmp_path):
     (tmp_path / "a.xyz").write_text('2\nLattice="2.8 0 0 0 9 0 0 0 9" pbc="T F F"\nN 0 0 0\nN 1.4 0 0\n')
-    assert "across their periodic cell" in read_molecules([str(tmp_path / "a.xyz")]).warnings[0]
+    with pytest.raises(EfdmError, match="across its periodic cell"):
+        read_molecules([str(tmp_path / "a.xyz")])
 
 
 def test_frames_with_no_comment(tmp_path):
