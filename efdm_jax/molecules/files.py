@@ -192,7 +192,7 @@ def _parse_sdf(text: str, source: str) -> Iterator[Molecule]:
         with quiet_rdkit():
             mol.UpdatePropertyCache(strict=False)
         bare = sum(atom.GetNumImplicitHs() for atom in mol.GetAtoms() if atom.GetAtomicNum() == 6 and atom.GetDegree())
-        fields = dict(re.findall(r"^>[^<\n]*<(.+?)>.*\n((?:.+\n?)*)", record.partition("M  END")[2], re.MULTILINE))
+        fields = dict(re.findall(r"(?m)^>[^<\n]*<(.+?)>.*\n((?:.*\S.*\n?)*)", record.partition("M  END")[2]))
         places = mol.GetConformer().GetPositions() if elements else np.empty((0, 3))
         title = " ".join(
             [*(head := record.split("\n", 3)[:3]), *(fields[name] for name in fields if "unit" in name.lower())]

@@ -52,6 +52,12 @@ def test_forms_of_xyz(tmp_path, raw, name):
     np.testing.assert_allclose(pdist(found.sets[0][:, :3]), [0.96, 0.9605, 1.5182], atol=1e-4)
 
 
+def test_spaces_at_the_ends_of_lines_hide_no_field(tmp_path):
+    records = (f"{Chem.MolToMolBlock(embedded('CO'))}>  <a>\n{at}\n\n>  <b>\n{-at}\n\n$$$$\n" for at in (1, 2))
+    (tmp_path / "a.sdf").write_text("".join(records).replace("\n", " \n"))
+    assert read_molecules([str(tmp_path / "a.sdf")]).settings.tolist() == [[1, -1], [2, -2]]
+
+
 def flat_drawing():
     mol = Chem.MolFromSmiles("CCCCO")
     AllChem.Compute2DCoords(mol)
