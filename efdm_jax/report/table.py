@@ -30,7 +30,7 @@ class Cell(NamedTuple):
 class Line(NamedTuple):
     label: str
     cells: list[Cell]
-    empty_bins: bool = False  # the conditional figures then leave a range of sizes out
+    empty_bins: bool = False  # a range of sizes has no set, so there are no conditional figures
     auc: float | None = None  # of the classifier, on the first draw
     interval: str = ""
 
@@ -58,19 +58,20 @@ def _figures(side: dict[str, Any]) -> list[float | None]:
 
 def _line(label: str, row: dict[str, Any]) -> Line:
     cells = [Cell(*pair) for pair in zip(_figures(row["mean"]), _figures(row["spread"]), strict=True)]
+    if empty_bins := any(draw["empty_bins"] for draw in row["draws"]):  # a mean over the other ranges would flatter
+        cells = [
+            Cell(None) if name.startswith("conditional") else cell for name, cell in zip(COLUMNS, cells, strict=True)
+        ]
     found = row.get("classifier", {"auc": None})
     interval = "" if found["auc"] is None else f"{found['low']:.2f} to {found['high']:.2f}"
-    return Line(label, cells, any(draw["empty_bins"] for draw in row["draws"]), found["auc"], interval)
+    return Line(label, cells, empty_bins, found["auc"], interval)
 
 
 def _mark_best(lines: list[Line], floor: Line) -> None:
     """The lowest figure of each column, and all that are behind it by no more than chance explains."""
-    for column, name in enumerate(COLUMNS):
+    for column in range(len(COLUMNS)):
         rivals = [
-            (cell.value, cell.spread or 0.0, line)
-            for line in lines
-            if (cell := line.cells[column]).value is not None
-            and not (line.empty_bins and name.startswith("conditional"))
+            (cell.value, cell.spread or 0.0, line) for line in lines if (cell := line.cells[column]).value is not None
         ]
         for value, spread, line in rivals:
             lowest, its_spread, _ = min(rivals, key=lambda rival: rival[0])
