@@ -1,6 +1,5 @@
 """Pictures of molecules, and of how their atoms and bonds are distributed."""
 
-import textwrap
 from collections import Counter, defaultdict
 
 import numpy as np
@@ -9,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from efdm_jax.molecules.chemistry import Rule, atom_distances, bond_limits, element_counts, types_of
-from efdm_jax.report.figures import GENERATED, REAL
+from efdm_jax.report.figures import GENERATED, REAL, name_row, row_height, text_height, wrapped
 from efdm_jax.sets import SetList
 
 _SHOWN, _PANELS, _MEASURED = 8, 6, 5000
@@ -25,7 +24,7 @@ def drawn(real: SetList, generated: dict[str, SetList], elements: tuple[str, ...
         kinds += [
             (label, molecules[_SHOWN : 2 * _SHOWN]) for label, molecules in generated.items() if molecules[_SHOWN:]
         ]
-    figure = Figure(figsize=(11, 0.2 + 1.55 * len(kinds)), layout="constrained")
+    figure = Figure(figsize=(11, 0.2 + row_height(generated, 1.45) * len(kinds)), layout="constrained")
     reach = 0.4 + max(np.abs(_face_on(molecule)[:, :2]).max(initial=1) for molecule in real[:_SHOWN])
     for row, (label, molecules) in zip(figure.subplots(len(kinds), _SHOWN, squeeze=False), kinds, strict=True):
         for column, axes in enumerate(row):
@@ -33,7 +32,7 @@ def drawn(real: SetList, generated: dict[str, SetList], elements: tuple[str, ...
             axes.spines[:].set_visible(False)
             if column < len(molecules):
                 _draw(axes, molecules[column], elements, reach, rule)
-        row[0].set_ylabel(textwrap.fill(label, 16, max_lines=3), fontsize=10, weight="bold", parse_math=False)
+        name_row(row[0], label)
     return figure
 
 
@@ -73,7 +72,8 @@ def _draw(axes: Axes, molecule: np.ndarray, elements: tuple[str, ...], reach: fl
 def _histograms(values: dict[str, list[np.ndarray]], edges: list[np.ndarray], titles: list[str], unit: str) -> Figure:
     """The first of `values` is the real molecules'."""
     rows = -(-len(titles) // 3)
-    figure = Figure(figsize=(11, 0.5 + 2.1 * rows), layout="constrained")
+    key_height = -(-len(values) // 4) * text_height(values, 24)
+    figure = Figure(figsize=(11, 0.3 + key_height + 2.1 * rows), layout="constrained")
     grid = figure.subplots(rows, 3, squeeze=False).ravel()
     for index, (axes, title) in enumerate(zip(grid, titles, strict=False)):
         for rank, (label, arrays) in enumerate(values.items()):
@@ -86,7 +86,8 @@ def _histograms(values: dict[str, list[np.ndarray]], edges: list[np.ndarray], ti
         axes.spines[["top", "right"]].set_visible(False)
     for axes in grid[len(titles) :]:
         axes.remove()
-    legend = figure.legend(grid[0].patches, list(values), frameon=False, ncols=4, loc="outside upper center")
+    names = [wrapped(label, 24) for label in values]
+    legend = figure.legend(grid[0].patches, names, frameon=False, ncols=4, loc="outside upper center")
     for text in legend.get_texts():
         text.set_parse_math(False)
     return figure

@@ -62,7 +62,7 @@ def render_page(
         checked=min(CHECKED, scores["sets"]["generated"]),
         text=_figure,
         other_rule={key: title for key, title in either.items() if key in scores["real"]["mean"]},
-        pictures={name: html.data_url(html.png(figure)) for name, figure in pictures.items()},
+        pictures={name: html.picture(figure).url for name, figure in pictures.items()},
     )
 
 

@@ -1,6 +1,5 @@
 """The files of `efdm compare`: a page, its figures, and the table as JSON, CSV and LaTeX."""
 
-import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -30,17 +29,17 @@ def write_comparison(folder: Path, scores: dict[str, Any], **texts: str) -> None
 def render_comparison(folder: Path, comparison: Comparison) -> str:
     """Its figures go into the folder too."""
     scores = comparison.scores
-    images = {"sets": html.png(_sets_by_size(comparison)), "sizes": html.png(_size_histograms(comparison))}
+    images = {"sets": html.picture(_sets_by_size(comparison)), "sizes": html.picture(_size_histograms(comparison))}
     for name, image in images.items():
-        with replacing(folder / f"comparison-{name}.png") as scratch:
-            scratch.write_bytes(image)
+        with replacing(folder / f"comparison-{name}.{image.ending}") as scratch:
+            scratch.write_bytes(image.content)
     return html.render(
         "report/comparison.html",
         scores=scores,
         sections=table.sections(scores),
         headings=table.HEADINGS,
         coords=comparison.coords,
-        pictures={name: html.data_url(image) for name, image in images.items()},
+        pictures={name: image.url for name, image in images.items()},
     )
 
 
@@ -48,8 +47,9 @@ def _sets_by_size(comparison: Comparison) -> Figure:
     extent = figures.Extent.around(comparison.train, comparison.coords)
     starts = size_bin_starts(sizes_of(comparison.test))
     rows = 1 + len(comparison.examples)
-    figure = Figure(figsize=(11, 0.4 + 1.4 * rows), layout="constrained")
-    for index, panel in enumerate(figure.subfigures(1, len(starts), wspace=0.04, squeeze=False)[0]):
+    figure = Figure(figsize=(11, 0.4 + figures.row_height(comparison.examples, 1.4) * rows), layout="constrained")
+    widths = [1 + 0.15 * len(starts)] + [1] * (len(starts) - 1)  # the first has the names
+    for index, panel in enumerate(figure.subfigures(1, len(starts), False, 0.04, width_ratios=widths)[0]):
         panel.suptitle(figures.size_range(starts, index), fontsize=11)
         shown = figures.first_in_range(comparison.test, starts, index)
         lines = [("Real", shown, figures.REAL)] + [
@@ -59,22 +59,22 @@ def _sets_by_size(comparison: Comparison) -> Figure:
         for row, (label, sets, color) in zip(panel.subplots(rows, figures.EXAMPLES), lines, strict=True):
             figures.draw_examples(row, sets, extent, (*to_rgb(color), 0.6))
             if index == 0:
-                wrapped = textwrap.fill(label, 14, max_lines=3)
-                row[0].set_ylabel(wrapped, color=color, fontsize=10, weight="bold", parse_math=False)
+                figures.name_row(row[0], label, color)
     return figure
 
 
 def _size_histograms(comparison: Comparison) -> Figure:
     columns = min(len(comparison.examples), 3)
     rows = -(-len(comparison.examples) // columns)
-    figure = Figure(figsize=(11, 0.5 + 2.3 * rows), layout="constrained")
+    height = 2.1 + figures.text_height(comparison.examples, 36)
+    figure = Figure(figsize=(11, 0.5 + height * rows), layout="constrained")
     grid = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
     train, test = sizes_of(comparison.train), sizes_of(comparison.test)
     generated = {label: sizes_of(sets) for label, sets in comparison.examples.items()}
     everything = np.concatenate([train, test, *generated.values()])
     for axes, (label, sizes) in zip(grid, generated.items(), strict=False):
         figures.draw_sizes(axes, (train, test, sizes), everything.min(), everything.max())
-        axes.set_title(textwrap.fill(label, 40, max_lines=2), fontsize=11, parse_math=False)
+        axes.set_title(figures.wrapped(label, 36), fontsize=11, parse_math=False)
     for axes in grid[len(generated) :]:
         axes.remove()
     figure.legend(*grid[0].get_legend_handles_labels(), frameon=False, ncols=3, loc="outside upper center")

@@ -1,7 +1,9 @@
 """The report's figures. Points of more than two dimensions are shown along the first two."""
 
 import dataclasses
-from collections.abc import Sequence
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,41 @@ from efdm_jax.sets import SetList, sizes_of
 REAL, GENERATED, TRAINING = "#1f5fa8", "#d9640f", "#8a8f98"
 EXAMPLES = 2  # per size range
 _FRAMES = 7
+_ROW_NAME, _LINE = 16, 0.18  # letters across; inches down
+
+
+def wrapped(label: str, width: int) -> str:
+    """All of a user's label, in lines of so many letters. Those of East Asia count twice."""
+    words = re.findall(r"[^\s/_-]*[\s/_-]?", "".join(" " if _is_control(letter) else letter for letter in label))
+    lines = [""]
+    for piece in (piece for word in words for piece in ([word] if _width(word) <= width else word)):
+        if _width((lines[-1] + piece).rstrip()) > width and _width(piece):
+            lines.append("")
+        lines[-1] += piece
+    return "\n".join(line.strip() for line in lines)
+
+
+def _is_control(letter: str) -> bool:
+    return unicodedata.category(letter) in ("Cc", "Cs", "Cn")
+
+
+def _width(text: str) -> int:
+    spacing = (letter for letter in text if not unicodedata.category(letter).startswith("M"))
+    return sum(1 + (unicodedata.east_asian_width(letter) in "WF") for letter in spacing)
+
+
+def text_height(labels: Iterable[str], width: int) -> float:
+    """In inches, of the tallest."""
+    return _LINE * max((wrapped(label, width).count("\n") + 1 for label in labels), default=0)
+
+
+def row_height(names: Iterable[str], least: float) -> float:
+    return max(least, text_height(names, _ROW_NAME) + 0.4)
+
+
+def name_row(axes: Axes, name: str, color: str = "black") -> None:
+    style: dict[str, Any] = {"fontsize": 10, "weight": "bold", "rotation": 0, "ha": "right", "va": "center"}
+    axes.set_ylabel(wrapped(name, _ROW_NAME), color=color, parse_math=False, **style)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,10 +67,14 @@ class Extent:
         margin = np.where(high > low, 0.08 * (high - low), 1.0)
         return cls(coords[:2], np.stack([low - margin, high + margin], axis=-1))
 
-    def label(self, axes: Axes) -> None:
-        axes.set_xlabel(self.coords[0], parse_math=False)
+    def room(self, width: int = 30) -> float:
+        """The inches that the names of the axes take."""
+        return text_height(self.coords, width)
+
+    def label(self, axes: Axes, width: int = 30) -> None:
+        axes.set_xlabel(wrapped(self.coords[0], width), parse_math=False)
         if len(self.coords) > 1:
-            axes.set_ylabel(self.coords[1], parse_math=False)
+            axes.set_ylabel(wrapped(self.coords[1], width), parse_math=False)
         axes.ticklabel_format(useOffset=False)
         axes.locator_params(nbins=5)
 
@@ -114,7 +155,7 @@ def size_histogram(generated: SetList, train: SetList, test: SetList) -> Figure:
 
 def density_maps(generated: SetList, train: SetList, test: SetList, extent: Extent) -> Figure:
     dim = len(extent.coords)
-    figure = Figure(figsize=(11, 3.7), layout="constrained")
+    figure = Figure(figsize=(11, 3.5 + extent.room()), layout="constrained")
     edges = [np.linspace(low, high, 73) for low, high in extent.limits]
     shares = {}
     for name, sets in (("Real (training)", train), ("Real (test)", test), ("Generated", generated)):

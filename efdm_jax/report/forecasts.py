@@ -82,7 +82,7 @@ class ForecastPage:
         means = [np.mean(self._sizes[period]) for period in periods]
         rows = list(zip(first_day(periods, every), means, bands.tolist(), strict=True))
         figures = {"map": self._map(), "counts": self._counts(periods, bands)}
-        pictures = {key: html.data_url(html.png(figure)) for key, figure in figures.items()}
+        pictures = {key: html.picture(figure).url for key, figure in figures.items()}
         values = {"name": name, "every": every, "num": self._num, "keep": self._run.config.data.keep}
         return html.render("report/forecast.html", rows=rows, listed=_LISTED, pictures=pictures, **values)
 

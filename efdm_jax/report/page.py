@@ -50,8 +50,8 @@ def render_report(
         pictures["spacing"] = process_figures.spacing_curves(metrics["spacing"])
     if with_attributes and trained.dataset and (run.marks.columns or run.covariates.columns):
         pictures |= _attribute_pictures(sampler, trained.dataset, len(generated))
-    urls = {key: html.data_url(html.png(figure)) for key, figure in pictures.items()}
-    urls["process"] = html.data_url(html.png(figures.process(*paths.result())))
+    urls = {key: html.picture(figure).url for key, figure in pictures.items()}
+    urls["process"] = html.picture(figures.process(*paths.result())).url
     return html.render(
         "report/report.html",
         name=name,

@@ -1,6 +1,5 @@
 """The report's figures on the classifier, on spacing, on counts from place to place, and on marks and covariates."""
 
-import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,22 +8,24 @@ from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
-from efdm_jax.report.figures import GENERATED, REAL, TRAINING, Extent, draw_examples
+from efdm_jax.report.figures import GENERATED, REAL, TRAINING, Extent, draw_examples, text_height, wrapped
 from efdm_jax.sets import SetList
 from efdm_jax.tables.attributes import Column
 
 CELLS = 24
 _SIDES = ("Real (training)", TRAINING), ("Real (test)", REAL), ("Generated", GENERATED)
 _COVARIATE_BINS = 6
+_ACROSS, _TALLEST = 40, 60  # the letters that fit under a panel; inches
 
 
 def clues(found: dict[str, Any], generated: SetList, real: SetList, extent: Extent) -> Figure:
-    figure = Figure(figsize=(11, 4.6), layout="constrained")
-    above, below = figure.subfigures(2, 1, height_ratios=(3, 1.9), squeeze=False).flat
+    height = 2.7 + text_height((clue["name"] for clue in found["clues"]), 42)
+    figure = Figure(figsize=(11, height + 1.9), layout="constrained")
+    above, below = figure.subfigures(2, 1, height_ratios=(height, 1.9), squeeze=False).flat
     for axes, clue in zip(above.subplots(1, len(found["clues"]), squeeze=False).flat, found["clues"], strict=True):
         for side, (legend, color) in zip(("real", "generated"), _SIDES[1:], strict=True):
             axes.stairs(100 * np.array(clue[side]), clue["edges"], color=color, linewidth=1.6, label=legend)
-        axes.set_xlabel(textwrap.fill(clue["name"].removeprefix("the "), 42), parse_math=False)
+        axes.set_xlabel(wrapped(clue["name"].removeprefix("the "), 42), parse_math=False)
         axes.set(title=clue["family"].capitalize(), ylabel="% of sets")
         axes.locator_params(nbins=5)
         axes.spines[["top", "right"]].set_visible(False)
@@ -62,7 +63,7 @@ def count_maps(generated: Sequence[np.ndarray], train: Sequence[np.ndarray], ext
     """The mean and the standard deviation, over sets, of the number of points in each cell."""
     dim, edges = len(extent.coords), [np.linspace(low, high, CELLS + 1) for low, high in extent.limits]
     counts = [np.array([np.histogramdd(points[:, :dim], edges)[0] for points in sets]) for sets in (train, generated)]
-    figure = Figure(figsize=(11, 3.1), layout="constrained")
+    figure = Figure(figsize=(11, 2.9 + extent.room(22)), layout="constrained")
     measures: dict[str, Any] = {"Expected count": np.mean, "Standard deviation": np.std}
     for panel, (title, measure) in zip(figure.subfigures(1, 2, squeeze=False).flat, measures.items(), strict=True):
         panel.suptitle(title, fontsize=11)
@@ -73,7 +74,7 @@ def count_maps(generated: Sequence[np.ndarray], train: Sequence[np.ndarray], ext
             else:
                 mesh = axes.pcolormesh(*edges, cells.T, cmap="magma_r", norm=PowerNorm(0.5, 0, np.max(maps)))
             axes.set_title(name, fontsize=10)
-            extent.label(axes)
+            extent.label(axes, 22)
             axes.locator_params(nbins=3)
             axes.label_outer()
         if dim > 1:
@@ -97,10 +98,10 @@ def mark_laws(columns: Sequence[Column], sides: Sequence[np.ndarray]) -> Figure:
             edges = np.linspace(low, high, 41)
         for cells, (name, color) in zip(values, _SIDES, strict=True):
             shares = 100 * np.histogram(cells, edges)[0] / max(len(cells), 1)
-            axes.stairs(
-                shares, edges, color=color, label=name, fill=color == TRAINING, alpha=1 - 0.6 * (color == TRAINING)
-            )
-        axes.set_ylabel("% of points")
+            style: dict[str, Any] = {"fill": True, "alpha": 0.4} if color == TRAINING else {}
+            style["orientation"] = "horizontal" if _is_listed(column) else "vertical"
+            axes.stairs(shares, edges, color=color, label=name, **style)
+        (axes.set_xlabel if _is_listed(column) else axes.set_ylabel)("% of points")
     figure.legend(*grid[0].get_legend_handles_labels(), frameon=False, ncols=3, loc="outside upper center")
     return figure
 
@@ -116,22 +117,39 @@ def sizes_by_covariate(columns: Sequence[Column], sides: Sequence[tuple[np.ndarr
         for (values, sizes), (name, color) in zip(sides, _SIDES, strict=True):
             nearest = np.where(np.isnan(values[:, at]), -1, np.abs(values[:, at, None] - places).argmin(axis=1))
             groups = [sizes[nearest == index] for index in range(len(places))]
-            axes.plot(places, [np.median(one) if len(one) else np.nan for one in groups], "o-", color=color, label=name)
-        axes.set_ylabel("Median size")
-        axes.set_ylim(bottom=0)
+            medians = np.array([np.median(one) if len(one) else np.nan for one in groups])
+            axes.plot(*((medians, places) if _is_listed(column) else (places, medians)), "o-", color=color, label=name)
+        axis = "x" if _is_listed(column) else "y"
+        axes.set(**{f"{axis}label": "Median size", f"{axis}lim": (0, None)})
     figure.legend(*grid[0].get_legend_handles_labels(), frameon=False, ncols=3, loc="outside upper center")
     return figure
 
 
+def _is_listed(column: Column) -> bool:
+    """Labels that would not fit side by side stand one below the other."""
+    return any("\n" in wrapped(level, _ACROSS // len(column.levels)) for level in column.levels)
+
+
 def _panels(columns: Sequence[Column]) -> tuple[Figure, list[Axes]]:
     across = min(len(columns), 2)
-    down = -(-len(columns) // across)
-    figure = Figure(figsize=(11, 0.4 + 2.8 * down), layout="constrained")
-    grid = [figure.add_subplot(down, across, at + 1) for at in range(len(columns))]
+    needed = [
+        text_height([one.name], _ACROSS)
+        + max(2.6, _is_listed(one) * min(0.7 + len(one.levels) * (text_height(one.levels, 30) + 0.04), _TALLEST))
+        for one in columns
+    ]
+    heights = [max(needed[at : at + across]) for at in range(0, len(columns), across)]
+    figure = Figure(figsize=(11, 0.4 + sum(heights)), layout="constrained")
+    panels = figure.subfigures(len(heights), across, squeeze=False, height_ratios=heights).flat
+    grid = [panel.subplots() for panel, _ in zip(panels, columns, strict=False)]
     for axes, column in zip(grid, columns, strict=True):
-        axes.set_xlabel(column.name, parse_math=False)
         axes.spines[["top", "right"]].set_visible(False)
-        if column.levels:
-            labels = [textwrap.shorten(level, 24, placeholder="…") or "(blank)" for level in column.levels]
-            axes.set_xticks(range(len(labels)), labels, rotation=90 * (len("".join(labels)) > 40), parse_math=False)
+        labels = [wrapped(level, 30) or "(blank)" for level in column.levels]
+        (axes.set_title if _is_listed(column) else axes.set_xlabel)(
+            wrapped(column.name, _ACROSS), fontsize=10, parse_math=False
+        )
+        if _is_listed(column):
+            axes.set_yticks(range(len(labels)), labels, parse_math=False)
+            axes.set_ylim(len(labels) - 0.4, -0.6)
+        elif labels:
+            axes.set_xticks(range(len(labels)), labels, parse_math=False)
     return figure, grid
