@@ -22,11 +22,10 @@ test: setup
 test-all: setup
 	$(BIN)/python -m pytest --numprocesses=2 --dist=worksteal
 
-# One process, since each would claim most of the GPU's memory. It fails if JAX finds no GPU.
+# It fails if JAX finds no GPU.
 test-gpu: setup
 	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[cuda]'
-	$(BIN)/python -c 'import jax; print(jax.devices("gpu"))'
-	$(BIN)/python -m pytest -m gpu
+	$(BIN)/python -m experiments.gpu --out=runs/gpu.json
 
 lint: setup
 	$(BIN)/ruff check .

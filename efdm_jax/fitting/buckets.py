@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 _MOST_BUCKETS = 5
-_SET_COST, _CALL_COST = 32, 600  # in slots: the work on a set as a whole, and that of one more pass of the network
+_SET_COST = 32  # in slots: the work on a set as a whole
 _CANDIDATES = 64
 
 
@@ -15,10 +15,11 @@ def choose_buckets(
     cost: Callable[[np.ndarray], np.ndarray],
     worth: Callable[[float, float], bool],
     batch: float,
+    call_cost: int = 0,
 ) -> tuple[int, ...]:
     """Rising, and ending in the largest size. One is added while it is `worth` the mean cost before and after.
 
-    Of a `batch` of sets on one device, those of each bucket take a call of their own.
+    Of a `batch` of sets on one device, those of each bucket take a call of their own, which costs so many slots.
     """
     slots = len(size_law) - 1
     spread = np.geomspace(min(fewest, slots), slots, _CANDIDATES)
@@ -27,7 +28,7 @@ def choose_buckets(
     below = np.cumsum(size_law)[sizes]
 
     def work(share: np.ndarray) -> np.ndarray:
-        return share * (cost(sizes) + _SET_COST) + _CALL_COST * np.minimum(share, 1 / batch)
+        return share * (cost(sizes) + _SET_COST) + call_cost * np.minimum(share, 1 / batch)
 
     # The cheapest choice that ends in each candidate, for one more bucket in each round.
     totals, choices = work(below), [[int(size)] for size in sizes]

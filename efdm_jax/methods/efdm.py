@@ -60,10 +60,8 @@ class Efdm:
         return to_slots(clean.points, clean.mask, padding, self.logit)
 
     def estimate(self, params: Params, state: Array, log_snr: Array) -> SlotEstimate:
-        # A GPU's default matrix products keep three digits, which is coarser than the lowest noise.
-        with jax.default_matmul_precision("highest"):
-            inputs, log_odds = existence_input(self.summary, state, log_snr, self.logit, self._copies)
-            points, score = self.network.apply(params, inputs)
+        inputs, log_odds = existence_input(self.summary, state, log_snr, self.logit, self._copies)
+        points, score = self.network.apply(params, inputs)
         # A score moves the expected size by `doubt` times as much, and the size is known to within sqrt(doubt).
         # Unscaled, the mere noise of training visibly shifts the sizes of large sets.
         doubt = jnp.sum(jax.nn.sigmoid(log_odds) * jax.nn.sigmoid(-log_odds))

@@ -65,9 +65,8 @@ class Fddm:
         known: Known | None = None,
     ) -> Array:
         """E[x_0 | x_t, n], given any known points and that no other lies in their region."""
-        with jax.default_matmul_precision("highest"):
-            inputs = self._input(state, mask, log_snr, known)
-            points = self.network.apply(params, inputs).points
+        inputs = self._input(state, mask, log_snr, known)
+        points = self.network.apply(params, inputs).points
         if known is None:
             return points.T
         doubt = inputs.blur * jax.lax.rsqrt(inputs.gain**2 + inputs.blur**2 / _LOCAL_VARIANCE)

@@ -16,10 +16,12 @@ from efdm_jax.diffusion.reference import (
 )
 from efdm_jax.diffusion.regions import Known, left_open
 from efdm_jax.methods.protocol import DataSummary
+from efdm_jax.networks.precision import exact
 from efdm_jax.networks.protocol import Anchors, NetworkInput
 from efdm_jax.shapes import Array, Float
 
 
+@exact()
 def existence_input(
     summary: DataSummary, state: Float[Array, "slots dim+1"], log_snr: Array, logit: float, copies: bool
 ) -> tuple[NetworkInput, Float[Array, " slots"]]:
@@ -33,6 +35,7 @@ def existence_input(
     return weighted_input(summary, state[:, :-1].T, log_snr, weight, size, doubt), log_odds
 
 
+@exact()
 def weighted_input(
     summary: DataSummary,
     x: Float[Array, "dim slots"],
@@ -75,6 +78,7 @@ def _open_shares(reference: Reference, known: Known) -> Float[Array, " component
     return left_open(known.region, jnp.transpose(reference.means), jnp.sqrt(reference.variances).T)[0]
 
 
+@exact()
 def known_features(reference: Reference, known: Known | None) -> Float[Array, " 4*dim+3"]:
     """How many points are known, their moments, and those of the density that is left. All are zero for no region."""
     if known is None:

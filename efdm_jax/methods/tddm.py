@@ -20,6 +20,7 @@ from efdm_jax.methods import masked
 from efdm_jax.methods.inputs import size_hats, weighted_input
 from efdm_jax.methods.protocol import DataSummary, Frames, Sample
 from efdm_jax.networks.jump import JumpOutput
+from efdm_jax.networks.precision import exact
 from efdm_jax.networks.protocol import Network, NetworkInput, Params
 from efdm_jax.sets import PointSets
 from efdm_jax.shapes import Array, Float
@@ -59,6 +60,7 @@ class Tddm:
         late = jumps.time_at(jnp.interp(fraction, jnp.array([self.jump_share, 1.0]), ends))
         return jnp.where(fraction < self.jump_share, early, late)
 
+    @exact()
     def _inputs(self, state: Array, size: Array, time: Array) -> tuple[NetworkInput, Array, Array]:
         """The network's two inputs, and the log-posterior of the clean size given n alone."""
         sizes = self.deletion.sizes
@@ -71,9 +73,8 @@ class Tddm:
         return inputs, jax.vmap(size_hats, (0, None))(sizes, self.summary.size_knots), logits
 
     def read(self, params: Params, state: Array, size: Array, time: Array) -> JumpOutput:
-        with jax.default_matmul_precision("highest"):
-            inputs, basis, logits = self._inputs(state, size, time)
-            output = self.network.apply(params, inputs, basis)
+        inputs, basis, logits = self._inputs(state, size, time)
+        output = self.network.apply(params, inputs, basis)
         return output._replace(size_logits=logits + output.size_logits)
 
     def init(self, key: Array) -> Params:

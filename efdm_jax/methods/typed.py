@@ -81,9 +81,8 @@ class TypedEfdm:
         if self.given_size:
             logits = jnp.where(mask[:, None] == (jnp.arange(logits.shape[1]) > 0), logits, _NEVER)
         beliefs = jax.nn.softmax(logits)
-        with jax.default_matmul_precision("highest"):
-            guess = alpha * state[:, : self.dim] / spacing
-            points, correction = self.network.apply(params, guess, beliefs, log_snr, sigma / spacing)
+        guess = alpha * state[:, : self.dim] / spacing
+        points, correction = self.network.apply(params, guess, beliefs, log_snr, sigma / spacing)
         return TypedEstimate(self._centre(spacing * points, 1 - beliefs[:, 0]), logits + correction)
 
     def init(self, key: Array) -> Params:

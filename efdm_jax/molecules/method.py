@@ -63,8 +63,7 @@ class Molecular:
         self, params: Params, skeleton: PointSets, carrier: Array, state: Float[Array, "riders 3"], log_snr: Array
     ) -> Array:
         inputs = self._rider_inputs(skeleton, carrier, state, log_snr)
-        with jax.default_matmul_precision("highest"):
-            return jnp.where(inputs[1][:, None], self.riders.apply(params["riders"], *inputs), 0.0) / _OFFSET_SCALE
+        return jnp.where(inputs[1][:, None], self.riders.apply(params["riders"], *inputs), 0.0) / _OFFSET_SCALE
 
     def init(self, key: Array) -> Params:
         skeleton_key, rider_key = jax.random.split(key)

@@ -101,9 +101,8 @@ class Skeleton(TypedEfdm):
         self, params: Params, state: Array, request: Request, log_snr: Array, last: Pass, nudge: Array | float = 0.0
     ) -> Pass:
         """`nudge` is added to the beliefs about the classes, so that a gradient can be taken by them."""
-        with jax.default_matmul_precision("highest"):
-            logits, (guess, beliefs, *inputs) = self._inputs(state, request, log_snr, last)
-            features, correction = self.network.apply(params["network"], guess, beliefs + nudge, *inputs)
+        logits, (guess, beliefs, *inputs) = self._inputs(state, request, log_snr, last)
+        features, correction = self.network.apply(params["network"], guess, beliefs + nudge, *inputs)
         points, presence = self.typing.spacing * features.points, 1 - beliefs[:, 0]
         points = jnp.where(request.pinned.any(), points, self._centre(points, presence))
         return Pass(points, logits + correction, features, jnp.ones(self.slots))

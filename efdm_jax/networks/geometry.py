@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from efdm_jax.networks.patches import nearest
+from efdm_jax.networks.precision import exact
 from efdm_jax.networks.protocol import NetworkInput
 from efdm_jax.shapes import Array, Bool, Float, Int
 
@@ -72,6 +73,7 @@ def surroundings(inputs: NetworkInput, count: int) -> Surroundings:
     return Surroundings(index, found, edges, features, vectors)
 
 
+@exact()
 def spatial_attention(
     query: Float[Array, "heads features slots"],
     key: Float[Array, "heads features slots"],

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from efdm_jax.networks.precision import exact
 from efdm_jax.shapes import Array, Float
 
 _MOST_TERMS, _MOST_DEGREE = 35, 5
@@ -41,6 +42,7 @@ def derivatives(dim: int) -> Float[np.ndarray, "dim terms terms"]:
     return matrices
 
 
+@exact()
 def restoring(
     invariants: Float[Array, "sums terms+1"], x: Float[Array, "dim slots"], weight: Array, doubt: Array, slack: Array
 ) -> Float[Array, "dim slots"]:

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 
 from efdm_jax.aliases import former_names
 from efdm_jax.networks.points import PointTransformer
+from efdm_jax.networks.precision import exact
 from efdm_jax.networks.protocol import NetworkInput, NetworkOutput, PointShape, Traits
 from efdm_jax.shapes import Array, Float
 
@@ -198,7 +199,8 @@ class LatentTransformer(nn.Module):
 
         counts = anchors.affinity @ inputs.weight
         others = anchors.affinity * (counts[:, None] - anchors.affinity * inputs.weight).clip(0)
-        mixed = (anchors.lines * base) @ anchors.affinity + (anchors.lines * urn) @ others
+        with exact():
+            mixed = (anchors.lines * base) @ anchors.affinity + (anchors.lines * urn) @ others
         points = (mixed[:dim] + mixed[dim:-1] * inputs.x) / mixed[-1]
         points += anchors.detail[:dim] + anchors.detail[dim:-1] * inputs.x
         return points, jnp.log(mixed[-1] / (anchors.weights @ (base + urn * counts)))

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from efdm_jax.networks.precision import exact
 from efdm_jax.networks.protocol import NetworkInput, NetworkOutput, Traits
 from efdm_jax.shapes import Array, Float
 
@@ -17,6 +18,7 @@ _EDGES = np.linspace(0.2, 1.8, 9, dtype=np.float32)  # in spacings: where a shar
 _FAR = 1e6
 
 
+@exact()
 def kernel_sums(inputs: NetworkInput, squares: Float[Array, "slots slots"], spacing: float) -> tuple[Array, Array]:
     """For each width: the weight of the others around a slot, and the way to their centre in units of that width."""
     variances = 2 * inputs.blur**2 + (inputs.gain * spacing * jnp.array(_KERNEL_WIDTHS)) ** 2

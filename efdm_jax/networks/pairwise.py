@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from efdm_jax.networks.precision import dense
+from efdm_jax.networks.precision import dense, exact
 from efdm_jax.shapes import Array, Float
 
 _ZEROS = nn.initializers.zeros
@@ -52,6 +52,12 @@ def _ends(slots: int) -> tuple[np.ndarray, np.ndarray]:
     return np.eye(slots, dtype=np.float32)[first], np.eye(slots, dtype=np.float32)[second]
 
 
+@exact()
+def _apart(points: Float[Array, "slots dim"]) -> Float[Array, "pairs dim"]:
+    first, second = _ends(len(points))
+    return (first - second) @ points
+
+
 class _Block(nn.Module):
     hidden: int
     distances: int
@@ -63,7 +69,7 @@ class _Block(nn.Module):
         points, scalars, vectors, pairs = features
         width, channels, pair_width = scalars.shape[-1], vectors.shape[-1], pairs.shape[-1]
         first, second = _ends(len(points))
-        apart = (first - second) @ points
+        apart = _apart(points)
         squares = jnp.sum(apart**2, axis=-1)
         direction = (apart * jax.lax.rsqrt(squares + 0.1)[:, None])[..., None]
 
@@ -162,7 +168,7 @@ class Pairwise(nn.Module):
             context += nn.Dense(self.pair_width, kernel_init=_ZEROS, name="context_in")(hints.context)
         context = nn.silu(context)
         scalars = nn.Dense(self.width, name="slot_in")(3 * beliefs) + nn.Dense(self.width, name="noise")(context)
-        squares = jnp.sum(((first - second) @ points) ** 2, axis=-1)
+        squares = jnp.sum(_apart(points) ** 2, axis=-1)
         pairs = nn.Dense(self.pair_width, name="distance_in")(3 * bumps(squares, 2 * self.distances))
         features = Features(points, scalars, jnp.zeros((*points.shape, self.vectors)), pairs)
         if hints:
@@ -181,7 +187,7 @@ class Pairwise(nn.Module):
     def _hinted(self, features: Features, hints: Hints, stride: Array) -> Features:
         (points, scalars, _, pairs), (first, second) = features, _ends(len(features.points))
         last, recalled, pinned = hints.last, hints.recalled[:, None], hints.pinned[:, None]
-        squares = jnp.sum(((first - second) @ last.points) ** 2, axis=-1)
+        squares = jnp.sum(_apart(last.points) ** 2, axis=-1)
         of_pairs = jnp.hstack([normed(last.pairs), bumps(squares, self.distances)])
         of_pairs = jnp.hstack(
             [of_pairs * (first @ recalled) * (second @ recalled), (first @ pinned) * (second @ pinned)]

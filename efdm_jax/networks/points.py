@@ -16,7 +16,7 @@ from efdm_jax.networks.attention import attention
 from efdm_jax.networks.geometry import Surroundings, blurred_waves, soft, spatial_attention, surroundings
 from efdm_jax.networks.invariants import restoring
 from efdm_jax.networks.patches import PATCH, curve_order, in_patches
-from efdm_jax.networks.precision import compute_type
+from efdm_jax.networks.precision import compute_type, exact
 from efdm_jax.networks.protocol import NetworkInput, NetworkOutput, PointShape, Traits
 from efdm_jax.networks.waves import Waves
 from efdm_jax.shapes import Array, Float
@@ -95,7 +95,8 @@ class PointBlock(nn.Module):
         unit = jnp.exp(soft(stretch)) / reach
         maps = self.param("maps", _first_maps, (heads, dim, dim + 1)) + 0.1 * bend.reshape(heads, dim, dim + 1)
         linear, at = jnp.eye(dim) + maps[..., :dim], unit * inputs.x
-        origin = linear @ at + inputs.gain * unit * maps[..., dim:]
+        with exact():
+            origin = linear @ at + inputs.gain * unit * maps[..., dim:]
         gaze = Linear(heads * (dim + 2), name="gaze_out")(seen).reshape(heads, -1, slots)
 
         arrays = *(part[:heads] for part in parts), at, origin, gaze, inputs.weight

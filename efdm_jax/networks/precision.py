@@ -1,10 +1,23 @@
-"""The type of a network's large matrix products. Weights, norms, positions, losses and solvers stay in float32."""
+"""The precision of matrix products.
 
+Learned layers take a GPU's tensor cores, which keep three digits of float32, or two of bfloat16. Products that carry
+places are `exact`. Weights, norms, losses and solvers stay in float32.
+"""
+
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+
+
+@contextlib.contextmanager
+def exact() -> Iterator[None]:
+    """For a block or a function whose products carry places: three digits are coarser than the lowest noise."""
+    with jax.default_matmul_precision("highest"):
+        yield
 
 
 def on_recent_gpu() -> bool:

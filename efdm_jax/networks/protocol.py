@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax.numpy as jnp
 
+from efdm_jax.networks.precision import exact
 from efdm_jax.shapes import Array, Float
 
 Params = Any
@@ -67,7 +68,8 @@ class Anchors(NamedTuple):
 
     @property
     def slot_lines(self) -> Float[Array, "2*dim+1 slots"]:
-        return self.lines @ self.affinity + self.detail
+        with exact():
+            return self.lines @ self.affinity + self.detail
 
 
 class NetworkInput(NamedTuple):

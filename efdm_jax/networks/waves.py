@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from efdm_jax.networks.geometry import sine
+from efdm_jax.networks.precision import exact
 from efdm_jax.networks.protocol import NetworkInput
 from efdm_jax.shapes import Array, Float
 
@@ -28,7 +29,8 @@ class Waves(nn.Module):
         count = inputs.weight.sum() + 1e-3
         x = inputs.x - (inputs.x @ inputs.weight / count)[:, None]
         unit = _UNIT * jnp.sqrt(count / (0.5 * (x**2).sum(axis=0) @ inputs.weight / count + 1e-6))
-        phase = (unit * _DIRECTIONS.T @ x) * _MULTIPLES[:, None, None]
+        with exact():
+            phase = (unit * _DIRECTIONS.T @ x) * _MULTIPLES[:, None, None]
         cos, sin = sine(phase + np.pi / 2), sine(phase)
         real, imaginary = cos @ inputs.weight, sin @ inputs.weight
         strength, blurred = jnp.sqrt(real**2 + imaginary**2 + 1), (unit * inputs.blur * _MULTIPLES)[:, None]

@@ -8,16 +8,14 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
+from efdm_jax.configs import find_config
 from efdm_jax.configs.recipes import CHOOSABLE, SIZES
 from efdm_jax.fitting.interaction import dependence_of, spacing_is_even, spacing_of
 from efdm_jax.networks.patches import PATCH
 from efdm_jax.sets import SetList, sizes_of
-from efdm_jax.training.mesh import on_cpu
+from efdm_jax.training.capacity import capacity
 
-# Points times weights that training gets through in a second: measured on two cores, and a guess for one GPU.
-_CPU_RATE, _GPU_RATE = 5e9, 1e12
 _PATCHED_COST = 3  # of a point in a set of several patches, which is also sorted, and described by blobs
-_CPU_BATCH_POINTS, _GPU_BATCH_POINTS = 600, 8000
 _POINTS_PER_WEIGHT = 120  # that training must see, for a size to beat the one below it
 _WEIGHTS_PER_POINT = 8  # of the training sets, at most
 _FEWEST_STEPS, _FEWEST_CPU_MINUTES = 1000, 1.5
@@ -45,7 +43,7 @@ def choose(config: ConfigDict, sets: SetList, on_sites: bool, smooth: bool) -> t
     pervasive = auc >= _PERVASIVE and not config.data.history  # there the reference itself has the clusters
     if size == "auto":
         suits = [name for name in SIZES if _suits(name, config, batch, mean_size, len(sets))]
-        size = suits[-1] if suits and (pervasive or not on_cpu()) else next(iter(SIZES))
+        size = suits[-1] if suits and (pervasive or capacity().accelerator) else next(iter(SIZES))
     shape = {key: config.points[key] or value for key, value in SIZES[size].items()}
     wanted = {"train.batch_size": batch, "train.optimizer": "muon_stacked", "points.blobs": mean_size > PATCH}
     wanted |= {"train.learning_rate": float(f"{4e-3 * (48 / shape['width']) ** 0.5:.2g}"), "sample.steps": _SHARP_STEPS}
@@ -54,7 +52,7 @@ def choose(config: ConfigDict, sets: SetList, on_sites: bool, smooth: bool) -> t
         wanted |= {"method.sampler": "stochastic", "sample.steps": 64}
         wanted["points.waves"] = sets[0].shape[1] == 2 and spacing_is_even(sets[:300])
     else:  # the gradient is mostly noise, so few large steps do as well, and cost less
-        wanted["train.batch_size"] = batch * (2 if on_cpu() and len(sets) >= 32 * batch else 1)
+        wanted["train.batch_size"] = batch * (2 if not capacity().accelerator and len(sets) >= 32 * batch else 1)
     found = f"Points depend on each other (AUC {auc:.2f} against independent ones), so the" if auc > 0.5 else "The"
     reason = f"{found} network is the point transformer, of size {size}."
     return {"points.size": size} | {f"points.{key}": value for key, value in shape.items()} | _open(
@@ -62,10 +60,15 @@ def choose(config: ConfigDict, sets: SetList, on_sites: bool, smooth: bool) -> t
     ), reason
 
 
-def choose_steps(config: ConfigDict, on_sites: bool, smooth: bool) -> dict[str, Any]:
-    """For a network that is not chosen here."""
+def choose_beside(config: ConfigDict, sets: SetList, on_sites: bool, smooth: bool) -> dict[str, Any]:
+    """For a network that is not chosen here. The paper's recipe keeps its batch on any device."""
     wanted = config.method.get("sampler") == "angular" and _is_open(config, "sample.steps") and not smooth
-    return {"sample.steps": _steps(on_sites, smooth)} if wanted else {}
+    chosen = {"sample.steps": _steps(on_sites, smooth)} if wanted else {}
+    if capacity().accelerator and "paper" not in config.method.name and "train.batch_size" not in config.train.fixed:
+        usual = find_config(config.domain).train.batch_size
+        if config.train.batch_size == usual:
+            chosen["train.batch_size"] = max(usual, _device_batch(float(sizes_of(sets).mean())))
+    return chosen
 
 
 def _focus(spacing: float, mean_size: float) -> dict[str, float]:
@@ -83,8 +86,9 @@ def _steps(on_sites: bool, smooth: bool) -> int:
 
 def _for_blobs(config: ConfigDict, sets: SetList, mean_size: float, steps: int) -> dict[str, Any]:
     """Small sets go in larger batches, since a step has a fixed cost."""
-    batch = _CPU_BATCH_POINTS * 4 / max(mean_size, 1), len(sets) / 16
-    return _open(config, {"train.batch_size": 2 ** int(np.log2(np.clip(min(batch), 16, 64))), "sample.steps": steps})
+    batch = 2 ** int(np.log2(np.clip(min(capacity().batch_points * 4 / max(mean_size, 1), len(sets) / 16), 16, 64)))
+    batch = max(batch, _device_batch(mean_size)) if capacity().accelerator else batch
+    return _open(config, {"train.batch_size": batch, "sample.steps": steps})
 
 
 def _open(config: ConfigDict, wanted: Mapping[str, Any]) -> dict[str, Any]:
@@ -104,11 +108,13 @@ def _is_open(config: ConfigDict, key: str) -> bool:
 
 
 def _batch_size(config: ConfigDict, mean_size: float) -> int:
-    if not _is_open(config, "train.batch_size"):
-        return config.train.batch_size
-    points, most = (_CPU_BATCH_POINTS, 16) if on_cpu() else (_GPU_BATCH_POINTS, 256)
-    each = 2 ** round(math.log2(np.clip(points / max(mean_size, 1), 4, most)))
-    return each if on_cpu() and jax.process_count() == 1 else each * jax.device_count()
+    return _device_batch(mean_size) if _is_open(config, "train.batch_size") else config.train.batch_size
+
+
+def _device_batch(mean_size: float) -> int:
+    device = capacity()
+    each = 2 ** round(math.log2(np.clip(device.batch_points / max(mean_size, 1), 4, device.most_batch)))
+    return each * (jax.device_count() if device.accelerator or jax.process_count() > 1 else 1)
 
 
 def _weights(size: str) -> int:
@@ -116,13 +122,13 @@ def _weights(size: str) -> int:
 
 
 def _points_seen(size: str, config: ConfigDict, batch: int, mean_size: float) -> float:
-    rate = _CPU_RATE if on_cpu() else _GPU_RATE * jax.device_count()
+    rate = capacity().rate * (jax.device_count() if capacity().accelerator else 1)
     cost = _weights(size) * (_PATCHED_COST if mean_size > PATCH else 1)
     return config.train.steps * batch * mean_size or 60 * config.train.minutes * rate / cost
 
 
 def _affordable(config: ConfigDict, batch: int, mean_size: float) -> bool:
-    compiles = config.train.steps or not on_cpu() or config.train.minutes >= _FEWEST_CPU_MINUTES
+    compiles = config.train.steps or capacity().accelerator or config.train.minutes >= _FEWEST_CPU_MINUTES
     return compiles and _points_seen(next(iter(SIZES)), config, batch, mean_size) >= _FEWEST_STEPS * batch * mean_size
 
 

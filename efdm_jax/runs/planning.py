@@ -23,7 +23,7 @@ from efdm_jax.fitting.types import fit_typing
 from efdm_jax.methods.fddm import Fddm
 from efdm_jax.methods.protocol import DataSummary
 from efdm_jax.networks.protocol import Network, TakesPoints, traits_of
-from efdm_jax.runs.choosing import choose, choose_steps
+from efdm_jax.runs.choosing import choose, choose_beside
 from efdm_jax.runs.pasts import fit_history
 from efdm_jax.runs.run import Run, network_of
 from efdm_jax.runs.storage import named_run
@@ -153,7 +153,7 @@ def _chosen(
     """A run that replays another, or starts from its weights, takes that one's choices."""
     smooth = sharp_level(reference, bool(config.data.history)) is None
     if "points" not in config or not isinstance(network_of(config, network), TakesPoints):
-        return choose_steps(config, bool(len(space.sites)), smooth), ""
+        return choose_beside(config, sets, bool(len(space.sites)), smooth), ""
     if earlier:
         return {
             key: earlier.config[key] for key, value in earlier.asked.items() if flatten(config).get(key) == value

@@ -35,6 +35,7 @@ from efdm_jax.registry import Registry
 from efdm_jax.sets import SetList
 from efdm_jax.tables.attributes import TYPE, Column
 from efdm_jax.tables.columns import geographic_axes
+from efdm_jax.training.capacity import capacity
 from efdm_jax.training.schedule import Knot, Schedule
 
 _PAIRS_PER_SLOT = 64
@@ -96,7 +97,7 @@ class Run:
         fewest = traits_of(self.network).fewest_slots
         if fewest is None or not isinstance(self.method, SizeFirst):
             return (self.summary.slots,)
-        return choose_buckets(size_law, fewest, self.cost, worth, batch)
+        return choose_buckets(size_law, fewest, self.cost, worth, batch, capacity().call_slots)
 
     def __getstate__(self) -> dict[str, Any]:
         """What goes to the other processes of a job. Each has its own copy of the caller's module."""

@@ -24,6 +24,7 @@ from efdm_jax.runs.resuming import Plan, plan_training
 from efdm_jax.runs.run import Run
 from efdm_jax.runs.storage import RunDirectory, Trained, named_run
 from efdm_jax.training.batches import Batches
+from efdm_jax.training.capacity import capacity
 from efdm_jax.training.history import Callback
 from efdm_jax.training.hosts import from_first, is_first
 from efdm_jax.training.loop import Trainer
@@ -93,10 +94,8 @@ def _train(
     run, options = plan.run, plan.run.config.train
     start = from_first(lambda: _first_weights(run, dataset)) if plan.fresh else None
     batches = batches_of(run, dataset)
-    worth = functools.partial(_worth_compiling, options)
-    run.buckets = run.buckets or run.choose_buckets(batches.size_law, worth, options.batch_size / jax.device_count())
     log.info("Compiling the training step.")
-    stepper = Stepper(Objective(run.learner, batches), batches, options, {one: run.cost(one) for one in run.buckets})
+    stepper = stepper_of(run, batches)
     store = (directory.checkpoints, directory.log) if directory else None
     trainer = Trainer(stepper, options, run.config.seed, store, began, start, callback, run.history is not None)
 
@@ -124,6 +123,18 @@ def _train(
                 log.warning("Interrupted at step %d of %d.%s", trainer.step, run.steps, remedy)
                 break
     return Trained(run, trainer.params, trainer.step, trainer.history, dataset)
+
+
+def stepper_of(run: Run, batches: Batches) -> Stepper:
+    """A run that has no buckets yet gets them here."""
+    options, law = run.config.train, batches.size_law
+    if capacity().accelerator:  # its work is that of the largest sets that can come
+        law = np.bincount(batches.largest, minlength=len(law)) / options.batch_size
+    worth = functools.partial(_worth_compiling, options)
+    run.buckets = run.buckets or from_first(
+        lambda: run.choose_buckets(law, worth, options.batch_size / jax.device_count())
+    )
+    return Stepper(Objective(run.learner, batches), batches, options, {one: run.cost(one) for one in run.buckets})
 
 
 def _worth_compiling(options: ConfigDict, cost: float, lower_cost: float) -> bool:

@@ -14,15 +14,13 @@ from efdm_jax.methods.protocol import Frames, SizeFirst, fewest_steps
 from efdm_jax.networks.protocol import Params
 from efdm_jax.runs.run import Run
 from efdm_jax.sampling.conditions import Conditions, SetValues
-from efdm_jax.sampling.programs import Pending, Programs, results
+from efdm_jax.sampling.programs import Pending, Programs, in_even_calls, results
 from efdm_jax.sets import PointSets, SetList, sizes_of
 from efdm_jax.shapes import Array
+from efdm_jax.training.capacity import capacity
 from efdm_jax.training.progress import Progress
 
 log = logging.getLogger(__name__)
-
-_BLOCK_POINTS = 2**18  # so that the buckets' last batches, which are part empty, count for little
-_SIZES_AT_ONCE = 256
 
 
 class BatchSampler:
@@ -35,14 +33,18 @@ class BatchSampler:
         if self.steps > run.config.sample.steps:
             log.info("With %d slots this method needs %d steps to sample.", run.summary.slots, self.steps)
         self._size_first = isinstance(run.method, SizeFirst)
-        self.programs = Programs(run, params, of_size if self._size_first else of_any_size, self.steps)
+        self.programs = Programs(run, params)
 
     @functools.cached_property
     def block_size(self) -> int:
         """How many sets are sorted into buckets, decoded and handed on together."""
-        buckets, law = self.programs.buckets, self.run.summary.size_law
-        batch = self.programs.batch_size(buckets[0])
-        return batch if len(buckets) == 1 else max(batch, int(_BLOCK_POINTS / (law @ np.arange(len(law)) + 32)))
+        run, buckets, law = self.run, self.programs.buckets, self.run.summary.size_law
+        least = run.config.sample.batch_size or self.programs.cpu_pass(buckets[0])
+        if len(buckets) == 1 and not capacity().accelerator:
+            return least
+        # Many passes, so that the last of each bucket, which is part empty, counts for little.
+        mean_size = law @ np.arange(len(law)) if len(buckets) > 1 else buckets[0]
+        return max(least, int(capacity().block_points / (mean_size + 32)))
 
     def checked_steps(self, steps: int | None, num: int = 1) -> int:
         steps = self.steps if steps is None else steps
@@ -80,19 +82,14 @@ class BatchSampler:
                 bar.update(len(values.sizes))
 
     def _sizes(self, key: Array, first: int, features: np.ndarray) -> np.ndarray:
-        padded = np.pad(features, ((0, -len(features) % _SIZES_AT_ONCE), (0, 0)))
-        starts = range(0, len(padded), _SIZES_AT_ONCE)
-        parts = [self._draw_sizes(key, first + at, padded[at : at + _SIZES_AT_ONCE]) for at in starts]
-        return np.concatenate(parts)[: len(features)].astype(np.int32)
+        return in_even_calls(self._draw_sizes, key, first + np.arange(len(features)), features).astype(np.int32)
 
     @functools.cached_property
     def _draw_sizes(self) -> jax.stages.Wrapped:
         def one(key: Array, index: Array, features: Array) -> Array:
             return self.run.given(self._params, features)[0].draw_size(jax.random.fold_in(key, index))
 
-        return jax.jit(
-            lambda key, first, features: jax.vmap(one, (None, 0, 0))(key, first + jnp.arange(len(features)), features)
-        )
+        return jax.jit(jax.vmap(one, (None, 0, 0)))
 
     def path(self, key: Array, index: int, steps: int | None = None) -> Frames:
         """How set `index` comes out of the noise, in standardised coordinates."""

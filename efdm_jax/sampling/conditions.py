@@ -1,5 +1,6 @@
 """What is fixed for each set before it is generated: its covariates and, on request, its size."""
 
+import functools
 import logging
 import re
 from collections.abc import Callable, Mapping
@@ -12,6 +13,7 @@ import numpy as np
 from efdm_jax.diffusion.reference import rates_given_size, size_law, tilted_weights
 from efdm_jax.errors import EfdmError
 from efdm_jax.runs.run import Run
+from efdm_jax.sampling.programs import in_even_calls
 from efdm_jax.shapes import Array
 
 log = logging.getLogger(__name__)
@@ -73,7 +75,7 @@ class Conditions:
     def draw(self, key: Array, indices: range) -> SetValues:
         rows, sizes = np.zeros((2, len(indices)), np.int32)
         if self.sizes or len(self.rows) > 1:
-            draw = self._draw_as_formerly if self._on_host else self._draw_many
+            draw = self._draw_as_formerly if self._on_host else functools.partial(in_even_calls, self._draw_many)
             rows, sizes = np.array(draw(key, np.array(indices)), np.int32)
         return SetValues(self.rows[rows], self.features[rows], sizes)
 

@@ -4,21 +4,21 @@ import functools
 import operator
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 
 from efdm_jax.networks.protocol import Params
+from efdm_jax.passes import peak_bytes
 from efdm_jax.runs.run import Run
 from efdm_jax.shapes import Array
-from efdm_jax.training.hosts import to_host
-from efdm_jax.training.mesh import compiled, launch, on_cpu, place, shardings, slots_per_device
+from efdm_jax.threads import started
+from efdm_jax.training.capacity import MEASURED_SETS, capacity
+from efdm_jax.training.hosts import from_first, to_host
+from efdm_jax.training.mesh import compiled, launch, place, shardings
 
-_USUAL_KEYS = "threefry2x32"
-_MEMORY_SHARE = 0.4  # of what is free, for one batch; two are under way at a time
-_MOST_SLOTS = 2**22  # on one device at a time
+_FEW = 32  # an accelerator has passes of two sizes: full ones, and these times smaller for a few sets
 _LEAST_GAIN = 0.08  # of the work, for one more bucket to be worth compiling
 
 Task = Callable[..., Any]  # for one set: (run, params, key, steps, slots, *inputs)
@@ -27,46 +27,56 @@ Pending = list[tuple[np.ndarray, Any]]  # rows, and a future of their results, w
 
 
 class Programs:
-    """Set i is worked on with `fold_in(key, i)`, in a bucket that depends only on its size."""
+    """Set i is worked on with `fold_in(key, i)`, in a bucket that holds it: on a CPU, the first that does."""
 
-    def __init__(self, run: Run, params: Params, plain: Task, steps: int) -> None:
-        """Memory is measured on the task `plain`, whose inputs are a set's features and size."""
-        self._run, self._params, self._plain, self._steps = run, params, plain, steps
-        self._compiled = functools.cache(self._compile)
+    def __init__(self, run: Run, params: Params) -> None:
+        self._run, self._params, self._capacity = run, params, capacity()
+        self._compiled, self._full = functools.cache(self._compile), dict[tuple[Task, int], int]()
+        self._filled: set[tuple[Task, int]] = set()
         self.buckets = run.choose_buckets(run.summary.size_law, lambda cost, lower: lower < (1 - _LEAST_GAIN) * cost)
         self.compiling_seconds = 0.0
 
-    @functools.cached_property
-    def _room(self) -> int:
-        return slots_per_device(_MOST_SLOTS, self.bytes_per_slot, _MEMORY_SHARE)
+    def cpu_pass(self, slots: int) -> int:
+        return max(self._capacity.cached_slots // max(self._run.cost(slots), 32), 1) * jax.device_count()
 
-    def batch_size(self, slots: int, num: int | None = None) -> int:
-        """The config's, or else as many sets as the devices do well at once and have the memory for."""
-        if size := self._run.config.sample.batch_size:
-            return size
-        each, devices = max(self._room // max(self._run.cost(slots), 32), 1), jax.device_count()
-        if on_cpu():
-            return each * devices
-        # Powers of two, since free memory varies and each size is compiled anew; and no more than is asked for.
-        return devices << min(each.bit_length() - 1, (((num or each * devices) - 1) // devices).bit_length())
+    def _passes(self, task: Task, steps: int, slots: int, inputs: Inputs, own: int, smaller: int) -> tuple[int, int]:
+        """The sets in one call to all devices, and how many sets to do in this bucket: its `own`, and maybe others.
 
-    def bytes_per_slot(self, room: int) -> float:
-        """On a device with so many slots, by the compiler's own account."""
-        cost = self._run.cost(self._run.summary.slots)
-        each = max(room // cost, 1)
-        size = each * jax.device_count()
-        needs = self._program(self._plain, self._steps, self.buckets[-1], _USUAL_KEYS, self._plain_inputs(size))
-        needs = needs.result().memory_analysis()
-        return (needs.temp_size_in_bytes + needs.argument_size_in_bytes + needs.output_size_in_bytes) / (each * cost)
+        On an accelerator, smaller sets fill up the last pass. A few all go together, and so need only one program.
+        """
+        if self._run.config.sample.batch_size or not self._capacity.accelerator:
+            return self._run.config.sample.batch_size or self.cpu_pass(slots), own
+        size = self.full_pass(task, steps, slots, inputs)
+        if own > size / 4:
+            self._filled.add((task, slots))  # from now on, that program serves a few sets too
+        few = own + smaller <= size / 4
+        if (task, slots) not in self._filled:
+            size = -(-size // (_FEW * jax.device_count())) * jax.device_count()
+        return size, own + (smaller if few else min(smaller, -own % size))
+
+    def full_pass(self, task: Task, steps: int, slots: int, inputs: Inputs) -> int:
+        """The sets that all accelerators have the memory for."""
+        if (task, slots) not in self._full:
+            one = jax.tree.map(lambda part: part[0], inputs(np.zeros(1, int), slots))
+            self._full[task, slots] = from_first(lambda: self._most_sets(task, steps, slots, one))
+        return self._full[task, slots] * jax.device_count()
+
+    def _most_sets(self, task: Task, steps: int, slots: int, one: Any) -> int:
+        """On one device. Each task is measured, since one that steers or completes needs more than a plain one."""
+        many = jax.tree.map(lambda part: jax.ShapeDtypeStruct((MEASURED_SETS, *part.shape), part.dtype), one)
+        keys = jax.eval_shape(lambda: jax.random.split(jax.random.key(0), MEASURED_SETS))
+        each = jax.vmap(lambda params, key, one: task(self._run, params, key, steps, slots, *one), (None, 0, 0))
+        return self._capacity.sets_in_a_pass(peak_bytes(each, self._params, keys, many) / MEASURED_SETS, slots)
 
     def start(self, task: Task, key: Array, first: Any, steps: int, sizes: np.ndarray, inputs: Inputs) -> Pending:
         """Set the devices to work on the sets from number `first` on, or of these numbers, with at most these sizes."""
         bucket, keys, calls = np.searchsorted(self.buckets, sizes), str(jax.random.key_impl(key)), []
-        for at, slots in enumerate(self.buckets):
-            if len(rows := np.flatnonzero(bucket == at)):
-                size = self.batch_size(slots, len(rows))
-                batches = np.resize(rows, (-(-len(rows) // size), size))  # the last is filled up with repeats
-                calls.append((slots, len(rows), batches))
+        left = np.argsort(-bucket, kind="stable")
+        while len(left):
+            slots, count = self.buckets[bucket[left[0]]], int(np.sum(bucket[left] == bucket[left[0]]))
+            size, count = self._passes(task, steps, slots, inputs, count, len(left) - count)
+            rows, left = left[:count], left[count:]
+            calls.append((slots, count, np.resize(rows, (-(-count // size), size))))  # repeats fill up the last
 
         began = time.monotonic()
         coming = [self._program(task, steps, slots, keys, inputs(batches[0], slots)) for slots, _, batches in calls]
@@ -105,9 +115,6 @@ class Programs:
         key = jax.eval_shape(lambda: jax.random.key_data(jax.random.key(0, impl=keys)))
         return program.trace(self._params, key, jax.ShapeDtypeStruct((size,), np.int32), inputs)
 
-    def _plain_inputs(self, size: int) -> tuple[np.ndarray, ...]:
-        return np.zeros((size, self._run.feature_count), np.float32), np.zeros(size, np.int32)
-
     def _program(self, task: Task, steps: int, slots: int, keys: str, inputs: Any) -> Any:
         leaves, structure = jax.tree.flatten(inputs)
         shapes = (jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
@@ -116,9 +123,15 @@ class Programs:
     def _compile(self, task: Task, steps: int, slots: int, keys: str, structure: Any, *shapes: Any) -> Any:
         """A future, so that the next bucket is traced and compiled meanwhile."""
         lowered = self.traced(task, steps, slots, keys, jax.tree.unflatten(structure, shapes)).lower()
-        future = (pool := ThreadPoolExecutor(1)).submit(compiled, lowered)
-        pool.shutdown(wait=False)
-        return future
+        return started(compiled, lowered)
+
+
+def in_even_calls(function: Callable[..., Any], key: Array, *arrays: np.ndarray) -> Any:
+    """A light jitted function of a key and many rows, on the host. All calls have one shape, so it compiles once."""
+    rows, size, calls = len(arrays[0]), capacity().light_rows, []
+    for start in range(0, rows, size):
+        calls.append(function(key, *(array.take(start + np.arange(size), axis=0, mode="clip") for array in arrays)))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:rows], *calls)
 
 
 def results(pending: Pending) -> list[tuple[np.ndarray, Any]]:

@@ -3,12 +3,14 @@
 import logging
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from efdm_jax.errors import EfdmError
 from efdm_jax.networks.protocol import Params
+from efdm_jax.passes import in_passes, peak_bytes
 from efdm_jax.runs.run import Run
 from efdm_jax.sampling.batches import of_any_size, of_size, typed_key
 from efdm_jax.sampling.conditions import Conditions
@@ -16,9 +18,11 @@ from efdm_jax.sampling.marks import marks_of
 from efdm_jax.sets import PointSets
 from efdm_jax.shapes import Array
 from efdm_jax.tables.attributes import Column
+from efdm_jax.training.capacity import capacity
 
 log = logging.getLogger(__name__)
 
+_ALWAYS_FIT = 16  # sets
 _COARSEST = 0.1  # the rounding of float32 that passes without a warning, as a share of the model's finest scale
 
 
@@ -46,7 +50,22 @@ def pure_sampler(
         covariates = _by_name(run.covariates.columns, jnp.asarray(conditions.rows)[row])
         return PointSets(_in_units(run, points, offset), mask, types, marks or None, covariates or None)
 
-    return draw
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(params)):  # a gradient may be taken
+        return draw
+    return _in_memory(jax.jit(draw), run.summary.slots)
+
+
+def _in_memory(draw: Callable[[Array], PointSets], slots: int) -> Callable[[Array], PointSets]:
+    """Under a `vmap` of more sets than the device can work on at once, it goes in passes."""
+    many = jax.vmap(draw)
+
+    def most(keys: Array) -> int:
+        if len(keys) <= _ALWAYS_FIT:
+            return len(keys)
+        return capacity().sets_in_a_pass(peak_bytes(many, keys) / len(keys), slots)
+
+    bounded = in_passes(many, most)
+    return lambda key: jax.tree.map(lambda array: array[0], bounded(typed_key(key)[None]))
 
 
 def _offset(run: Run, origin: ArrayLike | None) -> np.ndarray:

@@ -83,6 +83,12 @@ class Batches:
         """Of the training sets, up to the largest size that a batch can hold."""
         return np.bincount(self.extents[: self.ends[1], 2], minlength=self.extents[:, 2].max() + 1) / self.ends[1]
 
+    @property
+    def largest(self) -> np.ndarray:
+        """For each position of a batch, the largest size that `pick` can put there."""
+        firsts = self.ends[:2, None] + np.arange(self.size) * np.diff(self.ends)[:, None].astype(np.int64) // self.size
+        return self.extents[firsts, 2].max(axis=0)
+
     def pick(self, step: Any, positions: Int[Array, " sets"], validation: Any = 0) -> Picks:
         """Those `positions` of a batch. Each draws from its own share of the sets, so sizes fall along a batch.
 

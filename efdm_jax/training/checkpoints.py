@@ -1,11 +1,14 @@
 """Checkpoints, through orbax. Each holds the weights to sample from and, during training, all that resuming needs."""
 
 import contextlib
+import gc
 import hashlib
 import json
 import logging
 import os
 import re
+import shutil
+import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -25,35 +28,69 @@ _CHECKSUMS = "checksums.json"
 
 @contextlib.contextmanager
 def _quiet() -> Iterator[None]:
-    """Orbax narrates through absl, which gives the root logger a handler if it has none. Undo both."""
-    absl, root, placeholder = logging.getLogger("absl"), logging.getLogger(), logging.NullHandler()
-    level = absl.level
-    absl.setLevel(logging.CRITICAL)  # its errors are raised as well
+    """Orbax narrates through absl, which gives the root logger a handler if it has none. Undo both.
+
+    Its errors are raised as well, so asyncio need not repeat them for each task.
+    """
+    root, placeholder = logging.getLogger(), logging.NullHandler()
+    levels = {logger: logger.level for logger in map(logging.getLogger, ("absl", "asyncio"))}
+    for logger in levels:
+        logger.setLevel(logging.CRITICAL)
     root.addHandler(placeholder)
     try:
         yield
     finally:
         root.removeHandler(placeholder)
-        absl.setLevel(level)
+        for logger, level in levels.items():
+            logger.setLevel(level)
 
 
 @contextlib.contextmanager
-def _checkpointer() -> Iterator[Any]:
-    """For this process alone: the arrays are on the host, so other hosts need not take part."""
+def _checkpointer() -> Iterator[tuple[Any, Path]]:
+    """One for this process alone, as the arrays are on the host; and a folder for it to work in.
+
+    Orbax reads brackets, stars and backslashes in a path as patterns, so it never sees that of a run.
+    """
     import orbax.checkpoint as ocp
 
     index = jax.process_index()
     alone = ocp.options.MultiprocessingOptions(primary_host=index, active_processes={index})
     handler = ocp.StandardCheckpointHandler(multiprocessing_options=alone)
-    with _quiet(), ocp.Checkpointer(handler, multiprocessing_options=alone) as checkpointer:
-        yield checkpointer
+    with (
+        _quiet(),
+        tempfile.TemporaryDirectory(prefix="efdm-checkpoint-") as folder,
+        ocp.Checkpointer(handler, multiprocessing_options=alone) as checkpointer,
+    ):
+        yield checkpointer, Path(folder)
+
+
+def _copy(source: Path, target: Path) -> None:
+    """`shutil.copytree` would copy a read-only folder's mode, and bury the cause of a failure in a list."""
+    for path in filter(Path.is_file, source.rglob("*")):
+        (copy := target / path.relative_to(source)).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(path, copy)
+
+
+def _write(items: dict[str, Any], target: Path) -> None:
+    with _checkpointer() as (checkpointer, folder):
+        try:
+            for name, tree in items.items():
+                checkpointer.save(folder / name, tree)
+        except (ValueError, OSError) as error:  # tensorstore reports a full disk as the former
+            code = re.search(r"os_error_code='(\d+)'", str(error))
+            cause = os.strerror(int(code[1])) if code else getattr(error, "strerror", None) or str(error)
+        else:
+            for marker in folder.rglob("commit_success.txt"):
+                marker.write_text("")  # orbax puts the absolute path here, and only asks that the file exists
+            _copy(folder, target)
+            return
+        gc.collect()  # the tasks that failed complain when they are collected, so that must happen while all is quiet
+        raise OSError(f"{cause}, on the way through {folder.parent}")
 
 
 class Checkpoints:
     def __init__(self, directory: Path) -> None:
         self._directory = directory.resolve()
-        if "\\" in str(self._directory) and os.sep == "/":
-            raise EfdmError(f"The path {directory.parent} holds a backslash, which orbax cannot open. Choose another.")
 
     def steps(self) -> list[int]:
         """Newest first."""
@@ -66,17 +103,9 @@ class Checkpoints:
     def save(self, step: int, **items: Any) -> None:
         """Arrays are stored as NumPy arrays, so a checkpoint is tied to no device."""
         items = jax.tree.map(np.asarray, items)
-        with replacing(self._directory / str(step)) as scratch, _checkpointer() as checkpointer:
-            scratch.mkdir()
-            try:
-                for name, tree in items.items():
-                    checkpointer.save(scratch / name, tree)
-            except ValueError as error:  # how tensorstore reports a full disk
-                code = re.search(r"os_error_code='(\d+)'", str(error))
-                raise OSError(os.strerror(int(code[1])) if code else str(error)) from error
+        with replacing(self._directory / str(step)) as scratch:
+            _write(items, scratch)
             (scratch / _CHECKSUMS).write_text(json.dumps({name: _checksum(tree) for name, tree in items.items()}))
-            for marker in scratch.rglob("commit_success.txt"):
-                marker.write_text("")  # orbax puts the absolute path here, and only asks that the file exists
         for old in self.steps()[_KEPT:]:
             discard(self._directory / str(old))
 
@@ -106,10 +135,9 @@ class Checkpoints:
 
     def _restore(self, step: int, name: str, like: Any) -> Any:
         folder = self._directory / str(step)
-        with _checkpointer() as checkpointer:
-            tree = checkpointer.restore(
-                folder / name, jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
-            )
+        with _checkpointer() as (checkpointer, plain):
+            _copy(folder / name, plain / name)
+            tree = checkpointer.restore(plain / name, jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like))
         # Early checkpoints have no checksums.
         if (folder / _CHECKSUMS).exists() and json.loads((folder / _CHECKSUMS).read_text())[name] != _checksum(tree):
             raise ValueError(f"`{name}` does not match its checksum")

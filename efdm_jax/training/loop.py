@@ -12,6 +12,7 @@ import numpy as np
 
 from efdm_jax.errors import EfdmError
 from efdm_jax.networks.protocol import Params
+from efdm_jax.threads import Background
 from efdm_jax.training.checkpoints import Checkpoints
 from efdm_jax.training.clock import Clock
 from efdm_jax.training.history import RECORDS, Callback, Record, read_history, write_history
@@ -44,7 +45,7 @@ class Trainer:
         callback: Callback | None = None,
         later: bool = False,
     ) -> None:
-        self._later = later
+        self._later, self._saver = later, Background()
         self._stepper, self._options, self._store = stepper, options, store if is_first() else None
         self._callback, self._called_off = callback if is_first() else None, False
         self._validation_batches = math.ceil(options.validation_sets / options.batch_size)
@@ -100,13 +101,14 @@ class Trainer:
     ) -> None:
         """Go on to the end of the schedule, which a `clock` keeps moving. If `interrupted()`, save and return early.
 
-        The host stays one group of steps ahead, so the devices wait for it only to validate and to save.
+        The host stays one group of steps ahead, so the devices wait for it only to validate, and for a copy of the
+        state, which is then saved beside further steps.
         """
         saved_at, stopping, look_at = time.monotonic(), False, self.step
         cost = None if "train.validations" in self._options.fixed else self._validation_batches
         losses: list[float] = []
         earlier_group: tuple[Outcome, int] | None = None
-        with Progress("Training", "step", schedule.last, self.step) as bar:
+        with Progress("Training", "step", schedule.last, self.step) as bar, self._saver:
             while not stopping:
                 if clock and self.step >= look_at:
                     look_at = self.follow(clock, schedule)
@@ -191,7 +193,7 @@ class Trainer:
             self._finite_mean([leaf.sum() for leaf in jax.tree.leaves(state)])
             if self._store:
                 training = {"state": state, "kept": self._kept, "lowest": self._lowest}
-                self._store[0].save(self.step, weights=self.params, training=training)
+                self._saver.start(self._store[0].save, self.step, weights=self.params, training=training)
         if self._callback:
             try:
                 self._callback(dict(record))

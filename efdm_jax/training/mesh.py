@@ -13,13 +13,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from efdm_jax.errors import EfdmError
 from efdm_jax.training.cores import usable_cores
-from efdm_jax.training.hosts import from_first
 
 log = logging.getLogger(__name__)
 
 AXIS = "batch"
-_CACHED_SLOTS = 3200  # a CPU is fastest while its work stays in its cache
-_PROBED_SLOTS = 2**14
 
 
 def on_cpu() -> bool:
@@ -53,24 +50,6 @@ def describe_devices() -> str:
     devices, processes = jax.devices(), jax.process_count()
     kind = f"the CPU, as {len(devices)} device(s)" if on_cpu() else f"{len(devices)} x {devices[0].device_kind}"
     return f"{kind}{f' in {processes} processes' * (processes > 1)}"
-
-
-def slots_per_device(most: int, bytes_per_slot: Callable[[int], float], share: float) -> int:
-    """How many slots one device should work on at once: on an accelerator, what fits into a `share` of its memory.
-
-    Compiling for too many could itself run out of memory, so the need is measured on a few.
-    """
-    if (free := from_first(free_memory)) is None:
-        return min(_CACHED_SLOTS, most)
-    return min(int(share * free / max(bytes_per_slot(min(_PROBED_SLOTS, most)), 1e-9)), most)
-
-
-def free_memory() -> int | None:
-    """In bytes, on the fullest local device. A CPU does not say."""
-    stats = [device.memory_stats() for device in jax.local_devices()]
-    return min(
-        (one["bytes_limit"] - one["bytes_in_use"] for one in stats if one and "bytes_limit" in one), default=None
-    )
 
 
 def shardings(batch_size: int) -> tuple[NamedSharding, NamedSharding]:

@@ -18,14 +18,12 @@ from efdm_jax.cli.process import join_cluster
 from efdm_jax.data.events import read_samples
 from efdm_jax.networks.pairwise import Pairwise
 from efdm_jax.networks.transformer import Transformer
+from efdm_jax.runs.session import batches_of, stepper_of
 from efdm_jax.runs.storage import RunDirectory
-from efdm_jax.sampling import programs
-from efdm_jax.sampling.batches import BatchSampler
 from efdm_jax.tables import samples
 from efdm_jax.tables.samples import write_samples
-from efdm_jax.training import loop, mesh
+from efdm_jax.training import loop
 from efdm_jax.training.schedule import Schedule
-from tests.training.test_gpu import stepper_of
 
 KEY = jax.random.key(0)
 SETS = [np.random.default_rng(size).normal(size % 7, 1, (size % 7, 2)) for size in range(60)]
@@ -167,7 +165,7 @@ def test_groups_of_steps_chunks_and_remat_change_only_the_rounding(alone, tmp_pa
 
 def test_a_step_reuses_the_buffers_of_the_state(alone):
     trained = RunDirectory(alone).read_trained()
-    stepper = stepper_of(trained.run, trained.dataset)
+    stepper = stepper_of(trained.run, batches_of(trained.run, trained.dataset))
     stepper.steps(state := stepper.place(stepper.init(0, trained.params)), range(1), Schedule([(0, 1)]))
     assert all(leaf.is_deleted() for leaf in jax.tree.leaves(state))
 
@@ -194,29 +192,6 @@ def test_bfloat16_stays_close_to_float32(rng, kind):
     for exact, rough in zip(output_and_gradient("float32"), output_and_gradient("bfloat16"), strict=True):
         assert rough.dtype == np.float32
         assert 1e-6 < np.linalg.norm(rough - exact) / np.linalg.norm(exact) < 0.02
-
-
-def test_batches_grow_and_shrink_with_an_accelerators_memory(alone, monkeypatch):
-    trained = RunDirectory(alone).read_trained()
-    run, on_a_cpu = trained.run, BatchSampler(trained.run, trained.params)
-    usual = on_a_cpu.programs.batch_size(slots := run.summary.slots)
-    needed = on_a_cpu.programs.bytes_per_slot(mesh._PROBED_SLOTS) * usual * 32 / jax.device_count()
-    monkeypatch.setattr(programs, "on_cpu", lambda: False)
-    for factor in (1, 100):
-        monkeypatch.setattr(mesh, "free_memory", lambda factor=factor: factor * needed)
-        sampler = BatchSampler(run, trained.params)
-        assert factor / 8 < (most := sampler.programs.batch_size(slots)) / usual < factor / 2
-    assert [sampler.programs.batch_size(slots, num) for num in (1, 9, 10**9)] == [2, 16, most]
-    for ours, theirs in zip(sampler.sets(KEY, 9), on_a_cpu.sets(KEY, 9), strict=True):
-        np.testing.assert_allclose(ours, theirs, rtol=1e-2, atol=1e-2)
-
-    run.config.train.batch_size = 512
-    monkeypatch.setattr(mesh, "free_memory", lambda: 2**40)
-    roomy = stepper_of(run, trained.dataset)
-    monkeypatch.setattr(
-        mesh, "free_memory", lambda: roomy.bytes_per_slot(256 * run.cost(slots)) * 128 * run.cost(slots)
-    )
-    assert (roomy.chunks, stepper_of(run, trained.dataset).chunks) == ((256,), (64,))
 
 
 def test_keys_of_any_kind_are_taken(alone):

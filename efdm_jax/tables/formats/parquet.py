@@ -6,6 +6,7 @@ import contextlib
 import io
 import itertools
 import json
+import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -65,11 +66,13 @@ def write_parquet(path: Path, tables: Iterator[pl.DataFrame], metadata: dict[str
     first = next(pieces)
     labels = [field.name for field in first.schema if "string" in str(field.type)]
     options: dict[str, Any] = {"compression": "none", "use_dictionary": labels, "write_statistics": ["set"]}
-    options |= {"column_encoding": {"set": "DELTA_BINARY_PACKED"}, "write_batch_size": 2**14}
+    options |= {"column_encoding": {"set": "DELTA_BINARY_PACKED"}, "write_batch_size": 2**16}
     schema = first.schema.with_metadata(metadata or {})
     with (
-        path.open("wb") as file,
+        require("pyarrow").OSFile(str(path), "wb") as file,
         require("pyarrow.parquet", "pyarrow").ParquetWriter(file, schema, **options) as writer,
     ):
         for piece in itertools.chain([first], pieces):
             writer.write_table(piece)
+            if hasattr(os, "posix_fadvise"):  # the disk then starts on this piece, and not on all at the end
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
