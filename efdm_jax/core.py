@@ -41,6 +41,8 @@ class Setup(Objective):
     def __init__(self, run: Run, dataset: Dataset) -> None:
         super().__init__(run.learner, jax.device_put(session.batches_of(run, dataset)))
         self._run, self._dataset = run, dataset
+        # Its constants then stay within it. As inputs of a caller's `shard_map`, empty ones crash JAX 0.11.2.
+        self.losses = jax.jit(self.losses)  # type: ignore[method-assign]
 
     def model(self, params: Params) -> Model:
         """A model with a copy of these weights, to sample from, save and evaluate like any other."""

@@ -15,8 +15,8 @@ from typing import Any
 from absl import app, flags
 
 from efdm_jax.cli.process import prepare_process
-from experiments.contest import ratio
 from experiments.runner import ONLY, RESULTS, RUNS, chosen, efdm, machine, package, record
+from experiments.timing import ratio
 
 MINUTES = flags.DEFINE_float("minutes", 700.0, "The training time of the packaged model.")
 SHORT_MINUTES = flags.DEFINE_float("short_minutes", 30.0, "The training time of each method.")

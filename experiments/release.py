@@ -1,4 +1,4 @@
-"""The present code beside release 98d94a1, through the command line and taking turns. It needs a quiet machine.
+"""The rates of the present code beside those of an earlier commit, in turns. It needs a quiet machine.
 
 python -m experiments.release --data=FOLDER
 """
@@ -10,72 +10,74 @@ import statistics
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from absl import app, flags
 
-from experiments.contest import ratio
-from experiments.runner import RELEASE, ROOT, chosen, efdm, machine, record, released, training_rate
+from experiments.runner import ROOT, chosen, efdm, machine, record, released, training_rate
+from experiments.timing import ratio
 
 DATA = flags.DEFINE_string("data", "data", "The folder that holds japan_earthquakes.csv.")
-ROUNDS = 2
-JAPAN = "--data={}/japan_earthquakes.csv --time=time --every=week --minutes=2"
-# The flags, and how many sets each side draws. The release has only the blob network.
+AGAINST = flags.DEFINE_string("against", "4838ea4", "The commit to compare with.")
+ROUNDS = 3
+# The flags, and how many sets are drawn.
 CASES = {
-    "synthetic": ("--config=synthetic", {"release": ("", 3000), "present": ("", 20_000)}),
-    "japan": (
-        JAPAN,
-        {"release": ("", 800), "blobs": ("--config.interaction.learn=no", 20_000), "present": ("", 10_000)},
-    ),
+    "synthetic": ("--config=synthetic --steps=4000", 40_000),
+    "japan": ("--data={}/japan_earthquakes.csv --time=time --every=week --steps=1500", 20_000),
 }
+Lap = Callable[[Path, Path], dict[str, float]]  # from a side's code and its folder, rates by task
 
 
-def compare(case: str, runs: Path) -> dict[str, Any]:
-    shared, sides = CASES[case]
-    shared = shared.format(Path(DATA.value).absolute())
-    codes = dict.fromkeys(sides, ROOT) | {"release": released(runs / RELEASE)}
-    results = {
-        side: {"training": {"laps": []}, "sampling": {"num": num, "laps": []}} for side, (_, num) in sides.items()
-    }
-    for side in list(sides) * ROUNDS:
-        shutil.rmtree(workdir := runs / side, ignore_errors=True)
-        efdm("train", f"--workdir={workdir}", *f"{shared} {sides[side][0]}".split(), code=codes[side])
-        results[side]["training"]["laps"].append(training_rate(workdir))
+def commands(case: str) -> Lap:
+    """A sampling rate is that of the last nine tenths of the sets, so without the start of the command."""
+    options, num = CASES[case]
 
-    def sample(side: str, num: int) -> float:
-        arguments = f"--workdir={runs / side}", f"--num={num}", f"--out={runs / 'samples.parquet'}"
-        return efdm("sample", *arguments, code=codes[side])["seconds"]
+    def lap(code: Path, folder: Path) -> dict[str, float]:
+        shutil.rmtree(workdir := folder / "run", ignore_errors=True)
+        efdm("train", f"--workdir={workdir}", *options.format(Path(DATA.value).absolute()).split(), code=code)
+        sample = "sample", f"--workdir={workdir}", f"--out={folder / 'samples.parquet'}"
+        _, few, many = (efdm(*sample, f"--num={n}", code=code)["seconds"] for n in (num // 10, num // 10, num))
+        return {"training": training_rate(workdir), "sampling": 0.9 * num / (many - few)}
 
-    for side, (_, num) in sides.items():  # the first compiles
-        results[side]["sampling"] |= {name: sample(side, num // 10) for name in ("first_seconds", "few_seconds")}
-    for side in list(sides) * ROUNDS:
-        one = results[side]["sampling"]
-        one["laps"].append(0.9 * one["num"] / (sample(side, one["num"]) - one["few_seconds"]))
-    for result in results.values():
-        for task, one in result.items():
-            one |= {"rate": statistics.median(one["laps"]), "ratio": ratio(one, results["release"][task])}
+    return lap
+
+
+def writing() -> Lap:
+    import jax
+
+    import efdm_jax
+    from efdm_jax.sets import typed_rows
+
+    molecules = typed_rows(efdm_jax.load(pretrained="qm9").sample(jax.random.key(0), 300, steps=12))
+
+    def lap(code: Path, folder: Path) -> dict[str, float]:
+        np.savez(folder / "qm9.npz", *molecules)
+        script = [sys.executable, ROOT / "experiments/writing.py", folder]
+        return json.loads(subprocess.check_output(script, env=os.environ | {"PYTHONPATH": str(code)}))
+
+    return lap
+
+
+def compare(lap: Lap, scratch: Path) -> dict[str, Any]:
+    codes = {"earlier": released(scratch / "code", AGAINST.value), "present": ROOT}
+    for side in codes:
+        (scratch / side).mkdir()
+    rounds = [{side: lap(code, scratch / side) for side, code in codes.items()} for _ in range(ROUNDS)]
+    results = {}
+    for task in rounds[0]["present"]:
+        earlier, present = ({"laps": [one[side][task] for one in rounds]} for side in codes)
+        results[task] = {"rate": statistics.median(present["laps"]), **present, "ratio": ratio(present, earlier)}
     return results
 
 
-def completion(runs: Path) -> dict[str, Any]:
-    sides, results = {"release": released(runs / RELEASE), "present": ROOT}, {}
-    for side, code in sides.items():
-        efdm("train", f"--workdir={runs / side}", "--config=synthetic", "--steps=200", code=code)
-    for side, code in list(sides.items()) * ROUNDS:
-        script = [sys.executable, ROOT / "experiments/completing.py", runs / side]
-        printed = json.loads(subprocess.check_output(script, env=os.environ | {"PYTHONPATH": str(code)}))
-        results.setdefault(side, {"laps": [], "first_seconds": printed["first_seconds"]})["laps"].append(
-            printed["rate"]
-        )
-    return results | {"ratio": ratio(results["present"], results["release"])}
-
-
 def main(_: list[str]) -> None:
-    for case in chosen((*CASES, "completion")):
-        with tempfile.TemporaryDirectory() as runs:  # an earlier run's rate would be of another hour
-            result = compare(case, Path(runs)) if case in CASES else completion(Path(runs))
-            record("release", case, {"machine": machine(), **result})
+    for case in chosen((*CASES, "writing")):
+        with tempfile.TemporaryDirectory() as scratch:
+            result = compare(commands(case) if case in CASES else writing(), Path(scratch))
+        record("release", case, {"machine": machine(), "against": AGAINST.value, **result})
 
 
 if __name__ == "__main__":

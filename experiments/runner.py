@@ -46,9 +46,9 @@ def peak_gb(process: subprocess.Popen[Any]) -> float:
     return round(usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9, 2)
 
 
-def released(folder: Path) -> Path:
-    """Unpack the code of the release there."""
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, check=True, capture_output=True).stdout
+def released(folder: Path, commit: str = RELEASE) -> Path:
+    """Unpack the code of a release there."""
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, check=True, capture_output=True).stdout
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
     return folder

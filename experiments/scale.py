@@ -3,7 +3,6 @@
 python -m experiments.scale
 """
 
-import itertools
 import json
 import os
 import statistics
@@ -17,17 +16,32 @@ from unittest import mock
 import numpy as np
 from absl import app
 
+from efdm_jax.cli.process import prepare_process
 from efdm_jax.tables.samples import write_samples
-from experiments.contest import contest, ratio
+from experiments import timing
 from experiments.runner import RUNS, chosen, efdm, machine, record, run_case, training_rate
 
 NETWORKS = {"blobs": "events", "points": "events:tiny"}
 
 
 def slots() -> None:
-    for (name, config), task in itertools.product(NETWORKS.items(), ("train", "sample")):
-        sizes = contest({str(size): (config, str(size), task) for size in (1000, 10_000)})
-        record("scale", f"{name}-{task}", {"machine": machine(), **sizes, "time_grows": ratio(*sizes.values())})
+    prepare_process()
+    import jax
+
+    import efdm_jax
+
+    for name, config in NETWORKS.items():
+        works: dict[str, dict[str, timing.Work]] = {"train": {}, "sample": {}}
+        for size in (1000, 10_000):
+            sets = [np.random.default_rng(n).normal(size=(n, 2)) for n in np.linspace(size / 20, size, 200).astype(int)]
+            setup = efdm_jax.prepare(sets, config=config, overrides={"interaction.learn": "no"})
+            works["train"][str(size)] = timing.training(setup._run, setup._dataset)[0]
+            works["sample"][str(size)] = timing.sampling(setup.model(setup.init(jax.random.key(0))), 32)
+        for task, pair in works.items():
+            sizes = timing.in_turns(pair)
+            record(
+                "scale", f"{name}-{task}", {"machine": machine(), **sizes, "time_grows": timing.ratio(*sizes.values())}
+            )
 
 
 def large_set(rng: np.random.Generator) -> np.ndarray:

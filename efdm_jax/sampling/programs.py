@@ -16,7 +16,7 @@ from efdm_jax.shapes import Array
 from efdm_jax.threads import started
 from efdm_jax.training.capacity import MEASURED_SETS, capacity
 from efdm_jax.training.hosts import from_first, to_host
-from efdm_jax.training.mesh import compiled, launch, place, shardings
+from efdm_jax.training.mesh import compiled, launch, on_each_device, place, shardings
 
 _FEW = 32  # an accelerator has passes of two sizes: full ones, and these times smaller for a few sets
 _LEAST_GAIN = 0.08  # of the work, for one more bucket to be worth compiling
@@ -108,9 +108,7 @@ class Programs:
         size = len(jax.tree.leaves(inputs)[0])
         whole, split = shardings(size)
         specs = whole.spec, whole.spec, split.spec, split.spec
-        each = jax.shard_map(
-            jax.vmap(one, (None, None, 0, 0)), mesh=whole.mesh, in_specs=specs, out_specs=split.spec, check_vma=False
-        )
+        each = on_each_device(jax.vmap(one, (None, None, 0, 0)), whole.mesh, specs, split.spec)
         program = jax.jit(each, in_shardings=(whole, whole, split, split), out_shardings=split)
         key = jax.eval_shape(lambda: jax.random.key_data(jax.random.key(0, impl=keys)))
         return program.trace(self._params, key, jax.ShapeDtypeStruct((size,), np.int32), inputs)

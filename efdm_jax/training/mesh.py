@@ -65,6 +65,23 @@ def shardings(batch_size: int) -> tuple[NamedSharding, NamedSharding]:
     return NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec(AXIS))
 
 
+def on_each_device(function: Callable[..., Any], mesh: Any, in_specs: Any, out_specs: Any) -> Callable[..., Any]:
+    """`jax.shard_map`, with no empty array among its inputs, since one crashes the compiler of JAX 0.11.2.
+
+    Under a `jit` of its own, the function's constants are no inputs. Empty arguments cross as dummies.
+    """
+
+    def mapped(*arguments: Any) -> Any:
+        def cut(dummy: Any, real: Any) -> Any:
+            return dummy[tuple(slice(None if side else 0) for side in real.shape)] if not real.size else dummy
+
+        inner = jax.jit(lambda *filled: function(*jax.tree.map(cut, filled, arguments)))
+        filled = jax.tree.map(lambda one: one if one.size else np.zeros(np.maximum(one.shape, 1), one.dtype), arguments)
+        return jax.shard_map(inner, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False)(*filled)
+
+    return mapped
+
+
 def place(tree: Any, sharding: NamedSharding) -> Any:
     """Each process has the whole of each array, and hands its own devices their parts."""
     if sharding.is_fully_addressable:

@@ -18,7 +18,7 @@ from efdm_jax.training.batches import Batches, Picks
 from efdm_jax.training.capacity import MEASURED_SETS, capacity
 from efdm_jax.training.history import RECORDS
 from efdm_jax.training.hosts import from_first
-from efdm_jax.training.mesh import AXIS, compiled, place, shardings
+from efdm_jax.training.mesh import AXIS, compiled, on_each_device, place, shardings
 from efdm_jax.training.objective import Objective
 from efdm_jax.training.optimizers import OPTIMIZERS
 from efdm_jax.training.schedule import Schedule
@@ -158,7 +158,7 @@ class Stepper:
         """The program, ready to be lowered."""
         whole, split = self._whole, self._split
         specs = whole.spec, whole.spec, split.spec
-        each = jax.shard_map(self._run_group, mesh=whole.mesh, in_specs=specs, out_specs=whole.spec, check_vma=False)
+        each = on_each_device(self._run_group, whole.mesh, specs, whole.spec)
         weights = jax.ShapeDtypeStruct((sum(leaf.size for leaf in self._shapes),), np.float32)
         orders = tuple(
             jax.ShapeDtypeStruct((split.num_devices, n), kind) for n, kind in ((5, np.int32), (2, np.float32))

@@ -1,12 +1,20 @@
-"""The peer of the speed benchmark: the paper's network and DDPM in PyTorch. Nothing else needs torch."""
+"""The paper's network and DDPM in PyTorch, with fused attention and, on a GPU, bfloat16. Nothing else needs torch."""
 
 import math
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
 
 import torch
 from torch import nn
 from torch.nn import functional
 
+from experiments.gpu.shapes import paper_shape
+from experiments.timing import Work, lap
+
+ON_GPU = torch.cuda.is_available()
+DEVICE = "cuda" if ON_GPU else "cpu"
 TIMESTEPS = 1000
 BETAS = torch.linspace(1e-4, 0.02, TIMESTEPS)
 ALPHA_BARS = torch.cumprod(1 - BETAS, 0)
@@ -36,17 +44,19 @@ class Transformer(nn.Module):
 
     def forward(self, state: torch.Tensor, time: torch.Tensor) -> torch.Tensor:
         angles = time[:, None] * self.frequencies
-        return self.body(self.embed(state) + self.time(torch.cat([angles.sin(), angles.cos()], -1))[:, None])
+        slots = self.embed(state) + self.time(torch.cat([angles.sin(), angles.cos()], -1))[:, None]
+        with torch.autocast("cuda", torch.bfloat16, enabled=ON_GPU):
+            return self.body(slots).float()
 
 
 def trainer(network: nn.Module, clean: torch.Tensor) -> Callable[[], None]:
     """One step with clipping, Adam and an average of the weights, as ours has."""
-    weights = list(network.parameters())
+    weights, alpha_bars = list(network.parameters()), ALPHA_BARS.to(DEVICE)
     optimizer, average = torch.optim.Adam(weights, 3e-4, fused=True), [one.detach().clone() for one in weights]
 
     def step() -> None:
-        index, noise = torch.randint(TIMESTEPS, (len(clean),)), torch.randn_like(clean)
-        alpha_bar = ALPHA_BARS[index, None, None]
+        index, noise = torch.randint(TIMESTEPS, (len(clean),), device=DEVICE), torch.randn_like(clean)
+        alpha_bar = alpha_bars[index, None, None]
         state = alpha_bar.sqrt() * clean + (1 - alpha_bar).sqrt() * noise
         optimizer.zero_grad()
         functional.mse_loss(network(state, index + 1.0), noise).backward()
@@ -61,11 +71,34 @@ def trainer(network: nn.Module, clean: torch.Tensor) -> Callable[[], None]:
 @torch.inference_mode()
 def sample(network: nn.Module, shape: tuple[int, int, int], steps: int) -> torch.Tensor:
     """The first `steps` of the ancestral sampler's 1,000, which all cost the same."""
-    state = torch.randn(shape)
+    state = torch.randn(shape, device=DEVICE)
     for index in range(TIMESTEPS - 1, TIMESTEPS - 1 - steps, -1):
         beta, alpha_bar = float(BETAS[index]), float(ALPHA_BARS[index])
-        noise = network(state, torch.full(shape[:1], index + 1.0))
+        noise = network(state, torch.full(shape[:1], index + 1.0, device=DEVICE))
         variance = beta * (1 - alpha_bar / (1 - beta)) / (1 - alpha_bar)
         mean = (state - beta / math.sqrt(1 - alpha_bar) * noise) / math.sqrt(1 - beta)
         state = mean + math.sqrt(max(variance, 0)) * torch.randn_like(state)
     return state
+
+
+def facts(mode: str, _: Path, tiny: bool) -> Iterator[dict[str, Any]]:
+    torch.set_float32_matmul_precision("high")
+    shape = paper_shape(tiny, ON_GPU)
+    network = Transformer(3, shape.width, shape.hidden, shape.heads, shape.depth).to(DEVICE)
+    if mode == "compiled":
+        network.compile(dynamic=False)
+    yield {"torch": torch.__version__, "on_gpu": ON_GPU, "weights": sum(one.numel() for one in network.parameters())}
+
+    step = trainer(network, torch.randn(shape.batch, shape.slots, 3, device=DEVICE))
+    drawn = shape.sampling_batch, shape.slots, 3
+    tasks = {
+        "training": (lambda: [step() for _ in range(16)], 16 * shape.batch),
+        "sampling": (lambda: sample(network, drawn, shape.steps), shape.sampling_batch * shape.steps / TIMESTEPS),
+    }
+    for task, (call, sets) in tasks.items():
+        work, began = Work(lambda call=call: (call(), ON_GPU and torch.cuda.synchronize()), sets), time.perf_counter()
+        work.call()
+        yield {f"{task}_first_call_seconds": round(time.perf_counter() - began, 1)}
+        yield {f"{task}_sets_a_second": lap(work, 0 if tiny else 3)}
+        if ON_GPU:
+            yield {f"peak_gb_after_{task}": torch.cuda.max_memory_allocated() / 1e9}

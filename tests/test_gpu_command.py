@@ -1,0 +1,27 @@
+"""The parts of `python -m experiments.gpu` that a rehearsal does not judge."""
+
+import json
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+
+from experiments.gpu.arithmetic import operations
+from tests import ROOT
+
+
+def test_operations_count_every_turn_of_a_loop_and_the_gradient():
+    def chain(matrix):
+        return jax.lax.scan(lambda rows, _: (rows @ matrix, None), jnp.ones((3, 8)), length=5)[0].sum()
+
+    assert operations(chain, jnp.ones((8, 8))) == 5 * 2 * 3 * 8 * 8
+    assert operations(jax.grad(chain), jnp.ones((8, 8))) == 3 * 5 * 2 * 3 * 8 * 8
+
+
+def test_a_part_that_is_stopped_is_recorded_and_the_rest_go_on(tmp_path):
+    (out := tmp_path / "gpu.json").write_text(json.dumps({"parts": {"large": {"status": "passed"}}}))
+    command = [sys.executable, "-m", "experiments.gpu", f"--out={out}", "--only=check-paper,qm9", "--minutes=0"]
+    assert subprocess.run(command, cwd=ROOT).returncode == 1
+    statuses = {name: part["status"] for name, part in json.loads(out.read_text())["parts"].items()}
+    assert statuses == {"large": "passed"} | dict.fromkeys(["device", "check-paper", "qm9"], "out of time")
