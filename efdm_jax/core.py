@@ -56,7 +56,7 @@ def prepare(
     sets: PointSets | Iterable[ArrayLike] | Any = None,
     *,
     coords: Sequence[str] | None = None,
-    set: str | None = None,
+    set: str | Sequence[str] | None = None,
     time: str | None = None,
     every: str | None = None,
     marks: Sequence[str] | Mapping[str, Sequence[ArrayLike]] = (),
@@ -84,7 +84,7 @@ def fit(
     sets: PointSets | Iterable[ArrayLike] | Any = None,
     *,
     coords: Sequence[str] | None = None,
-    set: str | None = None,
+    set: str | Sequence[str] | None = None,
     time: str | None = None,
     every: str | None = None,
     marks: Sequence[str] | Mapping[str, Sequence[ArrayLike]] = (),
@@ -173,6 +173,7 @@ def _read(sets: Any, config: str, window: Any, network: Any, **given: Any) -> tu
 
 def _data_settings(given: dict[str, Any], arrays: bool) -> dict[str, Any]:
     values = {name: given[name] for name in ("set", "time", "every", "history")}
+    values["set"] = ",".join(given["set"]) if isinstance(given["set"], list | tuple) else given["set"]
     values |= {"coords": given["coords"] and tuple(given["coords"]), "with_time": given["with_time"] or None}
     values["test_from"] = given["test_from"] and str(given["test_from"]).removesuffix(" 00:00:00")
     if arrays and (named := [name for name, value in values.items() if value]):

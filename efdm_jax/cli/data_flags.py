@@ -40,12 +40,17 @@ def define(values: flags.FlagValues) -> None:
         **into,
     )
     flags.DEFINE_multi_string(
-        "data", None, "A text table, Excel, Parquet, GIS, .npz, .xyz or .sdf file, or a quoted pattern", **into
+        "data", None, "A file of events or molecules (docs/files.md), a folder, or a quoted pattern", **into
     )
     flags.DEFINE_list(
         "coords", None, "The coordinate columns by name or number, or one that holds a geometry or a pair", **into
     )
-    flags.DEFINE_string("set", None, "The column that says which set a row belongs to.", **into)
+    flags.DEFINE_string(
+        "set",
+        None,
+        "The columns that name the set of a row; `file` is its file. Without it, each of several files is a set.",
+        **into,
+    )
     flags.DEFINE_string(
         "time",
         None,
@@ -85,7 +90,12 @@ def define(values: flags.FlagValues) -> None:
         **into,
     )
     flags.DEFINE_enum(
-        "outliers", None, ["drop", "keep"], "Placeholders for a place, such as 0,0 or -999 (default: drop).", **into
+        "outliers",
+        None,
+        ["auto", "drop", "keep"],
+        "Rows that may be no events: placeholders, padding, flagged or unassigned rows, and repeats. "
+        "By default the plain cases are left out, and a doubt stops.",
+        **into,
     )
 
 

@@ -41,7 +41,7 @@ def base_config(options: str = "") -> ConfigDict:
             "encoding": "",
             "empty": "auto",
             "bounds": (),
-            "outliers": "drop",
+            "outliers": "auto",
             "keep": 1.0,
             "snap": True,
             "slots": 0,

@@ -26,7 +26,7 @@ _RULES: dict[str, Rule] = {
     "data.every": _one_of("", "day", "week", "month"),
     "data.dates": _one_of(*DATE_FORMS),
     "data.decimal": _one_of("auto", "point", "comma"),
-    "data.outliers": _one_of("drop", "keep"),
+    "data.outliers": _one_of("auto", "drop", "keep"),
     "data.keep": ("above 0 and at most 1", lambda value: 0 < value <= 1),
     **dict.fromkeys(["method.balance", "method.known"], ("0 or more and below 1", lambda value: 0 <= value < 1)),
     **dict.fromkeys([f"method.{key}_share" for key in ("formula", "fragment", "property")], _CHANCE),
@@ -68,6 +68,7 @@ _RULES: dict[str, Rule] = {
 RETUNED: dict[str, list[tuple[Any, Any]]] = {
     "method.beta_last": [(0.02, 0.03)],
     "method.sampler": [("ancestral", "ancestral_beta"), ("multistep", "angular")],
+    "data.outliers": [("drop", "auto")],
     "sample.steps": [(32, 10)],
     "train.learning_rate": [(3e-4, 2e-3)],
     "train.optimizer": [("adam", "muon_blocks"), ("muon", "muon_stacked")],

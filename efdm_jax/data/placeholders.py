@@ -6,14 +6,14 @@ from efdm_jax.data.collection import Collection
 from efdm_jax.data.geography import judge_degrees, off_the_globe
 
 _NINES = [99, 99.9, 99.99, 99.999, 99.9999, 999, 999.9, 999.99, 999.999, 999.9999, 9999, 99999, 999999, 9999999]
-_CODES = np.array([*_NINES, 77.7777, 88.8888, 777.7777, 888.8888])
+CODES = np.array([*_NINES, 77.7777, 88.8888, 777.7777, 888.8888])
 _SAMPLE = 200_000
 
 
 def screen(found: Collection, points: np.ndarray, usable: np.ndarray, guess: bool) -> np.ndarray:
     """The rows that stay usable. A code is a placeholder only if no ordinary value comes near it."""
     zeros = points == 0
-    coded = np.column_stack([np.isin(np.abs(column), _CODES) for column in points.T])
+    coded = np.column_stack([np.isin(np.abs(column), CODES) for column in points.T])
     suspect = usable & (coded.any(axis=1) | zeros.all(axis=1))
     ordinary = np.flatnonzero(usable & ~suspect)
     sample = points[ordinary[:: len(ordinary) // _SAMPLE + 1]]

@@ -1,6 +1,7 @@
 """Coordinate systems, each under one name: an authority's code, or else its WKT."""
 
 import functools
+import re
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ def crs_name(crs: Any) -> str:
     """From a code, WKT or PROJJSON. Longitude always comes first here, so CRS84 is EPSG:4326. Other text is kept."""
     if not crs or (isinstance(crs, str) and crs == DEGREES):
         return crs or ""
-    if (system := _parsed(crs)) is None:
+    if (system := _parsed(re.sub("^srid:", "EPSG:", crs) if isinstance(crs, str) else crs)) is None:
         return str(crs)
     if system.equals(DEGREES, ignore_axis_order=True):
         return DEGREES
@@ -47,8 +48,22 @@ def as_projjson(crs: str) -> dict[str, Any] | None:
 
 
 def could_be_degrees(x: np.ndarray, y: np.ndarray) -> bool:
-    known = np.isfinite(x) & np.isfinite(y)
-    return not known.any() or bool(np.mean((np.abs(x[known]) <= 360) & (np.abs(y[known]) <= 90)) > 0.95)
+    """A few may be off the globe, unless the others reach up to its edge, as pixels that run on past it do."""
+    x, y = np.abs([x, y])[:, np.isfinite(x) & np.isfinite(y)]
+    inside = (x <= 360) & (y <= 90)
+    return bool(inside.all() or (inside.mean() > 0.95 and y[inside].max() < 80 and x[inside].max() < 340))
+
+
+def look_like_degrees(x: np.ndarray, y: np.ndarray, presumed: bool = False) -> bool:
+    """A picture, a plot or a pitch has its origin at a corner or in the middle. An area on Earth lies far from 0,0."""
+    places = np.array([x, y])[:, np.isfinite(x) & np.isfinite(y) & ((x != 0) | (y != 0))]
+    if not places.size or not could_be_degrees(x, y):
+        return presumed and not places.size
+    low, high = np.quantile(places, [0.02, 0.98], axis=1)
+    if presumed:
+        return not ((low >= 0) & (low < 0.25 * high)).all()
+    fine, finer = (np.mean(np.abs(places - places.round(digits)) > 1e-9) > 0.4 for digits in (1, 3))
+    return bool(fine and (np.maximum(low, -high) > (0.5 if finer else 5) * (high - low)).any())
 
 
 def transformed(shape: Any, source: str, target: str) -> Any:

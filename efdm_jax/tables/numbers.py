@@ -12,14 +12,14 @@ from efdm_jax.tables.angles import read_angles
 from efdm_jax.tables.table import MISSING, cells_as_text
 
 _ORNAMENTS = {"\u2212": "-", "\u2013": "-", "°": "", "'": "", "\u2019": "", "\u00a0": "", "\u202f": ""}
-_EXPONENT = r"(?:[eE][+-]?\d+)?"
+_EXPONENT = r"(?:[eE][+-]?\d{1,3})?"  # which `STORED` is not
 _WITH_POINT = rf"^[+-]?(?:[1-9]\d{{0,2}}(?:,\d{{3}})+|\d*)(?:\.\d*)?{_EXPONENT}$"
 _WITH_COMMA = rf"^[+-]?(?:[1-9]\d{{0,2}}(?:\.\d{{3}})+|\d*)(?:,\d*)?{_EXPONENT}$"
 
 
 @dataclasses.dataclass
 class NumberReader:
-    """Reads the coordinates of one table, a piece at a time. 1,234 is settled by the values that read only one way."""
+    """Reads the numbers of one table, a piece at a time. 1,234 is settled by the values that read only one way."""
 
     source: str
     decimal: str  # auto, point or comma
@@ -62,9 +62,9 @@ class NumberReader:
                 raise EfdmError(f"{self.source}: column {name!r} holds text such as {example!r}, not numbers. {remedy}")
 
     def _text(self, name: str, column: pl.Series) -> pl.Series:
-        if column.dtype.is_nested() or column.dtype in (pl.Binary, pl.Object):
+        if column.dtype.is_nested() or column.dtype == pl.Object:
             raise EfdmError(f"{self.source}: column {name!r} holds {column.dtype}. Name others with --coords.")
-        return cells_as_text(column)
+        return cells_as_text(column, stored=True)
 
     def _readings(self, name: str, text: pl.Series) -> tuple[pl.Series, pl.Series]:
         """Each cell with a decimal point, and with a decimal comma."""
@@ -85,8 +85,6 @@ class NumberReader:
         point = text.set(~text.str.contains(_WITH_POINT), None).str.replace_all(",", "", literal=True)
         comma = text.set(~text.str.contains(_WITH_COMMA), None).str.replace_many({".": "", ",": "."})
         point, comma = point.cast(pl.Float64, strict=False), comma.cast(pl.Float64, strict=False)
-        if not self.separator:  # outside text files, a cell that reads as a number was stored as one
-            comma = comma.set(plain.is_not_null(), None)
         for way, one, other in (("point", point, comma), ("comma", comma, point)):
             if (one.is_not_null() & other.is_null()).any():
                 self._proven.add(way)

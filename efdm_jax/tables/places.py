@@ -5,14 +5,14 @@ from __future__ import annotations
 import dataclasses
 import re
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from efdm_jax.errors import EfdmError
 from efdm_jax.libraries import pl, shapely
 from efdm_jax.tables.columns import geographic_axes
-from efdm_jax.tables.crs import could_be_degrees, crs_name, in_degrees
+from efdm_jax.tables.crs import could_be_degrees, crs_name, in_degrees, look_like_degrees
 from efdm_jax.tables.numbers import NumberReader
 from efdm_jax.tables.table import Piece, Table, cells_as_text, folded
 
@@ -31,6 +31,7 @@ _HALVES = (
     r"^([^,]+),([^,]+)$",
     r"^(\S+)\s+(\S+)$",
 )
+_THREE = r"^([-+.\d]+)(?:, *([-+.\d]+),|; *([-+.\d]+);| +([-+.\d]+) ) *([-+.\d]+)$"
 # 42,5 and 1 234 are one number each.
 _SURELY_TWO = r"^[(\[{]|[)\]]$|\d.*(;|,\s).*\d|\.\d.*[,\s/].*\.\d|[NSEW].*[NSEW]|\d[,\s]\s*-\d"
 _SAMPLE = 2000
@@ -41,7 +42,8 @@ class Layer(NamedTuple):
 
     table: Table
     geometry: int | None  # the position of that column
-    crs: str
+    crs: str | None  # None if the format presumes degrees, and the file states nothing
+    axes: Sequence[str] = ()  # their names, where the file gives them
 
 
 def geometry_columns(coords: Sequence[str]) -> list[str]:
@@ -85,9 +87,15 @@ def with_axes(table: Table, position: int, names: Sequence[str], axes: Callable[
     return dataclasses.replace(table, names=[*kept, *names], read=read, **made)  # type: ignore[arg-type]
 
 
-def with_geometry(table: Table, position: int, crs: str, degrees: bool | None = None) -> Table:
+def with_geometry(
+    table: Table, position: Any, crs: str | None, own: Sequence[str] = (), degrees: bool = False
+) -> Table:
     """A third coordinate is there for --coords to name."""
-    names = GEOGRAPHIC if (in_degrees(crs) if degrees is None else degrees) else PLANAR
+    if crs is None and not own:
+        [cells] = next(table.read([position]))
+        x, y, _ = _points(table.source, _sample(cells))[0].T
+        degrees = look_like_degrees(x, y, presumed=True)
+    names = own or (GEOGRAPHIC if degrees or in_degrees(crs or "") else PLANAR)
     told = f"The points of {table.source} have a third coordinate, which --coords={','.join(names)} takes too."
 
     def axes(cells: pl.Series) -> Axes:
@@ -96,7 +104,12 @@ def with_geometry(table: Table, position: int, crs: str, degrees: bool | None = 
             table.notes.append(told)
         return [pl.Series(axis, nan_to_null=True) for axis in places.T], rows
 
-    return with_axes(table, position, names, axes, crs)
+    made = with_axes(table, position, names, axes, crs or "")
+    return dataclasses.replace(made, coords=table.coords, made_from=()) if own else made
+
+
+def _sample(cells: pl.Series) -> pl.Series:
+    return cells.drop_nulls().gather_every(len(cells) // _SAMPLE + 1)
 
 
 def shapes_of(cells: pl.Series) -> np.ndarray:
@@ -144,8 +157,8 @@ def with_places(table: Table, requests: Sequence[str]) -> Table | None:
     piece = next((piece for piece in table.read(positions) if len(piece[0])), [])
     found = {}
     for request, name, position, cells in zip(requests, names, positions, piece, strict=False):
-        cells = cells.drop_nulls().gather_every(len(cells) // _SAMPLE + 1)
-        if made := _geometry(table, position, cells) or _pair(table, position, cells, request.removeprefix(name)):
+        cells, order = _sample(cells), request.removeprefix(name)
+        if made := _geometry(table, position, cells, order) or _pair(table, position, cells, order):
             found[name] = made
     if len(found) > 1:
         raise EfdmError(
@@ -157,7 +170,7 @@ def with_places(table: Table, requests: Sequence[str]) -> Table | None:
     return None
 
 
-def _geometry(table: Table, position: int, cells: pl.Series) -> tuple[Table, str] | None:
+def _geometry(table: Table, position: int, cells: pl.Series, order: str) -> tuple[Table, str] | None:
     if cells.dtype not in (pl.String, pl.Binary) or not len(cells):
         return None
     shapes = shapes_of(cells)
@@ -171,24 +184,28 @@ def _geometry(table: Table, position: int, cells: pl.Series) -> tuple[Table, str
     if len(codes) > 1:
         raise EfdmError(f"{table.source} mixes the coordinate systems {sorted(codes)}. Convert its points to one.")
     crs = crs_name(f"EPSG:{codes.pop()}") if codes else ""
-    degrees = in_degrees(crs) if crs else could_be_degrees(*shapely.get_coordinates(shapes).T)
-    made = with_geometry(table, position, crs, degrees)
+    degrees = order == ":lonlat" if order else not crs and look_like_degrees(*shapely.get_coordinates(shapes).T)
+    made = with_geometry(table, position, crs, degrees=degrees)
     return made, f"Column {table.names[position]!r} holds a geometry, which gives {' and '.join(made.coords)}."
 
 
-def _halves(cells: pl.Series) -> list[pl.Series]:
+def _parts(cells: pl.Series) -> list[pl.Series]:
+    """The two values in each cell, and any third."""
     if cells.dtype.is_nested():
         pairs = cells.cast(pl.List(pl.Float64))
-        return [pairs.list.get(at, null_on_oob=True) for at in (0, 1)]
+        return [pairs.list.get(at, null_on_oob=True) for at in range(3)]
     text = cells_as_text(cells)
     inner = text.str.extract(_ENCLOSED).str.strip_chars().fill_null(text)
+    third, inner = inner.str.extract(_THREE, 5), inner.str.replace(_THREE, "$1; $2$3$4")
     found = [inner.str.extract_groups(pattern).struct.unnest() for pattern in _HALVES]
     unread = text.str.replace(r"^(.*\d)", "[$1]")  # so that a lone number is not taken for both
-    return [pl.select(pl.coalesce(*(one.to_series(at) for one in found), unread)).to_series() for at in (0, 1)]
+    return [pl.select(pl.coalesce(*(one.to_series(at) for one in found), unread)).to_series() for at in (0, 1)] + [
+        third
+    ]
 
 
 def _pair(table: Table, position: int, cells: pl.Series, order: str) -> tuple[Table, str] | None:
-    """Latitude comes first, unless the letters, the range, the column's name or square brackets say otherwise."""
+    """In degrees, latitude comes first, unless the letters, the range, the name or square brackets say otherwise."""
     if isinstance(cells.dtype, pl.List | pl.Array) and cells.dtype.inner.is_numeric():
         text = "[" + cells.cast(pl.List(pl.String)).list.join(", ") + "]"
     elif cells.dtype == pl.String:
@@ -197,23 +214,26 @@ def _pair(table: Table, position: int, cells: pl.Series, order: str) -> tuple[Ta
         return None
     if not len(text) or not (order or 2 * text.str.contains(_SURELY_TWO).sum() > len(text)):
         return None
-    halves, name = _halves(text), table.names[position]
+    (*halves, third), name = _parts(text), table.names[position]
     try:
-        numbers = NumberReader(table.source, "auto", table.separator, True).read(dict(zip("ab", halves, strict=True)))[
-            0
-        ]
+        numbers, _ = NumberReader(table.source, "auto", table.separator, True).read(dict(enumerate(halves)))  # type: ignore[arg-type]
     except EfdmError:
         return None
     if 2 * np.isfinite(numbers).all(axis=1).sum() <= len(text):
         return None
-    possible = {":latlon": could_be_degrees(*numbers.T[::-1]), ":lonlat": could_be_degrees(*numbers.T), ":xy": True}
+    stated = text.str.contains("°").any() or re.search(r"(?i)gps|\bgeo|wgs", name)
+    axes = {":lonlat": numbers.T, ":latlon": numbers.T[::-1]}
     hints = {
         ":latlon": halves[0].str.contains("[NS]").any() or re.search(r"(?i)lat.*l(on|ng)", name),
-        ":lonlat": halves[0].str.contains("[EW]").any() or re.search(r"(?i)l(on|ng).*lat|x\W?y", name),
+        ":lonlat": halves[0].str.contains(r"[EW](\D|$)|^[EW]").any() or re.search(r"(?i)l(on|ng).*lat", name),
     }
-    usual = (":lonlat", ":latlon") if text[0].startswith("[") else (":latlon", ":lonlat")
-    order = order or next(one for one in (*filter(hints.get, hints), *usual, ":xy") if possible[one])
-    names, step = (PLANAR if order == ":xy" else GEOGRAPHIC)[:2], -1 if order == ":latlon" else 1
-    made = with_axes(table, position, names, lambda cells: (_halves(cells)[::step], None), "")
+    usual = list(axes)[:: 1 if text[0].startswith("[") or re.search(r"(?i)x\W?y", name) else -1]
+    evident = [one for one in usual if stated or look_like_degrees(*axes[one])]
+    order = order or next((one for one in (*filter(hints.get, hints), *evident) if could_be_degrees(*axes[one])), ":xy")
+    names, taken = PLANAR if order == ":xy" else GEOGRAPHIC, (1, 0, 2) if order == ":latlon" else (0, 1, 2)
+    made = with_axes(table, position, names, lambda cells: (list(map(_parts(cells).__getitem__, taken)), None), "")
+    made.swapped = order == ":latlon"
+    made.coords = names if order == ":xy" and not third.has_nulls() else made.coords
     others = " or ".join(f"--coords={name}{one}" for one in PAIR_ORDERS if one != order)
-    return made, f"Column {name!r} was read as ({', '.join(names[::step])}); {others} changes that."
+    written = ", ".join(names[at] for at in taken[: len(made.coords)])
+    return made, f"Column {name!r} was read as ({written}); {others} changes that."

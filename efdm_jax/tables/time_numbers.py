@@ -1,4 +1,4 @@
-"""Times that are written as numbers: compact dates, epochs, spreadsheet serials, and clocks such as 443."""
+"""Times that are written as numbers: compact dates, epochs, spreadsheet serials, decimal years, and clocks."""
 
 from typing import NamedTuple
 
@@ -7,6 +7,7 @@ import numpy as np
 from efdm_jax.errors import EfdmError
 from efdm_jax.tables import UNITS
 from efdm_jax.tables.dates import DAY, with_century
+from efdm_jax.tables.periods import PER_YEAR, first_day
 
 MOST_UNREADABLE = 0.05  # of a column
 _PER_SECOND = {"epoch_s": 1.0, "epoch_ms": 1e3, "epoch_us": 1e6, "epoch_ns": 1e9}
@@ -33,10 +34,32 @@ def read_numbers(numbers: np.ndarray, dates: str, every: str, name: str) -> Nume
     form = dates if dates in UNITS else _settle(*sample, dates, every, name)
     if form not in UNITS:
         return _compact(numbers, form)
+    if form == "decimal_year":
+        return _decimal_years(numbers, every, name, guessed=dates != form)
     # A serial for midnight often falls a rounding error short of it.
     seconds = np.round((numbers - _EXCEL_1970) * DAY, 3) if form == "excel" else numbers / _PER_SECOND[form]
     seconds = np.where((numbers != 0) & (np.abs(seconds) < 1e10), np.floor(seconds), np.nan)
     return NumericTimes(seconds, form != "excel" or bool((numbers % 1).any()), form)
+
+
+def _decimal_years(numbers: np.ndarray, every: str, name: str, guessed: bool) -> NumericTimes:
+    """If all are the start of a month or of a day, up to their rounding, they are taken as just that."""
+    good = (numbers > 0) & (numbers < 9999)
+    years, share = np.divmod(np.where(good, numbers, 1970), 1)
+    step = next((10.0**-at for at in range(9) if np.allclose(share, share.round(at), 0, 1e-11)), 1e-9)
+    monthly = every == "month" and np.allclose(12 * share, np.round(12 * share), 0, 6.01 * step) and step <= 0.01
+    if (guessed and step >= 0.001 and share.max() < 0.3665) or step * PER_YEAR[every] > 0.5:
+        raise EfdmError(
+            f"Times such as {numbers.max():g} in column {name!r} may be a year with its month or day, and as decimal "
+            f"years they are coarse for {every}s. Write dates, or add --dates=decimal_year with longer periods."
+        )
+    months = (12 * (years - 1970) + monthly * np.round(12 * share)).astype(np.int64)
+    start, stop = (first_day(months + ahead, "month").astype(np.int64) for ahead in (0, 12))
+    days = share * (stop - start) * (not monthly)
+    timed = not np.allclose(days, days.round(), 0, 184 * step)
+    return NumericTimes(
+        np.where(good, np.round(DAY * (start + (days if timed else days.round()))), np.nan), timed, "decimal_year"
+    )
 
 
 def _settle(values: np.ndarray, counts: np.ndarray, dates: str, every: str, name: str) -> str:
@@ -51,6 +74,8 @@ def _settle(values: np.ndarray, counts: np.ndarray, dates: str, every: str, name
 
     typical = float(np.median(np.repeat(values, counts)))
     unit, example = _unit(abs(typical)), np.format_float_positional(values[counts.argmax()], trim="-")
+    if 1000 <= typical < 2200 and (values % 1).any():
+        return "decimal_year"
     months, long = valid({_MONTHS: "year_first"}), valid(_LONG)
     fits = long or (months if every == "month" else {}) or valid(_SHORT) | (months if dates == "auto" else {})
     spans = {layout: _span(days, layout) for layout, days in fits.items()}

@@ -230,8 +230,10 @@ def _joined(parts: list[pl.Series]) -> pl.Series:
 
 
 def _clocks(text: pl.Series) -> pl.DataFrame:
-    """Seconds since midnight, and the offset from UTC in seconds. Without fractions, there are few distinct clocks."""
-    text = text.str.replace(r"[.,]\d{3,}", "")
+    """Seconds since midnight, and the offset from UTC in seconds. Without seconds, there are few distinct clocks."""
+    full = (text.str.slice(6, 1) == ":") & (text.str.slice(3, 1) == ":")
+    seconds = (text.str.slice(7, 2).cast(pl.Int32, strict=False).clip(0, 59) * full).fill_null(0)
+    text = (text.str.head(7) + "00" + text.str.slice(9)).zip_with(full, text).str.replace(r"[.,]\d{3,}", "")
     distinct = text.unique().drop_nulls()
     parts = distinct.str.to_lowercase().str.extract_groups(_CLOCK_PARTS).struct.unnest()
     hour, minute, hours, minutes = (pl.col(name).cast(pl.Int32) for name in ("hour", "minute", "hours", "minutes"))
@@ -244,7 +246,7 @@ def _clocks(text: pl.Series) -> pl.DataFrame:
         offset=stated.fill_null(pl.when(pl.col("utc").is_not_null()).then(0)).cast(pl.Int32),
     )
     index = text.replace_strict(distinct, pl.int_range(len(distinct), eager=True), default=None, return_dtype=pl.UInt32)
-    return pl.DataFrame([column.gather(index) for column in table.iter_columns()])
+    return pl.DataFrame({"clock": table["clock"].gather(index) + seconds, "offset": table["offset"].gather(index)})
 
 
 def _converted(seconds: np.ndarray, source: str, target: str) -> np.ndarray:

@@ -147,7 +147,7 @@ def test_a_window_with_a_hole_drops_and_counts(table, inspect):
         ("{", "cannot be read as GeoJSON"),
         (shapely.to_geojson(shapely.Point(0, 0)), "holds a Point"),
         (shapely.to_geojson(shapely.Polygon([(0, 0), (1, 1), (1, 0), (0, 1)])), "Self-intersection"),
-        ('{"type": "FeatureCollection", "features": []}', "no area"),
+        ('{"type": "FeatureCollection", "features": []}', "Give GeoJSON"),
     ],
 )
 def test_a_bad_window_is_refused(table, text, message):

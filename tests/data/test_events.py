@@ -3,6 +3,7 @@
 import datetime
 import gzip
 import json
+import re
 
 import polars as pl
 import pytest
@@ -18,7 +19,7 @@ def test_csv_gzip_and_parquet_join_up(tmp_path, table):
     table("id,x,y\n007,1,2\n7,3,4\n", "a [1].csv")
     (tmp_path / "b.csv.gz").write_bytes(gzip.compress(b"y,id,x\n6,007,5\n"))
     pl.DataFrame({"id": [7], "x": [7.0], "y": [8]}).write_parquet(tmp_path / "c.parquet")
-    found = read_events([str(tmp_path / "a [1].csv"), str(tmp_path / "*")], ReadOptions(set="id"))
+    found = read_events([str(tmp_path / "a [1].csv"), str(tmp_path / "*")], ReadOptions(set="id:shared"))
     assert as_lists(found) == [[[1, 2], [5, 6]], [[3, 4], [7, 8]]]
 
 
@@ -29,7 +30,18 @@ def test_csv_gzip_and_parquet_join_up(tmp_path, table):
         ("set,pickup_lat,pickup_lon,fare", ["pickup_lon", "pickup_lat"]),
         ("set,Y,X,weight", ["X", "Y"]),
         ("set,z,y,x", ["x", "y", "z"]),
-        ("set,a,*,^c$", ["a", "*", "^c$"]),
+        ("set,a,b,c", ["a", "b", "c"]),
+        ("set,pc1,pc2,pc3", ["pc1", "pc2", "pc3"]),
+        ("set,x [nm],y [nm],sigma [nm]", ["x [nm]", "y [nm]"]),
+        ("set,Area,XM,YM", ["XM", "YM"]),
+        ("set,Area µm^2,Centroid X µm,Centroid Y µm", ["Centroid X µm", "Centroid Y µm"]),
+        ("set,POSITION_Z,POSITION_X,POSITION_Y", ["POSITION_X", "POSITION_Y", "POSITION_Z"]),
+        ("set,qv,x_location,y_location", ["x_location", "y_location"]),
+        ("set,area,centroid-0,centroid-1", ["centroid-0", "centroid-1"]),
+        ("set,xPos,yPos,size", ["xPos", "yPos"]),
+        ("set,northing,easting,dbh", ["easting", "northing"]),
+        ("set,Lat (°),Lon (°),depth", ["Lon (°)", "Lat (°)"]),
+        ("set,pt,eta,phi", ["eta", "phi"]),
     ],
 )
 def test_coordinates_are_told_from_the_header(table, inspect, header, coords):
@@ -78,6 +90,9 @@ def test_parquet_times_keep_their_own_zone(tmp_path):
         ("set,x,x\n1,2,3\n", ["--coords=x"], "more than one column"),
         ("set,x,y\n1,2,3\n", ["--coords=x,x"], "used twice"),
         ("set,x,y\n1,2,3\n1,2,5,3\n", [], "cannot be read as a table"),
+        ("set,east_of_road,height,weight\n1,2,3,4\n", [], "Which of east_of_road, height, weight are"),
+        ("set,sigma_x,sigma_y,depth\n1,2,3,4\n", [], "Which of"),
+        ("set,start_x,start_y,end_x,end_y\n1,2,3,4,5\n", [], "Several columns"),
         ("set,x,kind\n1,2,bike\n", [], "--coords"),
         ("set,a_lon,a_lat,b_lon,b_lat\n1,2,3,4,5\n", [], "Several columns"),
         ("t,x\n1/2/2020,1\n", ["--time=t", "--every=day"], "--dates=month_first"),
@@ -121,6 +136,22 @@ def test_inspect_says_what_train_would_refuse(table, efdm, inspect):
     assert "only 1 set" in inspect("--data", table("set,x\na,1\n"))["warnings"][0]
     large = table("set,x\n" + "".join(f"{row % 5},{row}\n" for row in range(5 * 4097)))
     assert "past this recipe's limit" in efdm("inspect", "--data", large, "--config=events:paper")[2]
+
+
+def test_the_files_of_microscopy_tracking_and_physics(public_data, efdm):
+    folder = public_data.parent / "files" / "round3"
+    for case in json.loads((folder / "expected.json").read_text()):
+        if "--config=molecules" in case["flags"]:
+            continue
+        code, out, err = efdm("inspect", "--data", folder / case["file"], *case["flags"])
+        if case["file"].startswith("movies"):
+            assert re.search(case["message_must_name"], err)
+            code, out, err = efdm("inspect", "--data", folder / case["file"], "--set=file,frame")
+        assert not code, err
+        account = json.loads(out)
+        assert (account["sets"], account["points"]) == (case["sets"], case["points"]), case["file"]
+        means = {name.lower(): axis["mean"] for name, axis in account["coords"].items()}
+        assert means == pytest.approx(case["means"], abs=1e-5), case["file"]
 
 
 def test_the_shared_files_read_as_described(public_data, efdm):

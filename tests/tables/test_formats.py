@@ -52,7 +52,7 @@ def workbook(**sheets):
 
 CELLS = [["Zone", "Länge", "Breite"], ["é", -3.25, 55.5], [], ["è", "-3,5", 55.75], ["é", 1, "56"]]
 FORMS = {
-    **{name: TEXT.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")},
+    **{name: TEXT.encode(name) for name in ("utf-8-sig", "utf-16", "utf-32", "cp1252")},
     "semicolons": SEMICOLONS,
     "semicolons and points": TEXT.replace(",", ";"),
     "tabs": SEMICOLONS.replace(";", "\t"),
@@ -68,7 +68,7 @@ FORMS = {
     "padded cells": TEXT.replace(",", " , "),
     "trailing separators": TEXT.replace("\n", ",\n").replace("note,", "note"),
     "short rows": TEXT.replace(",b", ""),
-    "line break in a cell": TEXT.replace(",a", ',"a\nè,9,9,"'),
+    "line break in a cell": TEXT.replace(",a", ',"a\nand, b"'),
     "stray quotes": TEXT.replace(",a", ',5" a').replace(",b", ',6" b'),
     "typographic minus": TEXT.replace("-", "\u2212"),
     "gzip": gzip.compress(TEXT.encode("utf-16")),
@@ -94,16 +94,29 @@ def test_blocks_may_end_anywhere(table, monkeypatch, form, block):
 
 
 def test_what_was_guessed_or_passed_over_is_said(table):
-    assert "Windows-1252" in str(read_events([table(FORMS["cp1252"])], BY_ZONE).notes)
+    assert "windows-1252" in str(read_events([table(FORMS["cp1252"])], BY_ZONE).notes)
     assert "2 line(s) above the header" in str(read_events([table(FORMS["title"])], BY_ZONE).notes)
     assert "(sheet about)" in read_events([table(FORMS["xlsx"])], BY_ZONE).warnings[0]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_the_first_accent_may_come_late(table, monkeypatch, encoding):
+    monkeypatch.setattr(delimited, "_BLOCK", 64)
+    text = "set,x,name\n" + "a,1,Jo\n" * 100 + "a,2,Zoë €\n" * 30
+    assert read_events([table(text.encode(encoding))], ReadOptions(marks=["name"])).marks[0].levels == ("Jo", "Zoë €")
+
+
+def test_utf_16_with_no_mark_asks_for_its_name(table):
+    with pytest.raises(EfdmError, match="--encoding=utf-16-le"):
+        read_events([path := table(TEXT.encode("utf-16-le"))], BY_ZONE)
+    assert sets_of(read_events([path], ReadOptions(("Länge", "Breite"), "Zone", encoding="utf-16-le"))) == SETS
 
 
 def test_another_code_page_can_be_named(table, inspect, efdm):
     data = "--data=" + table("set;широта\n1;2\n".encode("cp1251"))
     assert "--encoding" in efdm("inspect", data, "--coords=широта")[2]
     assert list(inspect(data, "--encoding=cp1251")["coords"]) == ["широта"]
-    assert "no encoding" in efdm("inspect", data, "--encoding=klingon")[2]
+    assert "unknown encoding" in efdm("inspect", data, "--encoding=klingon")[2]
 
 
 @pytest.mark.parametrize(
@@ -220,8 +233,8 @@ BAD_FILES = {
     "is not text": b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR",
     "as Parquet": b"PAR1 cut short",
     "as a workbook": b"\xd0\xcf\x11\xe0 cut short",
-    "feature 1 is a LineString": json.dumps({"type": "FeatureCollection", "features": [LINE]}),
-    "not a whole GeoJSON": '{"features": [',
+    "has a LineString": json.dumps({"type": "FeatureCollection", "features": [LINE]}),
+    "cannot be read as GeoJSON": '{"features": [',
     "allow_pickle": pickled(),
     "65 coordinates, and the limit is 64": "set," + ",".join(f"c{axis}" for axis in range(65)) + "\n",
 }
@@ -276,16 +289,21 @@ def test_stray_quotes_swallow_no_row_in_silence(tmp_path_factory, separator, blo
     (path := tmp_path_factory.getbasetemp() / "stray.txt").write_text("\n".join(map(separator.join, rows)))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(delimited, "_BLOCK", block)
-        found = read_events([str(path)], ReadOptions())
-    if "look like rows" not in str(found.warnings):
-        assert sorted(np.concatenate(found.sets).tolist()) == [[at + 0.5, 7] for at in range(len(places))]
+        try:
+            found = read_events([str(path)], ReadOptions())
+        except EfdmError as error:
+            if "look like rows" not in str(error):
+                raise
+            return
+    assert sorted(np.concatenate(found.sets).tolist()) == [[at + 0.5, 7] for at in range(len(places))]
 
 
 def test_lines_that_are_no_rows_are_accounted_for(table):
     found = read_events([table('set,x,note\na,1,"two\nlines"\n\n# the end\nb,2,\n')], ReadOptions(["x"]))
     told = [note.partition("1 line(s) from line ")[2] for note in found.notes]
     assert told == ["3 on go on with a quoted cell, and are no rows.", "4 on are blank.", "5 on are comments."]
-    assert "look like rows" in read_events([table(FORMS["line break in a cell"])], BY_ZONE).warnings[0]
+    with pytest.raises(EfdmError, match="line 2 on: lines that look like rows"):
+        read_events([table(TEXT.replace(",a", ',"a\nè,9,9,"'))], BY_ZONE)
 
 
 def test_two_stray_quotes_in_one_line_move_no_column(table):

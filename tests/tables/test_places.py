@@ -193,5 +193,6 @@ def test_without_pyogrio_the_message_names_it(tmp_path, monkeypatch):
         samples.check_output(tmp_path / "b.shp")
 
 
-def test_hemispheres_in_columns_of_their_own_get_a_warning(tmp_path):
-    assert "in N/S, lon_dir are not read" in one_row(tmp_path, lat=1, lon=2, **{"N/S": "S"}, lon_dir="W").warnings[0]
+def test_hemispheres_in_columns_of_their_own_give_the_sign(tmp_path):
+    assert one_row(tmp_path, lat=1, lon=2, **{"N/S": "S"}, lon_dir="W").sets[0].tolist() == [[-2, -1]]
+    assert one_row(tmp_path, lat=1, lon=2, GPSLatitudeRef="South", GPSLongitudeRef="E").sets[0].tolist() == [[2, -1]]

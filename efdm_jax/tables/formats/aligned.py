@@ -68,7 +68,9 @@ def aligned_layout(source: str, lines: Sequence[str], wanted: Sequence[str]) -> 
         layouts.append(
             (fits * (3 if header.names[0] else 1), layout := Aligned(header._replace(first_row=first), pattern))
         )
-        if pattern == _WORD and (placed := _by_place(layout, "" if headless else _unmarked(lines[first - 1]), body)):
+        if pattern == _WORD and (
+            placed := _by_place(layout, "" if headless else _unmarked(lines[numbers[header.row]]), body)
+        ):
             named = len(set(map(folded, wanted)) & {folded(name) for name in placed.header.names if not name.isdigit()})
             layouts.append(
                 (2, dataclasses.replace(placed, header=placed.header._replace(merit=(named, *header.merit[1:]))))

@@ -13,15 +13,14 @@ from efdm_jax.tables.formats.text import text_blocks
 from efdm_jax.tables.table import Piece, Table
 
 _SEPARATORS = "\t;|,"  # of two that do as well, the first; a comma may be a decimal mark
-_SAMPLE, _BLOCK = 2**19, 2**24  # characters
+_SAMPLE, _BLOCK = 2**18, 2**24  # bytes
 
 
 def delimited_table(member: Member, wanted: Sequence[str], encoding: str) -> Table:
     notes: list[str] = []
-    warnings: list[str] = []
-    sample = next(text_blocks(member, encoding, _SAMPLE, notes), "")
+    sample = "".join(itertools.islice(text_blocks(member, encoding, _SAMPLE, notes), 2))
     if "\0" in sample.rstrip("\0"):
-        raise EfdmError(f"{member.name} is not text. Give CSV, .xlsx, Parquet, a GIS file or .npz, compressed or not.")
+        raise EfdmError(f"{member.name} is not text, nor a known format. For UTF-16, add --encoding=utf-16-le.")
     top = _lines(sample)
     headers = {mark: header for mark in _SEPARATORS if (header := _header(member.name, top, mark, wanted))}
     if len(headers) < len(_SEPARATORS):
@@ -45,12 +44,11 @@ def delimited_table(member: Member, wanted: Sequence[str], encoding: str) -> Tab
                 yield piece
             else:
                 yield from row_pieces(records(_lines(block)), positions)
-        notes.extend(note for note in tally.told(member.name, warnings=False) if note not in notes)
-        warnings[:] = tally.told(member.name, warnings=True)
+        notes.extend(note for note in tally.told(member.name) if note not in notes)
 
     bytes_per_line = len(sample.encode()) / max(sample.count("\n"), 1) * (2 if 0 in member.start(8) else 1)
     rows = int(member.size / bytes_per_line)
-    return Table(member.name, header.names, rows, read, separator=separator, notes=notes, warnings=warnings)
+    return Table(member.name, header.names, rows, read, separator=separator, notes=notes)
 
 
 def _lines(block: str) -> list[str]:

@@ -29,18 +29,16 @@ def frame_table(frame: Any) -> Table:
         for start in range(0, len(frame), PIECE_ROWS):
             yield [_column(frame.iloc[start : start + PIECE_ROWS, position]) for position in positions]
 
-    table = Table(_SOURCE, [str(name).strip() for name in frame.columns], len(frame), read)
+    names = [".".join(filter(None, map(str, name))) if isinstance(name, tuple) else str(name) for name in frame.columns]
+    table = Table(_SOURCE, list(map(str.strip, names)), len(frame), read)
     return with_geometry(table, list(frame.columns).index(geometry), crs_name(frame.crs)) if geometry else table
 
 
 def _column(values: Any) -> pl.Series:
-    array = values.to_numpy()
     if values.dtype.name == "geometry":
-        return pl.Series(shapely.to_wkb(array).tolist(), dtype=pl.Binary)
-    if array.dtype.kind in "fiuM":
-        return array_column(array)
-    cells = zip(array, values.isna(), strict=True)
-    return pl.Series([None if blank else str(cell) for cell, blank in cells], dtype=pl.String)
+        return pl.Series(shapely.to_wkb(values.to_numpy()).tolist(), dtype=pl.Binary)
+    array = values.to_numpy()
+    return array_column(array if array.dtype.kind in "fiuM" else values.to_numpy(object, na_value=None))
 
 
 def as_frame(table: pl.DataFrame, coords: Sequence[str], crs: str, geometry: bool) -> Any:

@@ -1,83 +1,75 @@
-"""GeoJSON points, in and out. Properties are the other columns."""
+"""JSON records, and GeoJSON in and out. A feature is a record with a geometry, which shapely reads."""
 
 from __future__ import annotations
 
-import dataclasses
 import json
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from efdm_jax.errors import EfdmError
-from efdm_jax.libraries import pl, shapely
-from efdm_jax.tables.crs import DEGREES, crs_name, in_degrees
+from efdm_jax.libraries import pl
+from efdm_jax.tables.crs import DEGREES, crs_name
 from efdm_jax.tables.formats.archives import Member
 from efdm_jax.tables.formats.text import whole_text
-from efdm_jax.tables.places import GEOGRAPHIC, PLANAR, geometry_columns
-from efdm_jax.tables.table import Table, whole_table
+from efdm_jax.tables.places import Layer, geometry_columns
+from efdm_jax.tables.table import from_records
 
 _OURS = "efdm_jax"  # a foreign member, which keeps the names and the order of the coordinates
+_SHAPE = "\0"  # the name of a feature's geometry, which no property has
+_GEOJSON_TYPES = ("Feature", "Point", "MultiPoint", "LineString", "MultiLineString", "Polygon", "MultiPolygon")
 
 
-def geojson_table(member: Member, encoding: str) -> Table:
+def json_layer(member: Member, encoding: str) -> Layer:
     try:
-        head, features = _features(whole_text(member, encoding))
-        crs = _crs(head)
-        plain = GEOGRAPHIC if not crs or in_degrees(crs) else PLANAR
+        head, *others = documents = list(_documents(whole_text(member, encoding)))
+        rows = [_flat(one) for one in (documents if others else _records(head))]
+        head = head if isinstance(head, dict) else {}
+        about = (head["crs"].get("properties") or {}) if isinstance(head.get("crs"), dict) else {}
         ours = head.get(_OURS, {})
-        axes = ours.get("geometry", plain)
-        rows = [row for index, one in enumerate(features) for row in _rows(one, axes, member.name, index)]
-        coords = tuple(map(str, ours.get("coords", axes[:2])))
-    except (json.JSONDecodeError, KeyError, TypeError, AttributeError, RecursionError) as error:
-        raise EfdmError(f"{member.name} is not a whole GeoJSON collection of features: {error!r}.") from error
-    names = dict.fromkeys([*axes[:2], *(name for row in rows for name in row)])
-    columns = {name: pl.Series([_text(row.get(name)) for row in rows], dtype=pl.String) for name in names}
-    return dataclasses.replace(whole_table(member.name, columns, coords, crs), made_from=() if ours else ("geometry",))
+        axes, coords = tuple(ours.get("geometry", ())), tuple(ours.get("coords", ()))
+    except (ValueError, TypeError, AttributeError, RecursionError) as error:
+        raise EfdmError(f"{member.name} cannot be read as GeoJSON or JSON records: {error}.") from error
+    table, crs = from_records(member.name, rows), crs_name(about.get("name") or about.get("code"))
+    position = table.names.index(_SHAPE) if _SHAPE in table.names else None
+    table.names, table.coords = ["geometry" if name == _SHAPE else name for name in table.names], coords
+    return Layer(table, position, crs or None, axes)
 
 
-def geojson_shapes(member: Member) -> tuple[np.ndarray, str]:
-    """Of any kind, and their coordinate system if the file names it."""
-    try:
-        head, features = _features(whole_text(member))
-        shapes = [json.dumps(shape) for one in features if (shape := one.get("geometry", one))]
-        return shapely.from_geojson(np.array(shapes, object)), _crs(head)
-    except (ValueError, TypeError, AttributeError, RecursionError, shapely.errors.ShapelyError) as error:
-        raise EfdmError(f"{member.name} cannot be read as GeoJSON polygons: {error}.") from error
+def _records(document: Any) -> list[Any]:
+    """A list of them, perhaps within an object, or columns as pandas writes them."""
+    if isinstance(document, list) or document.get("type") in _GEOJSON_TYPES:
+        return document if isinstance(document, list) else [document]
+    if {"columns", "data"} <= document.keys():
+        return [dict(zip(document["columns"], row, strict=True)) for row in document["data"]]
+    flat = _flat(document)
+    if lists := [one for one in flat.values() if isinstance(one, list) and one and isinstance(one[0], dict)]:
+        return document.get("features") or max(lists, key=len)
+    if not all(isinstance(one, list | dict) for one in document.values()):
+        return [document]
+    columns = [one.values() if isinstance(one, dict) else one for one in document.values()]
+    return [dict(zip(document, row, strict=True)) for row in zip(*columns, strict=True)]
 
 
-def _features(text: str) -> tuple[Any, list[Any]]:
-    """The first document, which says what holds for all, and the features of all."""
-    documents = list(_documents(text))
-    return documents[0], [one for document in documents for one in document.get("features", [document])]
-
-
-def _crs(document: dict[str, Any]) -> str:
-    about = (document.get("crs") or {}).get("properties") or {}
-    return crs_name(about.get("name") or about.get("code"))
+def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Members of members are named as in location.lat."""
+    if (kind := record.get("type")) in _GEOJSON_TYPES and ("coordinates" in record or "geometry" in record):
+        shape = record.get("geometry") if kind == "Feature" else record
+        own = {"id": record["id"]} if "id" in record else {}
+        return own | _flat(record.get("properties") or {}) | {prefix[:-1] or _SHAPE: shape and json.dumps(shape)}
+    flat: dict[str, Any] = {}
+    for name, value in record.items():
+        flat |= _flat(value, f"{prefix}{name}.") if isinstance(value, dict) else {prefix + name: value}
+    return flat
 
 
 def _documents(text: str) -> Iterator[Any]:
-    """One collection, or a feature on each line."""
+    """One, or a record on each line."""
     decoder, gap, at = json.JSONDecoder(), re.compile(r"[^\s\x1e]"), 0
     while start := gap.search(text, at):
         document, at = decoder.raw_decode(text, start.start())
         yield document
-
-
-def _rows(feature: dict[str, Any], axes: Sequence[str], source: str, index: int) -> list[dict[str, Any]]:
-    geometry = feature["geometry"] or {"type": "Point", "coordinates": []}
-    if geometry["type"] not in ("Point", "MultiPoint"):
-        raise EfdmError(f"{source}: feature {index + 1} is a {geometry['type']}. Keep only points, or use centroids.")
-    places = [geometry["coordinates"]] if geometry["type"] == "Point" else geometry["coordinates"]
-    shared = (feature.get("properties") or {}) | dict.fromkeys(axes[:2])
-    return [shared | dict(zip(axes, place, strict=False)) for place in places or [[]]]
-
-
-def _text(value: Any) -> str | None:
-    return None if value is None else str(value).removesuffix(".0" if isinstance(value, float) else "")
 
 
 def write_geojson(path: Path, pieces: Iterator[pl.DataFrame], coords: Sequence[str], crs: str) -> None:

@@ -1,4 +1,4 @@
-"""Shapefiles, GeoPackage and FlatGeobuf, in and out, through pyogrio."""
+"""Shapefiles, GeoPackage and FlatGeobuf in and out, and KML in, through pyogrio."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from efdm_jax.tables.formats.archives import Member
 from efdm_jax.tables.formats.arrays import array_column
 from efdm_jax.tables.limits import check_bytes
 from efdm_jax.tables.places import Layer, split_geometry
-from efdm_jax.tables.table import PIECE_ROWS, Piece, Table
+from efdm_jax.tables.table import Piece, Table
 
 log = logging.getLogger(__name__)
 
@@ -53,9 +53,8 @@ def _gdal(source: str, action: str, told: list[str]) -> Iterator[Any]:
 
 
 @contextlib.contextmanager
-def _on_disk(member: Member, siblings: Sequence[Member]) -> Iterator[Path]:
+def _on_disk(member: Member, suffix: str, siblings: Sequence[Member]) -> Iterator[Path]:
     """GDAL goes by the ending of a name, and wants a shapefile's parts side by side."""
-    suffix = gis_suffix(member.start(16))
     if member.path and member.path.suffix.lower() == suffix and "!" not in str(member.path):
         yield member.path.absolute()
         return
@@ -68,37 +67,29 @@ def _on_disk(member: Member, siblings: Sequence[Member]) -> Iterator[Path]:
         yield Path(folder, f"data{suffix}")
 
 
-def gis_layers(member: Member, siblings: Sequence[Member], encoding: str) -> list[Layer]:
+def gis_layers(member: Member, suffix: str, siblings: Sequence[Member], encoding: str) -> list[Layer]:
     def read(layer: int, fields: list[str], told: list[str], positions: Sequence[int]) -> Iterator[Piece]:
         chosen = [fields[position] for position in positions if position < len(fields)]
-        with _on_disk(member, siblings) as path, _gdal(member.name, "read", told) as library:
+        with _on_disk(member, suffix, siblings) as path, _gdal(member.name, "read", told) as library:
             about, _, shapes, values = library.raw.read(
                 path, layer, encoding or None, columns=chosen, datetime_as_string=True
             )
-        columns = dict(zip(about["fields"], values, strict=True))
-        arrays = [columns[fields[position]] if position < len(fields) else shapes for position in positions]
-        for start in range(0, len(arrays[0]), PIECE_ROWS):
-            parts = (array[start : start + PIECE_ROWS] for array in arrays)
-            yield [
-                _column(part, pl.String if position < len(fields) else pl.Binary)
-                for part, position in zip(parts, positions, strict=True)
-            ]
+        columns = dict(zip(about["fields"], map(array_column, values), strict=True))
+        yield [
+            columns[fields[at]] if at < len(fields) else pl.Series(list(shapes), dtype=pl.Binary) for at in positions
+        ]
 
-    with _on_disk(member, siblings) as path, _gdal(member.name, "read", []) as library:
+    with _on_disk(member, suffix, siblings) as path, _gdal(member.name, "read", []) as library:
         count = len(library.list_layers(path))
         abouts = [library.read_info(path, layer, encoding or None, force_feature_count=True) for layer in range(count)]
     layers = []
-    for layer, about in enumerate(abouts):
+    for layer, about in [one for one in enumerate(abouts) if one[1]["features"]] or enumerate(abouts):
         source, fields = member.name + f" (layer {about['layer_name']})" * (count > 1), list(about["fields"])
         told: list[str] = []
         names = [*map(str.strip, fields), *["geometry"] * bool(about["geometry_type"])]
         table = Table(source, names, about["features"], functools.partial(read, layer, fields, told), warnings=told)
         layers.append(Layer(table, len(fields) if about["geometry_type"] else None, crs_name(about["crs"])))
     return layers
-
-
-def _column(array: Any, kind: Any) -> pl.Series:
-    return pl.Series(array.tolist(), dtype=kind, strict=False) if array.dtype == object else array_column(array)
 
 
 def gis_ending(path: Path) -> str:

@@ -19,35 +19,37 @@ from efdm_jax.tables.places import Layer, split_geometry
 from efdm_jax.tables.table import PIECE_ROWS, Piece, Table
 
 _GEOMETRY = "geometry"
+_GEOMETRIES = ("Geometry", "Geography")  # types of Parquet itself, which GeoParquet 2 uses
 
 
 def parquet_layer(member: Member) -> Layer:
-    source: Any = member.path or member.whole()
-    with _reading(member.name):
-        scan = pl.scan_parquet(source, glob=False)
-        names, rows = scan.collect_schema().names(), scan.select(pl.len()).collect().item()
-        geo = json.loads(pl.read_parquet_metadata(member.path or io.BytesIO(source)).get("geo", "null"))
-        position = names.index(geo["primary_column"]) if geo and geo["primary_column"] in names else None
-        about = {} if position is None else geo["columns"][names[position]]
+    with _opened(member) as file:
+        names, rows, pairs = file.schema_arrow.names, file.metadata.num_rows, file.metadata.metadata or {}
+        types = {column.path: json.loads(column.logical_type.to_json()) for column in file.schema}
+        geo = json.loads(pairs.get(b"geo", '{"columns": {}}'))
+        shapes = geo["columns"] or {name: one for name, one in types.items() if one["Type"] in _GEOMETRIES}
+        name = geo.get("primary_column", next(iter(shapes), None))
+        about = shapes.get(name, {})
     if about.get("encoding", "WKB").lower() not in ("wkb", "point", "multipoint"):
         raise EfdmError(f"{member.name} holds a native {about['encoding']}. Keep only points, or save a window as WKB.")
 
     def read(positions: Sequence[int]) -> Iterator[Piece]:
-        query = scan.select(pl.nth(position).alias(f"c{at}") for at, position in enumerate(positions))
-        with _reading(member.name):
-            for piece in query.collect_batches(chunk_size=PIECE_ROWS):
-                yield [one.ext.storage() if isinstance(one.dtype, pl.BaseExtension) else one for one in piece]
+        with _opened(member) as file:
+            for batch in file.iter_batches(PIECE_ROWS, columns=list({names[at] for at in positions})):
+                yield [pl.Series(getattr(batch[names[at]], "storage", batch[names[at]])) for at in positions]
 
     table = Table(member.name, [name.strip() for name in names], rows, read)
-    return Layer(table, position, crs_name(about.get("crs", DEGREES)))
+    return Layer(table, names.index(name) if name in names else None, crs_name(about.get("crs", DEGREES)))
 
 
 @contextlib.contextmanager
-def _reading(source: str) -> Iterator[None]:
+def _opened(member: Member) -> Iterator[Any]:
+    arrow, parquet = require("pyarrow"), require("pyarrow.parquet", "pyarrow")
     try:
-        yield
-    except (pl.exceptions.PolarsError, OSError, KeyError, json.JSONDecodeError) as error:
-        raise EfdmError(f"{source} cannot be read as Parquet: {str(error).splitlines()[0]}.") from error
+        with member.open() if member.path else io.BytesIO(member.whole()) as file:
+            yield parquet.ParquetFile(file)
+    except (arrow.ArrowException, OSError, KeyError, json.JSONDecodeError) as error:
+        raise EfdmError(f"{member.name} cannot be read as Parquet: {str(error).splitlines()[0]}") from error
 
 
 def write_geoparquet(path: Path, tables: Iterator[pl.DataFrame], coords: Sequence[str], crs: str) -> None:

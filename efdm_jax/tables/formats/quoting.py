@@ -23,17 +23,12 @@ class Tally:
         if lines:
             self.odd.setdefault(reason, [0, line or self.line])[0] += lines
 
-    def told(self, source: str, warnings: bool) -> list[str]:
-        return [
-            f"In {source}, {lines:,} line(s) from line {first:,} on {reason}."
-            for reason, (lines, first) in self.odd.items()
-            if (reason == SWALLOWED) == warnings
-        ]
+    def told(self, source: str) -> list[str]:
+        return [f"In {source}, {n:,} line(s) from line {at:,} on {reason}." for reason, (n, at) in self.odd.items()]
 
 
 BLANK, COMMENT = "are blank", "are comments"
 STRAY, CONTINUED = "have a stray quote, which is taken as text", "go on with a quoted cell, and are no rows"
-SWALLOWED = "look like rows, but lie within a quoted cell and are not read as such. If the quote is stray, remove it"
 
 
 class Records:
@@ -97,12 +92,12 @@ class Records:
             self._lines.extendleft(reversed(taken[1:]))
             self._tally.count(STRAY, any('"' in cell for cell in own) and '\\"' not in line)
             return own
-        if problem:
+        if problem := problem or "lines that look like rows lie within a quoted cell" * bool(lookalikes):
             raise EfdmError(
                 f"{self._source} cannot be read as a table from line {self._tally.line:,} on: {problem}. "
                 "Look for a stray quote."
             )
-        self._tally.count(SWALLOWED if lookalikes else CONTINUED, len(taken) - 1, self._tally.line + 1)
+        self._tally.count(CONTINUED, len(taken) - 1, self._tally.line + 1)
         self._tally.line += len(taken) - 1
         return row
 

@@ -7,11 +7,14 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from efdm_jax.libraries import pl
+from efdm_jax.tables.columns import geographic_axes
 from efdm_jax.tables.table import MISSING, PIECE_ROWS, Piece, folded, from_text
 
 Row = list[str]
 TOP_ROWS = 200  # among which the header is looked for
 _LOOK_AHEAD = 20
+_UNIT = re.compile(r"\W*1(/[^\W\d].*|0\^.*)?\W*")  # as against a value
+_BLANKS = ("", "nan", "inf", "-inf", *MISSING)
 _VALUE = re.compile(r"""[\s"'(\[]*([-+\u2212]?[.,]?\d|[NSEW] ?\d+[.°]|SRID=|(MULTI)?POINT ?[ZM]* ?\()""")
 
 
@@ -20,6 +23,7 @@ class Header(NamedTuple):
     names: list[str]
     first_row: int  # of the data
     notes: list[str]
+    row: int = 0  # of the names
 
 
 def find_header(source: str, rows: Sequence[Row], wanted: Sequence[str]) -> Header:
@@ -34,33 +38,63 @@ def find_header(source: str, rows: Sequence[Row], wanted: Sequence[str]) -> Head
         named = len(names & {folded(cell) for cell in _column_names(row)})
         return named, fits + (fits and len(row) in (usual, usual - 1)), sum(map(_is_word, row))
 
-    at = max(range(len(filled)), key=score)
-    (named, fit, _), first = score(at), _first_data([rows[index] for index in filled], usual)
+    best = score(at := max(range(len(filled)), key=score))
+    rows = [rows[index] for index in filled]
+    (named, fit), (first, values) = best[:2], _first_data(rows, usual)
     if not named and first is not None:
-        above, data = rows[filled[first - 1]] if first else [], [rows[index] for index in filled[first:]]
+        above, data = rows[first - 1] if first else [], rows[first:]
         if len(above) != usual and not (len(above) == usual - 1 > 1 and _has_row_names(len(above), data)):
             notes = [*_title_note(source, first), f"{source} has no header, so its columns go by number, from 1."]
             return Header((0, usual > 1, 2), [str(1 + column) for column in range(usual)], filled[first], notes)
         at, fit = first - 1, 2
 
-    columns, below = _column_names(rows[filled[at]]), [rows[index] for index in filled[at + 1 :]]
-    notes = _title_note(source, at)
-    if _has_row_names(len(columns), below):
+    # Rows of groups may stand above the names, and rows of other names or of units below them.
+    top, end = at, at + 1
+    while top > max(at - 3, 0) and len(rows[top - 1]) == len(rows[at]) and sum(map(_is_word, rows[top - 1])) > 1:
+        top -= 1
+    while first is not None and end < min(first, at + 5) and _is_heading(rows[end], rows[at], values):
+        end += 1
+    levels = {index: _column_names(rows[index]) for index in range(top, end) if len(rows[index]) == len(rows[at])}
+    options = {index: _merged(index, levels) for index in levels}
+    counts = {index: len(names & set(map(folded, one))) for index, one in options.items()}
+    placed = {at for at, one in levels.items() if {"x", "y"} <= set(map(folded, one)) or geographic_axes(one)}
+    at = max(levels, key=lambda one: (counts[one], one in placed, len(set(levels[one]) - {""})))
+    columns, notes = options[at], _title_note(source, at)
+    notes += [f"In {source}, {end - at - 1} line(s) below the header are taken for part of it."] * (end > at + 1)
+    if _has_row_names(len(columns), rows[end:]):
         columns.insert(0, "")
         notes.append(f"In {source} the header is one cell short, so the first of each row is taken for its name.")
-    return Header((named, min(usual, len(columns)) > 1, fit), columns, filled[at] + 1, notes)
+    return Header((counts[at], min(usual, len(columns)) > 1, fit), columns, filled[end - 1] + 1, notes, filled[at])
 
 
-def _first_data(rows: Sequence[Row], width: int) -> int | None:
-    """The first row that has values where the last ones do. pandas numbers columns that have no names."""
-    whole = [row for row in rows[-_LOOK_AHEAD:] if len(row) == width]
+def _is_heading(row: Row, above: Row, values: list[int]) -> bool:
+    """It has words where the data has values or, as pandas writes an index, names only what the row above does not."""
+    cells = [row[at] for at in values] if len(row) == len(above) else row
+    worded = any(cell.strip().lower() not in (*_BLANKS, "?") for cell in cells)
+    index = not any(cell.strip() and name.strip() for cell, name in zip(row, above, strict=False))
+    return (worded or index) and not any(is_value(cell) and not _UNIT.fullmatch(cell) for cell in row)
+
+
+def _merged(at: int, levels: dict[int, Row]) -> list[str]:
+    """The names of one level. Another lends those that are blank, and the group above tells apart any that repeat."""
+    own, groups = levels[at], itertools.accumulate(levels.get(at - 1, ()), lambda last, name: name or last)
+    own = [
+        f"{group}.{name}" if group and name and own.count(name) > 1 else name
+        for name, group in itertools.zip_longest(own, groups)
+    ]
+    return [next(filter(None, names), "") for names in zip(own, *reversed(levels.values()), strict=True)]
+
+
+def _first_data(rows: Sequence[Row], width: int) -> tuple[int | None, list[int]]:
+    """The first row that has values where the last ones do, and those columns. pandas numbers nameless columns."""
+    whole = [row for row in rows[-_LOOK_AHEAD:] if len(row) == width and any(map(is_value, row))]
     columns = [at for at in range(width) if 2 * sum(is_value(row[at]) for row in whole) > len(whole)]
     for index, row in enumerate(rows if columns else ()):
         if len(row) == width and not _counts_up(row):
-            cells = [row[at] for at in columns if row[at].strip().lower() not in ("", *MISSING)]
+            cells = [row[at] for at in columns if row[at].strip().lower() not in _BLANKS]
             if 2 * sum(map(is_value, cells)) >= len(cells) > 0:
-                return index
-    return None
+                return index, columns
+    return None, columns
 
 
 def _counts_up(row: Row) -> bool:

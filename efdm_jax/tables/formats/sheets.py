@@ -6,13 +6,12 @@ import re
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 from efdm_jax.errors import EfdmError
 from efdm_jax.libraries import calamine
 from efdm_jax.tables.formats.archives import Member
 from efdm_jax.tables.formats.rows import TOP_ROWS, find_header, row_pieces
-from efdm_jax.tables.table import Table
+from efdm_jax.tables.table import Table, cell_text
 
 _XLSX_CELL = re.compile(rb'<(?:\w+:)?c\s[^>]*?\br="([A-Z]+)(\d+)"[^>]*(?<!/)>')
 _ODS_TAG = re.compile(
@@ -32,7 +31,7 @@ def sheet_tables(member: Member, wanted: Sequence[str]) -> list[Table]:
         raise EfdmError(f"{member.name} cannot be read as a workbook: {error}. Save it as .xlsx or CSV.") from error
     tables = []
     for name, cells in sheets.items():
-        rows = [row for row in (list(map(_text, row)) for row in cells) if "".join(row).strip()]
+        rows = [row for row in (list(map(cell_text, row)) for row in cells) if "".join(row).strip()]
         if rows:
             header = find_header(source := f"{member.name} (sheet {name})", rows[:TOP_ROWS], wanted)
             read = functools.partial(row_pieces, rows[header.first_row :])
@@ -62,7 +61,3 @@ def _filled_cells(xml: bytes, open_document: bool) -> Iterator[tuple[int, int]]:
             row, column = (row + int(match[2] or 1)) * (match[1] != b"table"), 0
         elif (column := column + int(match[2] or 1)) and not match[3]:
             yield row, column
-
-
-def _text(cell: Any) -> str:
-    return str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)
