@@ -31,7 +31,7 @@ def test_arrays_are_prepared_and_saved_and_a_step_that_needs_more_says_what(tmp_
 sets = [rng.normal(size=(size, 2)) for size in rng.integers(2, 6, 20)]
 marks, covariates = {"kind": [rng.choice(["a", "b"], len(one)) for one in sets]}, {"rain": rng.random(20)}
 setup = efdm_jax.prepare(sets, marks=marks, covariates=covariates, config="events:idm", steps=2)
-setup.model(jax.tree.map(np.zeros_like, setup._run.weight_shapes)).save(sys.argv[1])
+setup.model(jax.tree.map(lambda one: np.zeros(one.shape, one.dtype), setup._run.weight_shapes)).save(sys.argv[1])
 assert efdm_jax.load(sys.argv[1]).levels == {"kind": ("a", "b")}
 assert efdm_jax.load(pretrained="qm9").types[:2] == ("H", "C")
 with pytest.raises(efdm_jax.EfdmError, match="needs shapely.*pip install shapely"):
