@@ -25,7 +25,7 @@ def main(values: flags.FlagValues, settings: list[str]) -> None:
 
     folder, samples = local_path(values.workdir), local_path(values.samples) if values.samples else None
     trained, metrics, page = RunDirectory(folder).read_trained(), folder / "metrics.json", folder / "report.html"
-    check_outputs([metrics, page], [samples, *values.plugin], [(trained.run, folder)], scores=True)
+    check_outputs([metrics, page], [samples, *values.plugin], [(trained.run, folder)], but=(metrics.name, page.name))
     domain, sampler = DOMAINS.find(trained.run.config.domain), BatchSampler(trained.run, trained.params)
     scoring = Scoring.of(sampler, trained, samples, values.num, values.seeds, folder / "draws")
     scores = domain.score(scoring)

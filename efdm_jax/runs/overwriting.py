@@ -13,8 +13,8 @@ from efdm_jax.runs.run import Run
 from efdm_jax.tables.files import local_path
 from efdm_jax.tables.table import find_files
 
-_MODEL = ("run.json", "constants.npz", "data.npz", "log.jsonl", "checkpoints", "trainer.lock")
-_SCORES = ("metrics.json", "report.html", "draws")
+_OWN: tuple[str, ...] = ("run.json", "constants.npz", "data.npz", "log.jsonl", "checkpoints", "trainer.lock")
+_OWN += ("metrics.json", "report.html", "draws")
 _PACKAGED = Path(__file__).resolve().parents[1] / "pretrained"
 _START = 2**16  # bytes by which a file is known, so that rows may be added to it
 
@@ -22,10 +22,10 @@ Source = tuple[Run, Path | None]  # a run, and its directory if it has one
 
 
 def check_outputs(
-    outputs: Iterable[Path], inputs: Iterable[Any], sources: Sequence[Source], scores: bool = False
+    outputs: Iterable[Path], inputs: Iterable[Any], sources: Sequence[Source], but: Sequence[str] = ()
 ) -> None:
-    """Call before any work. `inputs` are paths or patterns. With `scores`, a run's scores may be written."""
-    own = _MODEL if scores else _MODEL + _SCORES
+    """Call before any work. `inputs` are paths or patterns. `but` names files of a run that may be written."""
+    own = [name for name in _OWN if name not in but]
     read = _existing(inputs)
     kept = [folder / name for _, folder in sources if folder for name in own]
     targets = [local_path(output) for output in outputs]
