@@ -4,6 +4,7 @@ import datetime
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
+from time import monotonic
 from typing import Any, Literal
 
 import jax
@@ -127,11 +128,11 @@ def fit(
         extend: Train the finished run in `workdir` further, up to a larger total of `minutes` or `steps`.
         callback: Called with each new line of the log, as a dict. On `StopIteration`, training saves and ends.
     """
-    domain, resolved, found = _read(**locals())
+    began, (domain, resolved, found) = monotonic(), _read(**locals())
     if callback is not None and not callable(callback):
         raise EfdmError(f"callback must be a function of one dict, but is {callback!r}.")
     directory = None if workdir is None else RunDirectory(Path(workdir), network)
-    return Model(session.train(resolved, found, domain.plan, directory, extend, network, callback))
+    return Model(session.train(resolved, found, domain.plan, directory, extend, network, callback, began))
 
 
 def register(kind: Literal["method", "sampler", "network", "source"], name: str, part: Callable[..., Any]) -> None:

@@ -49,7 +49,8 @@ class Scoring(NamedTuple):
             raise EfdmError("--samples scores a file as it is. Leave out --num and --seeds.")
         if trained.dataset is None:
             raise EfdmError(
-                "This run has no data.npz, which holds the test sets. Put it back, or repeat its `efdm train` command."
+                "This run has no data.npz, which holds the test sets. Save the model with with_data=True, put the file "
+                "back, or repeat its `efdm train` command."
             )
         options = trained.run.config.evaluate
         num, seeds = options.num if num is None else num, options.seeds if seeds is None else seeds

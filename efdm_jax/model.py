@@ -109,7 +109,8 @@ class Model:
         """A pure function from a key to one set of JAX arrays, for `jit`, `vmap` and sharding.
 
         `draw(jax.random.fold_in(key, i))` is set i of `sample(key, ...)`, in the data's units, before it is rounded,
-        moved to a site or brought into a window. Labels are indices into `levels`, and -1 where there is none.
+        moved to a site or brought into a window. It lies within any bounds. Labels are indices into `levels`, and
+        -1 where there is none.
 
         Args:
             steps, size, given: As for `sample`.
@@ -207,9 +208,13 @@ class Model:
             write_text(Path(report).expanduser(), domain.page(Path(report).stem, scoring, scores))
         return scores.metrics
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a new run directory, for `load` and the command line. It includes a copy of the data."""
-        RunDirectory(Path(path)).write_trained(self._trained)
+    def save(self, path: str | os.PathLike[str], *, with_data: bool = False) -> None:
+        """Write a new run directory, for `load` and the command line. It holds no row of the data.
+
+        Args:
+            with_data: Add a copy of all the sets, as data.npz. Only evaluation needs it.
+        """
+        RunDirectory(Path(path)).write_trained(self._trained, with_data)
 
 
 def load(

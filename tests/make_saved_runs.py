@@ -34,6 +34,8 @@ RECIPES = {
     "blobs": {"overrides": LATENT | {"interaction.learn": "no"}},
     "history": {"history": 3, "marks": ["fare"], "with_time": True, "overrides": LATENT | {"marks.width": 8}},
 }
+FAR = {"marks.width": 8, "marks.depth": 1, "interaction.learn": "no", "data.bounds": (2, 0, 200, 9)}
+RECIPES["far"] = ATTRIBUTES | {"window": None, "overrides": LATENT | FAR}  # format 4: a warp, tails and bounds
 
 
 def events():
@@ -55,9 +57,13 @@ def molecules():
 
 if __name__ == "__main__":
     for name, options in RECIPES.items():
-        if (folder := Path(__file__).parent / "saved_runs" / f"v{FORMAT_VERSION}-{name}").exists():
+        folder = Path(__file__).parent / "saved_runs" / f"v{FORMAT_VERSION}-{name}"
+        if any(folder.parent.glob(f"v?-{name}")):
             continue
         data = molecules() if "config" in options else {"sets": events(), "time": "time", "every": "week"}
+        if name == "far":
+            frame = events().sample(frac=0.8, random_state=0)
+            data["sets"] = frame.assign(x=frame.x + 100 * (frame.index % 20 == 0), fare=frame.fare.round(1))
         model = efdm_jax.fit(**data | options, steps=300, workdir=folder)
         (folder / "trainer.lock").unlink()
         sets = model.sample(jax.random.key(0), 6)

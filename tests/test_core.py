@@ -64,7 +64,7 @@ def test_fit_takes_the_loss_and_the_batches_of_the_core():
 @pytest.mark.slow
 def test_a_model_from_the_core_is_saved_and_evaluated_like_any_other(efdm, tmp_path, monkeypatch):
     model = untrained()
-    model.save(run := tmp_path / "run")
+    model.save(run := tmp_path / "run", with_data=True)
     scores = model.evaluate(seeds=1, report=tmp_path / "page.html")
     assert scores["verdict"]["headline"] in (tmp_path / "page.html").read_text()
     assert model.evaluate(samples=model.sample(KEY, 20)) == scores

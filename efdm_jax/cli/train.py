@@ -5,6 +5,7 @@ efdm train --workdir=RUN --data=trips.csv --time=started_at --every=day --minute
 """
 
 import contextlib
+import time
 from pathlib import Path
 
 from absl import flags
@@ -15,7 +16,9 @@ from efdm_jax.cli.process import define_cluster_flag
 
 def define_flags(values: flags.FlagValues) -> None:
     flags.DEFINE_string("workdir", None, "The run directory.", required=True, flag_values=values)
-    flags.DEFINE_float("minutes", None, "How long to train (default: 5, or 2 on synthetic data).", flag_values=values)
+    flags.DEFINE_float(
+        "minutes", None, "How long the whole command takes (default: 5, or 2 on synthetic data).", flag_values=values
+    )
     flags.DEFINE_integer("steps", None, "How many steps to train, in place of --minutes.", flag_values=values)
     flags.DEFINE_integer("seed", None, "For the first weights, the batches and the noise.", flag_values=values)
     flags.DEFINE_bool(
@@ -33,12 +36,14 @@ def define_flags(values: flags.FlagValues) -> None:
 
 
 def main(values: flags.FlagValues, settings: list[str]) -> None:
+    began = time.monotonic()  # before the slow imports
     from efdm_jax.configs.settings import check, override, set_duration
     from efdm_jax.domains import DOMAINS
     from efdm_jax.runs import session
     from efdm_jax.runs.storage import RunDirectory
     from efdm_jax.training.history import tensorboard_log
     from efdm_jax.training.hosts import is_first
+    from efdm_jax.training.stages import stage
 
     config = data_flags.resolve_config(values, settings)
     if values.seed is not None:
@@ -51,6 +56,8 @@ def main(values: flags.FlagValues, settings: list[str]) -> None:
     with (
         tensorboard_log(directory.path / "tensorboard") if values.tensorboard else contextlib.nullcontext() as callback
     ):
-        trained = session.train(config, data_flags.read_data(config), planner, directory, values.extend, None, callback)
+        with stage("Reading the data"):
+            found = data_flags.read_data(config)
+        trained = session.train(config, found, planner, directory, values.extend, None, callback, began)
     if is_first():
         print(f"Trained for {trained.step:,} steps. To see how good it is: efdm evaluate --workdir={values.workdir}")

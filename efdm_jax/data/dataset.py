@@ -32,6 +32,11 @@ class Dataset:
         rng = np.random.default_rng(SPLITS.index(split))
         return [thin(rng, points, kept_size(len(points), self.keep)) for points in getattr(self, split)]
 
+    @property
+    def owners(self) -> np.ndarray:
+        """For each row of the training sets, which of them it is in."""
+        return np.arange(len(self.train)).repeat(sizes_of(self.train))
+
     def covariates_of(self, split: str) -> np.ndarray:
         return self.covariates.get(split, np.empty((len(getattr(self, split)), 0)))
 

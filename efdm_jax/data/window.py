@@ -60,10 +60,10 @@ class Window:
         shapely.prepare(self.shape)
         return shapely.intersects_xy(self.shape, points[:, self.axes])
 
-    def confine(self, points: np.ndarray, snap: Callable[[np.ndarray], np.ndarray], refuge: np.ndarray) -> np.ndarray:
+    def confine(self, points: np.ndarray, snap: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """Mirror each stray in the nearest edge, which gives back what a smooth density spills over it.
 
-        None is dropped, so sizes stay as they are. `snap` rounds as the data was, and `refuge` is a point inside.
+        None is dropped, so sizes stay as they are. `snap` rounds as the data was.
         """
         points, strays = points.copy(), np.flatnonzero(~self.holds(points))
         if not len(strays):
@@ -79,10 +79,13 @@ class Window:
             if not len(strays):
                 return points
         # By a sliver or a sharp corner, no image need be inside.
-        places, (low, high) = np.tile(refuge, (_REFUGES, 1)), np.reshape(self.shape.bounds, (2, 2))
+        places, (low, high) = np.tile(points[strays[0]], (_REFUGES, 1)), np.reshape(self.shape.bounds, (2, 2))
         places[:, self.axes] = np.random.default_rng(0).uniform(low, high, (_REFUGES, 2))
-        places = np.vstack([refuge, snap(places)])
+        inner = shapely.get_coordinates(shapely.point_on_surface(shapely.get_parts(self.shape)))[:_REFUGES]
+        places[: len(inner), self.axes] = inner
+        places = snap(places)
         places = places[self.holds(places)][:, self.axes]
+        places = places if len(places) else inner
         points[strays[:, None], self.axes] = [places[((places - one) ** 2).sum(axis=1).argmin()] for one in edge]
         return points
 

@@ -40,9 +40,19 @@ def _below(law: CountLaw, counts: Any, side: Any = 1) -> Any:
 
 
 def chances(law: CountLaw, most: int) -> Float[Any, "*sets most+1"]:
-    """Of the counts up to `most`, which stands for any larger one too."""
-    above = _below(law, np.arange(-1, most + 1), -1) * (np.arange(most + 2) <= most)
+    """Of the counts up to `most`. What they lack of one is the chance of a larger count."""
+    above = _below(law, np.arange(-1, most + 1), -1)
     return (above[..., :-1] - above[..., 1:]).clip(0)
+
+
+def chance_of_more(law: CountLaw, most: int) -> Float[Any, "*sets 1"]:
+    return _below(law, np.array([most]), -1)
+
+
+def chances_within(law: CountLaw, most: int) -> Float[Any, "*sets most+1"]:
+    """Given that the count is no larger, so that none pile up there. A law that is all beyond gives the most."""
+    odds = chances(law, most) + 1e-5 * (np.arange(most + 1) == most) * chance_of_more(law, most)
+    return odds / odds.sum(axis=-1, keepdims=True)
 
 
 def log_chance(law: CountLaw, count: Any) -> Any:

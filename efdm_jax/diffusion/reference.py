@@ -62,9 +62,8 @@ def rates_given_size(reference: Reference, slots: int) -> np.ndarray:
 def tilted_weights(reference: Reference, tilts: np.ndarray, features: Any) -> Any:
     """The weights of the fill rates, given the features of covariates. Host arrays stay on the host."""
     xp = jnp if isinstance(features, jax.Array) else np
-    logits = (
-        xp.log(reference.fill_weights) + tilts[0] + (features[..., : len(tilts) - 1, None] * tilts[1:]).sum(axis=-2)
-    )
+    exact = {"precision": "highest"} if xp is jnp else {}
+    logits = xp.log(reference.fill_weights) + tilts[0] + xp.matmul(features[..., : len(tilts) - 1], tilts[1:], **exact)
     odds = xp.exp(logits - logits.max(axis=-1, keepdims=True)) + 1e-15
     return odds / odds.sum(axis=-1, keepdims=True)
 

@@ -16,6 +16,7 @@ def choose_buckets(
     worth: Callable[[float, float], bool],
     batch: float,
     call_cost: int = 0,
+    most: float = np.inf,
 ) -> tuple[int, ...]:
     """Rising, and ending in the largest size. One is added while it is `worth` the mean cost before and after.
 
@@ -32,7 +33,7 @@ def choose_buckets(
 
     # The cheapest choice that ends in each candidate, for one more bucket in each round.
     totals, choices = work(below), [[int(size)] for size in sizes]
-    for _ in range(min(_MOST_BUCKETS, len(sizes)) - 1):
+    for _ in range(int(min(_MOST_BUCKETS, most, len(sizes))) - 1):
         longer = np.where(sizes[:, None] < sizes, totals[:, None] + work(below - below[:, None]), np.inf)
         if longer[:, -1].min() >= totals[-1] or not worth(totals[-1], longer[:, -1].min()):
             break

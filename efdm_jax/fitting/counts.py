@@ -9,6 +9,7 @@ import optax
 from scipy.linalg import block_diag
 
 from efdm_jax.diffusion.counts import PARTS, CountLaw, around, log_chance
+from efdm_jax.fitting.rounding import round_step, to_multiples
 from efdm_jax.shapes import Float
 
 _BATCH, _ROUND, _RATE, _DECAY = 128, 50, 6e-3, 0.02
@@ -22,9 +23,13 @@ class Examples(NamedTuple):
     counts: Float[Any, " examples"]
 
 
+def _span(low: Any, high: Any) -> Any:
+    return 0.2 * (high - low) + 1e-6
+
+
 def _scaled(features: Any, scaling: Any) -> Any:
     mean, low, high = scaling
-    return (features.clip(low, high) - mean) / (0.2 * (high - low) + 1e-6)
+    return (features.clip(low, high) - mean) / _span(low, high)
 
 
 def _corrected(guess: Any, inputs: Any, first: Any, second: Any, last: Any) -> CountLaw:
@@ -46,6 +51,18 @@ class CountNetwork(NamedTuple):
 
     def __call__(self, features: Any) -> CountLaw:
         return _corrected(features, _scaled(features, self.scaling), self.first, self.second, self.last)
+
+    def rounded(self) -> "CountNetwork":
+        """The same function within the range, whose ends, which may be one point's coordinates, move outwards."""
+        mean, low, high = self.scaling.astype(float)
+        step = round_step((high - low) / 16 + 1e-9)
+        ends = to_multiples(low, step, np.floor), to_multiples(high, step, np.ceil)
+        scaling = np.stack([mean, *np.where(high > low, ends, low)])
+        factors = (_span(*scaling[1:]) / _span(low, high))[:, None]
+        first, last = self.first.copy(), self.last.copy()
+        first[:-1] *= factors
+        last[-1 - len(factors) : -1] *= factors
+        return CountNetwork(scaling.astype(np.float32), first, self.second, last)
 
 
 def _whitening(inputs: np.ndarray) -> np.ndarray:

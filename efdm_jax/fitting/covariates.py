@@ -9,18 +9,29 @@ from typing import Any
 import numpy as np
 
 from efdm_jax.errors import EfdmError, unknown
+from efdm_jax.fitting.rounding import SHARED, round_step, to_multiples
 from efdm_jax.tables.attributes import Column
 
 log = logging.getLogger(__name__)
 
 _KNOTS = 5
 _NEAREST_SHARE, _FEWEST_NEAREST = 0.1, 5
+_MOST_FEATURES = 1024
+
+
+def check_count(columns: tuple[Column, ...]) -> None:
+    if (count := sum(len(column.levels) or _KNOTS + 1 for column in columns)) > _MOST_FEATURES:
+        raise EfdmError(
+            f"These {len(columns):,} covariates make {count:,} features, one for each label and {_KNOTS + 1} for each "
+            f"number, and the limit is {_MOST_FEATURES:,}. Give fewer, such as the leading principal components."
+        )
 
 
 @dataclasses.dataclass(frozen=True)
 class Covariates:
     columns: tuple[Column, ...] = ()
     table: np.ndarray = dataclasses.field(default_factory=lambda: np.empty((1, 0)))  # (training sets, columns)
+    knots: np.ndarray | None = None  # (columns, knots), filled up with NaN; by default, quantiles of the table
 
     @functools.cached_property
     def _seen(self) -> list[np.ndarray]:
@@ -32,7 +43,28 @@ class Covariates:
 
     @functools.cached_property
     def _knots(self) -> list[np.ndarray]:
+        if self.knots is not None:
+            return [knots[~np.isnan(knots)] for knots in self.knots]
         return [np.unique(np.quantile(values, np.linspace(0, 1, _KNOTS))) for values in self._seen]
+
+    def rounded(self) -> "Covariates":
+        """With nearly the same features, and no number that fewer than ten sets share."""
+        table, knots = self.table.copy(), np.full((len(self.columns), _KNOTS), np.nan)
+        for column, values, new, old in zip(self.columns, table.T, knots, self._knots, strict=True):
+            new[: len(old)] = old
+            distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+            if column.levels or len(distinct) == 1:
+                continue
+            widths = np.minimum(np.append(np.diff(old), np.inf), np.append(np.inf, np.diff(old)))
+            steps, common = round_step(widths / 16), distinct[counts >= SHARED]
+            ends = to_multiples(old[0], steps[0], np.floor), to_multiples(old[-1], steps[-1], np.ceil)
+            rounded = np.concatenate([ends[:1], to_multiples(old, steps)[1:-1], ends[1:]])
+            new[: len(old)] = old = np.where(np.isin(old, common), old, rounded)
+            rare = ~np.isin(values, common) & ~np.isnan(values)
+            rank, spread = np.searchsorted(distinct, values[rare]), np.std(distinct)
+            gaps = distinct.take(rank + 2, mode="clip") - distinct.take(rank - 2, mode="clip")
+            values[rare] = to_multiples(values[rare], round_step(gaps.clip(max=spread / 2))).clip(old[0], old[-1])
+        return Covariates(self.columns, table, knots)
 
     def features(self, rows: np.ndarray) -> np.ndarray:
         """A category is one-hot. A number gives its rank and hat functions of that. A missing value gives zeros."""
@@ -65,9 +97,10 @@ class Covariates:
             if column.levels:
                 misses += table[:, at] != number
                 continue
-            if not seen[0] <= number <= seen[-1]:
+            low, high = self._knots[at][[0, -1]]
+            if not low <= number <= high:
                 message = "%s ran from %g to %g in training, so %g counts as the nearer end."
-                log.warning(message, column.name, seen[0], seen[-1], number)
+                log.warning(message, column.name, low, high, number)
             distance += np.nan_to_num(np.abs(table[:, at] - number) / (np.ptp(seen) or 1), nan=np.inf)
         for at, level in (fixed or {}).items():
             rows[:, at], misses = level, misses + (table[:, at] != level) / (len(self.columns) + 1)

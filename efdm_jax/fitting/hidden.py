@@ -20,6 +20,7 @@ _PROBES, _CELLS, _REACHES = 512, 16, (0.25, 0.7)
 _INDEPENDENT = 30  # points of one set count as at most so many independent ones
 _PRIOR_SETS = 3
 _REGIONS, _BOXES, _WIDTH = 1024, 3, 96
+_MOST_NUMBERS = 8e6  # in the covariates' features of all examples
 _EXAMPLES_PER_STEP, _MOST_POINTS, _MOST_SETS, _MOST_PER_SET = 32, 3e7, 3000, 256
 
 
@@ -100,7 +101,8 @@ def _features(summary: DataSummary, tilts: np.ndarray, points: Any, regions: Any
     others = np.log1p((sizes - count).clip(0)), np.log1p(count * unseen / (seen + 0.02))
     likely = [(odds * one).sum(axis=1) for odds in (posterior, softmax(by_place, 1)) for one in (np.log(rates), seen)]
     likely += [(posterior * one).sum(axis=1) for one in others]
-    return np.column_stack([mean, np.log(variance) / 2, *likely, points, regions, covariates[:, : len(tilts) - 1]])
+    guess = np.column_stack([mean, np.log(variance) / 2, *likely])
+    return np.hstack([guess, points, regions, covariates[:, : len(tilts) - 1]], dtype=np.float32)
 
 
 def _probed(rng: np.random.Generator, summary: DataSummary, sets: SetList) -> HiddenCount:
@@ -137,7 +139,7 @@ def fit_hidden(
     regions, odds = hidden.regions(inside(slice(None), hidden.probes), until)
 
     def examples(sets: SetList, covariates: np.ndarray, wanted: float) -> Examples:
-        wanted = min(wanted, _MOST_POINTS / (sizes_of(sets).mean() + 1))
+        wanted = min(wanted, _MOST_POINTS / (sizes_of(sets).mean() + 1), _MOST_NUMBERS / len(tilts))
         sets = sets[: int(min(_MOST_SETS, wanted / 4 + 1))]
         chosen, parts = rng.integers(_REGIONS, size=(len(sets), int(np.clip(wanted / len(sets), 1, _MOST_PER_SET)))), []
         for rows, which in zip(sets, chosen, strict=True):
@@ -145,8 +147,8 @@ def fit_hidden(
             if clock is not None:
                 known &= rows[:, clock] < ndtri(until[which, None])
             parts.append(hidden.points(rows, known, odds[which]))
-        points, owner = np.concatenate(parts), np.arange(len(sets)).repeat(chosen.shape[1])
-        features = _features(summary, tilts, points, regions[chosen.ravel()], covariates[owner])
+        points, owner = np.concatenate(parts, dtype=np.float32), np.arange(len(sets)).repeat(chosen.shape[1])
+        features = _features(summary, tilts, points, regions.astype(np.float32)[chosen.ravel()], covariates[owner])
         return Examples(features, sizes_of(sets)[owner] - points[:, 0])
 
     train, held_out = examples(*sides[0], _EXAMPLES_PER_STEP * steps + 64), examples(*sides[1], 2 * steps + 4)

@@ -53,11 +53,11 @@ def mark_terms(marks: Marks, values: np.ndarray) -> np.ndarray:
     Powers of a mark's rarity are exponentials of a magnitude, as in seismology's ETAS model.
     """
     terms = [np.ones((len(values), 1))]
-    for cells, law, shares in zip(values.T, marks.laws, marks.class_laws, strict=False):
+    for cells, law, step, shares in zip(values.T, marks.laws, marks.steps, marks.class_laws, strict=False):
         if len(shares):
             term = (cells[:, None] == np.arange(len(shares))) / shares.clip(0.01)
         else:
-            rarity = -np.log1p(-np.interp(np.nextafter(cells, -np.inf), *law).clip(max=1 - EDGE))
+            rarity = -np.log1p(-np.interp(np.nextafter(cells - step / 2, -np.inf), *law).clip(max=1 - EDGE))
             term = np.exp(rarity[:, None] * _POWERS) * (1 - _POWERS).clip(0.12)
         terms.append(np.where(np.isnan(cells)[:, None], 1, term))
     return np.hstack(terms)

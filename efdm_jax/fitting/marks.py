@@ -12,10 +12,11 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from efdm_jax.errors import EfdmError
+from efdm_jax.fitting.laws import number_law, step_of
+from efdm_jax.fitting.rounding import to_multiples
+from efdm_jax.fitting.space import rounding_step
 from efdm_jax.tables.attributes import Column
 
-_LEVELS = np.concatenate([[0], ndtr(np.linspace(-4.5, 4.5, 1023)), [1]])
-_MOST_VALUES, _NEW_VALUE_RATE = 4096, 0.01  # for numbers to count as discrete
 EDGE = 1e-6  # a share is kept this far from 0 and 1
 
 
@@ -23,15 +24,24 @@ EDGE = 1e-6  # a share is kept this far from 0 and 1
 class Marks:
     columns: tuple[Column, ...] = ()
     laws: tuple[np.ndarray, ...] = ()  # per channel (2, knots): values, and the shares of the points up to them
+    steps: tuple[float, ...] = ()  # per channel: that to which its numbers are rounded, or 0
 
     @classmethod
-    def fit(cls, columns: tuple[Column, ...], values: np.ndarray) -> "Marks":
+    def fit(cls, columns: tuple[Column, ...], values: np.ndarray, owners: np.ndarray) -> "Marks":
+        """`owners` are the sets that the rows are in."""
         for column, cells in zip(columns, values.T, strict=True):
             if np.isnan(cells).all():
                 raise EfdmError(f"No point of the training sets has a value of {column.name!r}. Leave that mark out.")
-        marks = cls(columns)
-        channels = zip(marks.channels(values).T, marks.classes, strict=True)
-        return cls(columns, tuple(_law(cells[~np.isnan(cells)], classes) for cells, classes in channels))
+        return cls.fit_channels(columns, cls(columns).channels(values), owners)
+
+    @classmethod
+    def fit_channels(cls, columns: tuple[Column, ...], channels: np.ndarray, owners: np.ndarray) -> "Marks":
+        kinds = [(column, day) for column in columns for day in (True, False)[column.days <= 1 :]]
+        fitted = [
+            _law(cells[~np.isnan(cells)], owners[~np.isnan(cells)], *kind)
+            for cells, kind in zip(channels.T, kinds, strict=True)
+        ]
+        return cls(columns, *zip(*fitted, strict=True))
 
     @property
     def classes(self) -> list[int]:
@@ -66,8 +76,10 @@ class Marks:
 
     def ranges(self, values: np.ndarray) -> np.ndarray:
         """(2, points, channels): the shares of its law between which a number lies; a missing one spans them all."""
-        channels = zip(self.channels(values).T, self.laws, strict=True)
-        ends = [[np.interp(at, *law) for at in (np.nextafter(cells, -np.inf), cells)] for cells, law in channels]
+        ends = [
+            [np.interp(at, *law) for at in (np.nextafter(cells - step / 2, -np.inf), cells + step / 2)]
+            for cells, law, step in zip(self.channels(values).T, self.laws, self.steps, strict=True)
+        ]
         low, high = np.moveaxis(np.array(ends), 0, -1)
         return np.stack([np.nan_to_num(low, nan=0), np.nan_to_num(np.maximum(high, low), nan=1)])
 
@@ -83,10 +95,13 @@ class Marks:
     def decode(self, channels: Any) -> Any:
         """NumPy arrays stay on the host, in float64."""
         xp, cdf = (jnp, jax.scipy.special.ndtr) if isinstance(channels, jax.Array) else (np, ndtr)
-        parts = (
-            cells if classes else xp.interp(cdf(cells), shares, knots)
-            for cells, (knots, shares), classes in zip(channels.T.astype(float), self.laws, self.classes, strict=True)
-        )
+
+        def number(scores: Any, law: np.ndarray, step: float) -> Any:
+            values = xp.interp(cdf(scores), law[1], law[0])
+            return to_multiples(values, step, xp.rint) + 0.0 if step else values
+
+        each = zip(channels.T.astype(float), self.laws, self.steps, self.classes, strict=True)
+        parts = (cells if classes else number(cells, law, step) for cells, law, step, classes in each)
         columns = []
         for column in self.columns:
             values = 24 * xp.rint(next(parts)) + next(parts) if column.days > 1 else next(parts)
@@ -114,12 +129,16 @@ class Marks:
         return np.column_stack(parts)
 
 
-def _law(values: np.ndarray, classes: int) -> np.ndarray:
-    """A distribution function through these knots. If few values keep coming back, it gives only those."""
-    counts: np.ndarray
-    distinct, counts = np.unique(values, return_counts=True)
-    if classes:
-        distinct, counts = np.arange(classes), np.bincount(values.astype(int), minlength=classes) + 1e-3
-    elif len(distinct) > _MOST_VALUES or np.sum(counts == 1) > _NEW_VALUE_RATE * len(values):
-        return np.stack([np.quantile(values, _LEVELS), _LEVELS])
-    return np.stack([np.repeat(distinct, 2), np.repeat(np.append(0, np.cumsum(counts) / counts.sum()), 2)[1:-1]])
+def _law(values: np.ndarray, owners: np.ndarray, column: Column, day: bool) -> tuple[np.ndarray, float]:
+    """A channel's distribution function and its step. A time has the channel of the `day`, and that of the hour."""
+    if classes := len(column.levels):
+        counts = np.bincount(values.astype(int), minlength=classes) + 1e-3
+        shares = np.repeat(np.append(0, np.cumsum(counts) / counts.sum()), 2)[1:-1]
+        return np.stack([np.repeat(np.arange(classes), 2), shares]), 0.0
+    if day:
+        step, limits = 1.0, (0.0, column.days - 1.0)
+    elif column.days:
+        step, limits = rounding_step(np.append(np.rint(3600 * values), 3600)) / 3600, (0.0, 24 - 1 / 3600)
+    else:
+        step, limits = step_of(values), (-np.inf, np.inf)
+    return number_law(values, owners, step, limits), step

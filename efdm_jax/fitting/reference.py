@@ -15,9 +15,9 @@ from efdm_jax.fitting.invariants import fit_invariants
 from efdm_jax.fitting.regimes import fit_regimes
 from efdm_jax.sets import SetList
 
-_FILL_RATES = 48
+_FILL_RATES, _TAIL_RATES = 48, 16
 _SETS_PER_KNOT, _MOST_KNOTS = 100, 96
-_MIXTURE_POINTS, _TRIAL_POINTS = 30_000, 8000
+MIXTURE_POINTS, _TRIAL_POINTS = 30_000, 8000
 _WORTHWHILE_NATS = 0.03
 _POINTS_PER_COMPONENT = 60
 _LEAST_DEVIATION = 1e-3
@@ -28,13 +28,16 @@ def fit_reference(
     rng: np.random.Generator,
     sets: SetList,
     sizes: np.ndarray,
-    slots: int,
+    beyond: np.ndarray,
     sites: np.ndarray,
     options: Any,
     frugal: bool = True,
 ) -> Reference:
-    """To standardised sets, which may have more points than their `sizes`. `options` is `config.reference`."""
-    rates, pooled = fit_fill_rates(sizes, slots), np.concatenate(sets)
+    """To standardised sets, which may have more points than their `sizes`. `options` is `config.reference`.
+
+    `beyond` has the chance of each size 0..N that is past the largest of those, and is otherwise zero.
+    """
+    pooled = np.concatenate(sets)
     mixture, more = fit_mixture(rng, pooled, options.components, sites, frugal), {}
     if options.get("detail") and len(sites) and mixture[1] is sites:
         nearest = KDTree(sites)
@@ -44,8 +47,20 @@ def fit_reference(
         mixture, more["parts"] = fit_detail(rng, sets, mixture, _LEAST_DEVIATION**2) or (mixture, np.empty(0))
     if options.get("detail"):
         more["invariants"] = fit_invariants(sets)
-    arrays = dict(zip(Reference._fields, (*rates, size_factors(sizes, slots, *rates), *mixture), strict=False)) | more
+    arrays = dict(zip(Reference._fields, (*fit_sizes(sizes, beyond), *mixture), strict=False)) | more
     return Reference(**{name: np.asarray(array, np.float32) for name, array in arrays.items()})  # type: ignore[arg-type]
+
+
+def fit_sizes(sizes: np.ndarray, beyond: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The fill rates, their weights, and the factors of the sizes."""
+    slots, tail = len(beyond) - 1, np.flatnonzero(beyond)
+    rates, weights = fit_fill_rates(sizes, slots)
+    if len(tail):
+        part = (_TAIL_RATES * np.log(tail / tail[0]) / np.log((tail[-1] + 1) / tail[0])).astype(int)
+        mass, total = (np.bincount(part, one)[np.unique(part)] for one in (beyond[tail], beyond[tail] * tail))
+        rates = np.append(rates, total / mass / (slots + 0.5))
+        weights = np.append(weights * (1 - mass.sum()), mass)
+    return rates, weights, size_factors(sizes, beyond, rates, weights)
 
 
 def fit_fill_rates(sizes: np.ndarray, slots: int) -> tuple[np.ndarray, np.ndarray]:
@@ -65,18 +80,20 @@ def fit_fill_rates(sizes: np.ndarray, slots: int) -> tuple[np.ndarray, np.ndarra
     return rates, weights
 
 
-def size_factors(sizes: np.ndarray, slots: int, rates: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def size_factors(sizes: np.ndarray, beyond: np.ndarray, rates: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Factors that move the binomial mixture towards the observed sizes, as far as leaving one out supports.
 
     Sizes that are sharper than a binomial, such as always 30 or 90, need this. For others the result is empty.
     """
+    slots = len(beyond) - 1
     mixture = np.maximum(scipy.stats.binom.pmf(np.arange(slots + 1)[:, None], slots, rates) @ weights, 1e-12)
     counts = np.bincount(sizes, minlength=slots + 1)
     trust = np.linspace(0, 0.999, 38)[:, None]
     others = (counts[sizes] - 1) / max(len(sizes) - 1, 1)
     gain = np.log(1 - trust + trust * others / mixture[sizes]).mean(axis=1)
     best = trust[gain.argmax()]
-    return 1 - best + best * counts / len(sizes) / mixture if gain.max() > _WORTHWHILE_NATS else np.empty(0)
+    factors = 1 - best + best * (counts / len(sizes) * (1 - beyond.sum()) + beyond) / mixture
+    return factors if gain.max() > _WORTHWHILE_NATS else np.empty(0)
 
 
 def size_knots(sizes: np.ndarray) -> np.ndarray:
@@ -92,7 +109,7 @@ def fit_mixture(
     if 0 < len(sites) <= 2 * components:
         counts = np.bincount(KDTree(sites).query(points)[1], minlength=len(sites)) + 1e-3
         return counts / counts.sum(), sites, np.full(sites.shape, _SITE_DEVIATION**2)
-    points = rng.choice(points, min(len(points), _MIXTURE_POINTS), replace=False)
+    points = rng.choice(points, min(len(points), MIXTURE_POINTS), replace=False)
     components = min(components, max(len(points) // _POINTS_PER_COMPONENT, 1))
     mixture = _few_if_enough(rng, points, components) if frugal else None
     mixture = mixture or _gaussian_mixture(rng, points, components)

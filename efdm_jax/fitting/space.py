@@ -1,35 +1,48 @@
-"""Between the user's coordinates and the model's: scaling, rounding and fixed sites."""
+"""Between the user's coordinates and the model's: scaling, any warp, rounding and fixed sites."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from efdm_jax.fitting.rounding import SHARED, sets_with
+from efdm_jax.fitting.warp import fit_warp, moved
+
 _MOST_SITES = 4096
 _NEW_SITE_RATE = 0.005  # the largest share of points that may lie on a place seen only once
 _DECIMALS = range(7)
-_CORE = (0.025, 0.975)
-_FENCE = 5.0  # in widths of the core; for a Gaussian that is 21 standard deviations from the mean
 
 
 @dataclasses.dataclass(frozen=True)
 class Space:
-    """The model sees (x - mean) / scale. Only here are coordinates float64, so millions lose no digits."""
+    """The model sees (x - mean) / scale, warped. Only here are coordinates float64, so millions lose no digits."""
 
     mean: np.ndarray  # (dim,)
     scale: np.ndarray  # (dim,); 0 for a constant column
     step: np.ndarray  # (dim,) the rounding step, or 0
     origin: np.ndarray  # (dim,) one point of the rounding grid
     sites: np.ndarray  # (sites, dim); empty unless the points sit on fixed sites
+    warp: np.ndarray = dataclasses.field(
+        default_factory=lambda: np.empty(0)
+    )  # (dim, 2, knots) as in `fit_warp`, or none
 
     def standardise(self, points: np.ndarray) -> np.ndarray:
-        return (points - self.mean) / np.where(self.scale > 0, self.scale, 1.0)
+        scaled = (points - self.mean) / np.where(self.scale > 0, self.scale, 1.0)
+        for axis, (knots, shifts) in enumerate(self.warp):
+            scaled[..., axis] = moved(scaled[..., axis], knots, shifts)
+        return scaled
+
+    def unwarped(self, points: Any, xp: Any = np) -> Any:
+        """From standardised points, (x - mean) / scale."""
+        shifts = [xp.interp(points[..., axis], one.sum(axis=0), one[1]) for axis, one in enumerate(self.warp)]
+        return points - xp.stack(shifts, axis=-1) if shifts else points
 
     def standardise_typed(self, rows: np.ndarray) -> np.ndarray:
         return np.column_stack([self.standardise(rows[:, :-1]), rows[:, -1]])
 
     def unstandardise(self, points: np.ndarray) -> np.ndarray:
-        return points.astype(np.float64) * self.scale + self.mean
+        return self.unwarped(points.astype(np.float64)) * self.scale + self.mean
 
     def with_sites(self, places: np.ndarray) -> "Space":
         """Those that are not among its own are added."""
@@ -43,10 +56,13 @@ class Space:
         return self.standardise(points)
 
     def decode(self, standardised: np.ndarray) -> np.ndarray:
-        """Back to the user's units, rounded or moved to the nearest site as the data was."""
+        return self.snap(self.unstandardise(standardised))
+
+    def snap(self, points: np.ndarray) -> np.ndarray:
+        """Rounded, or moved to the nearest site, as the data was."""
         if len(self.sites):
-            return self.sites[KDTree(self.standardise(self.sites)).query(standardised)[1]]
-        points = self.unstandardise(standardised)
+            return self.sites[KDTree(self.standardise(self.sites)).query(self.standardise(points))[1]]
+        points = points.copy() if self.step.any() else points
         for axis in np.flatnonzero(self.step):
             step, origin = self.step[axis], self.origin[axis]
             cells = np.rint((points[..., axis] - origin) / step)
@@ -54,24 +70,26 @@ class Space:
         return points
 
 
-def in_core(points: np.ndarray) -> np.ndarray:
-    """Which points are not far from the bulk of them."""
-    low = np.quantile(points, _CORE[0], axis=0, method="higher")
-    high = np.quantile(points, _CORE[1], axis=0, method="lower")
-    reach = np.where(high > low, _FENCE * (high - low), np.inf)
-    return ((points >= low - reach) & (points <= high + reach)).all(axis=1)
-
-
-def fit_space(points: np.ndarray, snap: bool) -> Space:
-    """Scale by the core of the pooled training points and, if `snap`, look for sites or rounding."""
-    dim = points.shape[1]
-    core = points[in_core(points)]
-    constant = np.ptp(points, axis=0) == 0
-    spread = np.where(np.ptp(core, axis=0) > 0, core.std(axis=0), points.std(axis=0))
-    mean, scale = np.where(constant, points[0], core.mean(axis=0)), np.where(constant, 0.0, spread)
-    sites = _sites(points) if snap else np.empty((0, dim))
+def fit_space(points: np.ndarray, owners: np.ndarray, snap: bool) -> Space:
+    """Scale by the pooled training points, which are in the sets `owners`. If `snap`, look for sites or rounding."""
+    dim, warps = points.shape[1], [fit_warp(column) for column in points.T]
+    most, constant = max(warp.shape[1] for warp in warps), np.ptp(points, axis=0) == 0
+    near = points
+    if most:
+        near = np.column_stack([moved(column, *warp) for column, warp in zip(points.T, warps, strict=True)])
+    mean, scale = np.where(constant, points[0], near.mean(axis=0)), np.where(constant, 0.0, near.std(axis=0))
+    sites = _sites(points, owners) if snap else np.empty((0, dim))
     step = np.array([rounding_step(column) if snap and not len(sites) else 0.0 for column in points.T])
-    return Space(mean, scale, step, points[0].copy(), sites)
+    space = Space(mean, scale, step, points[0].copy(), sites)
+    if not most:
+        return space
+    scaled = [(warp - [[at], [0]]) / (unit or 1) for warp, at, unit in zip(warps, mean, scale, strict=True)]
+    return dataclasses.replace(space, warp=np.stack([_padded(warp, most) for warp in scaled]))
+
+
+def _padded(warp: np.ndarray, knots: int) -> np.ndarray:
+    last = warp[:, -1:] if warp.size else np.zeros((2, 1))
+    return np.hstack([warp, last + np.outer([1, 0], 1 + np.arange(knots - warp.shape[1]))])
 
 
 def isotropic_space(points: np.ndarray) -> Space:
@@ -81,12 +99,16 @@ def isotropic_space(points: np.ndarray) -> Space:
     return Space(zeros, np.full(dim, scale), zeros, zeros, np.empty((0, dim)))
 
 
-def _sites(points: np.ndarray) -> np.ndarray:
-    """The distinct places, if they are few and a new point would almost surely land on one (Good-Turing)."""
+def _sites(points: np.ndarray, owners: np.ndarray) -> np.ndarray:
+    """The distinct places, if they are few and a new point would almost surely land on one (Good-Turing).
+
+    Most points must be on places that many sets share, since a model keeps no others.
+    """
     if len(np.unique(points[: 4 * _MOST_SITES, 0])) <= _MOST_SITES:  # spares most data the sort below
-        places, counts = np.unique(points, axis=0, return_counts=True)
+        places, index, counts = np.unique(points, axis=0, return_inverse=True, return_counts=True)
         if len(places) <= _MOST_SITES and np.sum(counts == 1) <= _NEW_SITE_RATE * len(points):
-            return places
+            common = sets_with(index.ravel(), owners, len(places)) >= SHARED
+            return places if 2 * counts[common].sum() > len(points) else points[:0]
     return points[:0]
 
 

@@ -7,6 +7,7 @@ from scipy import special
 _RIDGES = (0.003, 0.03, 0.3, 3.0, 30.0, 3000.0)
 _FOLDS, _HATS = 4, 8
 _MOST_SETS = 5000
+_CLEARLY_WORSE = 2.0  # nats
 
 
 def fit_size_tilts(
@@ -24,18 +25,28 @@ def fit_size_tilts(
     basis = np.vstack([2 * score, score**2 / 2, hats / 2])
     penalised = (np.arange(design.shape[1]) > 0)[:, None] + 1e-4
 
-    def cost(flat: np.ndarray, rows: np.ndarray, ridge: float) -> tuple[float, np.ndarray]:
+    def cost(flat: np.ndarray, design: np.ndarray, likelihood: np.ndarray, ridge: float) -> tuple[float, np.ndarray]:
         terms = flat.reshape(-1, len(basis))
-        prior = special.softmax(np.log(weights) + design[rows] @ (terms @ basis), axis=1)
-        joint = prior * likelihood[rows]
+        prior = special.softmax(np.log(weights) + design @ terms @ basis, axis=1)
+        joint = prior * likelihood
         chance = joint.sum(axis=1, keepdims=True)
-        gradient = design[rows].T @ (prior - joint / chance) @ basis.T + ridge * penalised * terms
+        gradient = design.T @ ((prior - joint / chance) @ basis.T) + ridge * penalised * terms
         return -np.log(chance).sum() + ridge * np.sum(penalised * terms**2) / 2, gradient.ravel()
 
     def fitted(rows: np.ndarray, ridge: float) -> np.ndarray:
-        start = np.zeros(design.shape[1] * len(basis))
-        return scipy.optimize.minimize(cost, start, (rows, ridge), "L-BFGS-B", jac=True, options={"maxiter": 150}).x
+        start, data = np.zeros(design.shape[1] * len(basis)), (design[rows], likelihood[rows], ridge)
+        return scipy.optimize.minimize(cost, start, data, "L-BFGS-B", jac=True, options={"maxiter": 150}).x
+
+    def held_out(ridge: float) -> float:
+        return sum(
+            cost(fitted(fold != k, ridge), design[fold == k], likelihood[fold == k], 0)[0] for k in range(_FOLDS)
+        )
 
     fold = np.arange(len(design)) % _FOLDS
-    ridge = min(_RIDGES, key=lambda one: sum(cost(fitted(fold != k, one), fold == k, 0)[0] for k in range(_FOLDS)))
+    # From the strongest down, until the fit gets worse: weak ridges on many features take longest.
+    ridge, lowest = _RIDGES[-1], np.inf
+    for weaker in reversed(_RIDGES):
+        if (score := held_out(weaker)) > lowest + _CLEARLY_WORSE:
+            break
+        ridge, lowest = (weaker, score) if score < lowest else (ridge, lowest)
     return (fitted(fold >= 0, ridge).reshape(-1, len(basis)) @ basis).astype(np.float32)

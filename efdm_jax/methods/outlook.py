@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from efdm_jax.diffusion.counts import PARTS, CountLaw, chances
+from efdm_jax.diffusion.counts import PARTS, CountLaw, chances_within
 from efdm_jax.methods.protocol import DataSummary
 from efdm_jax.shapes import Array, Float
 
@@ -28,6 +28,17 @@ class Outlook(NamedTuple):
         """Of several flat ones."""
         return flat[:, CONTEXT : CONTEXT + 3 * PARTS].reshape(-1, 3, PARTS)
 
+    @staticmethod
+    def parted(features: np.ndarray, dim: int, reach: float) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+        """Rows that end in outlooks of one past, without the Gaussians beyond `reach`; and those by themselves."""
+        rest, weights, gaussians = np.split(features, [-COMPONENTS * (1 + 2 * dim), -COMPONENTS * 2 * dim], axis=1)
+        means, variances = gaussians[0].reshape(2, COMPONENTS, dim)
+        far = np.abs(means).max(axis=1) > reach
+        if far.any():
+            near = np.where(far, 1e-9, weights / (1 - weights[0, far].sum()))
+            features = np.hstack([rest, near, np.where(np.tile(far.repeat(dim), 2), 1, gaussians)], dtype=np.float32)
+        return features, (weights[0, far], means[far], variances[far])
+
     def flat(self) -> np.ndarray:
         """As it follows the features of a set's covariates."""
         return np.concatenate([np.ravel(part) for part in self], dtype=np.float32)
@@ -45,4 +56,6 @@ class Outlook(NamedTuple):
             variances=jnp.concatenate([old.variances, self.variances]),
         )
         context = jnp.concatenate([summary.context, self.context])
-        return summary._replace(reference=reference, context=context, own_sizes=chances(self.size, summary.slots))
+        return summary._replace(
+            reference=reference, context=context, own_sizes=chances_within(self.size, summary.slots)
+        )

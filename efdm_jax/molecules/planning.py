@@ -20,6 +20,7 @@ from efdm_jax.molecules.requests import content
 from efdm_jax.molecules.screening import MOST_ATOMS
 from efdm_jax.networks.protocol import Network
 from efdm_jax.runs.planning import summarise
+from efdm_jax.runs.privacy import without_rows
 from efdm_jax.runs.run import Run
 from efdm_jax.sets import PointSets, SetList, sizes_of, typed_sets
 
@@ -58,7 +59,7 @@ def plan_molecules(config: ConfigDict, found: Collection, dataset: Dataset, netw
         log.info("%s", run.account["notes"][-1])
     elif found.covariates and not found.incidental:
         raise EfdmError("Properties need efdm in the default recipe for molecules. Leave out --covariates.")
-    return run
+    return without_rows(run, dataset)
 
 
 def skeleton_typing(train: SetList, validation: SetList, slots: int, reach: float) -> Typing:

@@ -12,6 +12,7 @@ from efdm_jax.configs import find_config
 from efdm_jax.configs.recipes import CHOOSABLE, SIZES
 from efdm_jax.fitting.interaction import dependence_of, spacing_is_even, spacing_of
 from efdm_jax.networks.patches import PATCH
+from efdm_jax.runs.budget import affordable_buckets
 from efdm_jax.sets import SetList, sizes_of
 from efdm_jax.training.capacity import capacity
 
@@ -20,7 +21,7 @@ _POINTS_PER_WEIGHT = 120  # that training must see, for a size to beat the one b
 _WEIGHTS_PER_POINT = 8  # of the training sets, at most
 _FEWEST_STEPS, _FEWEST_CPU_MINUTES = 1000, 1.5
 _SMOOTH_STEPS, _SHARP_STEPS, _SITE_STEPS = 8, 12, 24  # in fewer, sites far from the rest are drawn too seldom
-_SWAPS = 48
+_SWAPS, _UNEVEN = 48, 8
 _PERVASIVE = 0.9  # an AUC from which nearly every set shows its structure
 
 
@@ -34,7 +35,7 @@ def choose(config: ConfigDict, sets: SetList, on_sites: bool, smooth: bool) -> t
     if not asked and on_sites:
         return blobs, "The network describes a set by the weights of its sites."
     batch = _batch_size(config, mean_size)
-    if not asked and not _affordable(config, batch, mean_size):
+    if not asked and not (_affordable(config, batch, mean_size) and _compiles_in_time(config, sizes_of(sets))):
         return blobs, "The network describes a set by blobs, as the time is too short for the point transformer."
     auc = dependence_of(np.random.default_rng(config.data.seed), sets)
     if not asked and auc == 0.5:
@@ -43,6 +44,7 @@ def choose(config: ConfigDict, sets: SetList, on_sites: bool, smooth: bool) -> t
     pervasive = auc >= _PERVASIVE and not config.data.history  # there the reference itself has the clusters
     if size == "auto":
         suits = [name for name in SIZES if _suits(name, config, batch, mean_size, len(sets))]
+        suits = [name for name in suits if affordable_buckets(config, mean_size > PATCH, SIZES[name]["depth"]) >= 1]
         size = suits[-1] if suits and (pervasive or capacity().accelerator) else next(iter(SIZES))
     shape = {key: config.points[key] or value for key, value in SIZES[size].items()}
     wanted = {"train.batch_size": batch, "train.optimizer": "muon_stacked", "points.blobs": mean_size > PATCH}
@@ -130,6 +132,12 @@ def _points_seen(size: str, config: ConfigDict, batch: int, mean_size: float) ->
 def _affordable(config: ConfigDict, batch: int, mean_size: float) -> bool:
     compiles = config.train.steps or capacity().accelerator or config.train.minutes >= _FEWEST_CPU_MINUTES
     return compiles and _points_seen(next(iter(SIZES)), config, batch, mean_size) >= _FEWEST_STEPS * batch * mean_size
+
+
+def _compiles_in_time(config: ConfigDict, sizes: np.ndarray) -> bool:
+    """Where a few sets are far larger than the rest, the point transformer is too slow without a second bucket."""
+    needed = 1 + (sizes.max() > _UNEVEN * (sizes.mean() + _UNEVEN))
+    return affordable_buckets(config, bool(sizes.mean() > PATCH), SIZES["tiny"]["depth"]) >= needed
 
 
 def _suits(size: str, config: ConfigDict, batch: int, mean_size: float, sets: int) -> bool:

@@ -16,6 +16,7 @@ from efdm_jax.fitting.influence import Bands, Past, mark_terms
 from efdm_jax.fitting.kernels import fit_places, fit_rates
 from efdm_jax.runs.run import Run
 from efdm_jax.sets import sizes_of
+from efdm_jax.training.stages import stage
 
 _FRACTIONS, _EXAMPLES, _WIDTH = 128, 256, 32
 _WIDENINGS = np.linspace(1, 1.6, 13)
@@ -48,6 +49,7 @@ def features_of(run: Run, dataset: Dataset, split: str, rows: Any = slice(None))
     return np.hstack([features, np.concatenate(outlooks)])
 
 
+@stage("Fitting the history")
 def fit_history(run: Run, dataset: Dataset, steps: int) -> History:
     """The places' kernel is fitted to the validation periods, since the pooled density has seen the others."""
     assert dataset.timeline is not None

@@ -13,28 +13,33 @@ from efdm_jax.data.collection import SPLITS, Collection, split_rows
 from efdm_jax.data.dataset import Dataset, describe, kept_size, thin
 from efdm_jax.diffusion.reference import Reference, sharp_level
 from efdm_jax.errors import EfdmError
-from efdm_jax.fitting.covariates import Covariates
+from efdm_jax.fitting.covariates import Covariates, check_count
 from efdm_jax.fitting.hidden import HiddenCount, fit_hidden
 from efdm_jax.fitting.marks import Marks
 from efdm_jax.fitting.reference import finest_scale, fit_reference, size_knots
 from efdm_jax.fitting.space import Space, fit_space
+from efdm_jax.fitting.tails import chances_past_largest, fit_tail
 from efdm_jax.fitting.tilts import fit_size_tilts
 from efdm_jax.fitting.types import fit_typing
 from efdm_jax.methods.fddm import Fddm
 from efdm_jax.methods.protocol import DataSummary
 from efdm_jax.networks.protocol import Network, TakesPoints, traits_of
+from efdm_jax.runs.budget import affordable_buckets
 from efdm_jax.runs.choosing import choose, choose_beside
 from efdm_jax.runs.pasts import fit_history
+from efdm_jax.runs.privacy import without_rows
 from efdm_jax.runs.run import Run, network_of
 from efdm_jax.runs.storage import named_run
 from efdm_jax.sets import SetList, sizes_of
 from efdm_jax.tables import limits
 from efdm_jax.tables.crs import DEGREES
+from efdm_jax.training.stages import stage
 
 log = logging.getLogger(__name__)
 
 _FEW_SETS = 50
-_HEADROOM = 3  # a forecast may be so many times as large as any training set
+_HEADROOM = 3  # a sample may be so many times as large as any training set
+_PAST_THE_SLOTS = 0.05  # the share of the tail of sizes that is left out, short of that
 _SINCE_FORMAT_2 = {"method.known": 0.0, "reference.detail": False, "method.requests": False}
 _COUNT_STEPS_A_MINUTE, _MOST_COUNT_STEPS = 1500, 12_000
 _FINEST_FOR_POINTS = 0.004  # standardised; an exact rule is kept to about this
@@ -42,19 +47,38 @@ _FINEST_FOR_POINTS = 0.004  # standardised; an exact rule is kept to about this
 
 def event_slots(config: ConfigDict, found: Collection, dataset: Dataset, network: Network | None = None) -> int:
     limits.check_dimensions(len(found.coords))
-    slots = kept_size(int(sizes_of(dataset.train).max()), dataset.keep)
-    slots = config.data.slots or (
-        max(slots, min(_HEADROOM * slots + 8, limits.MOST_SLOTS)) if config.data.history else slots
-    )
+    check_count(found.covariates)
+    sizes = np.array([kept_size(len(one), dataset.keep) for one in dataset.train])
+    slots = largest = int(sizes.max())
+    most = max(largest, min(_HEADROOM * largest + 8, limits.MOST_SLOTS))
+    if config.data.history:
+        slots = most
+    elif _has_tail(config, network) and not (tail := fit_tail(sizes, 1)).hard:
+        slots = min(int(tail.quantile(largest + 0.5, _PAST_THE_SLOTS)) + 1, most)
+    slots = config.data.slots or slots
     limits.check_slots(slots, dataset.keep, traits_of(network_of(config, network)).all_pairs)
     return slots
+
+
+def _has_tail(config: ConfigDict, network: Network | None) -> bool:
+    """Whether sizes go past the largest seen. They do where a set costs what its own size does, whatever the slots."""
+    first = config.method.name in ("fddm", "idm") or config.method.get("existence") == "first"
+    traits = traits_of(network_of(config, network))
+    return first and not config.data.history and traits.fewest_slots is not None and not traits.all_pairs
+
+
+def training_slots(run: Run, dataset: Dataset) -> int:
+    """Those that are there only for the tail of sizes would be padding."""
+    if run.config.data.slots or not _has_tail(run.config, run.own_network):
+        return run.summary.slots
+    return min(kept_size(int(sizes_of(dataset.train).max()), dataset.keep), run.summary.slots)
 
 
 def plan_run(config: ConfigDict, found: Collection, dataset: Dataset, network: Network | None = None) -> Run:
     """For points at fixed places, such as events: each axis is scaled by itself, and large sets may be thinned."""
     slots, dim = event_slots(config, found, dataset, network), len(found.coords)
     pooled = np.concatenate(dataset.train)[:, :dim]
-    space = fit_space(pooled, config.data.snap)
+    space = fit_space(pooled, dataset.owners, config.data.snap)
     run = summarise(config, found, dataset, space, slots, network, f" A generated set has at most {slots:,} points.")
     if found.types and not found.marks:
         typed = list(map(space.standardise_typed, dataset.thinned("train")))
@@ -66,10 +90,12 @@ def plan_run(config: ConfigDict, found: Collection, dataset: Dataset, network: N
             raise EfdmError("--history needs efdm, fddm or idm in the default recipe, with the size settled first.")
         run.history = fit_history(run, dataset, steps)
     if isinstance(run.method, Fddm) and run.method.known:
-        run.hidden = _hidden_count(run, dataset, steps)
-    return run
+        hurried = affordable_buckets(config, True, 0) < 1.5
+        run.hidden = _hidden_count(run, dataset, steps // 3 if hurried else steps)
+    return without_rows(run, dataset)
 
 
+@stage("Fitting the sizes and the map")
 def summarise(
     config: ConfigDict,
     found: Collection,
@@ -90,11 +116,12 @@ def summarise(
     options = ConfigDict(
         config.reference.to_dict() | ({"detail": False} if former or (config.data.history and len(sites)) else {})
     )
-    reference = fit_reference(rng, whole, fitting, slots, sites, options)
+    beyond = chances_past_largest(fitting, slots) if _has_tail(config, network) else np.zeros(slots + 1)
+    reference = fit_reference(rng, whole, fitting, beyond, sites, options)
     sets = [space.encode(rng, points) for points in sets]
     chosen, reason = _chosen(config, sets, space, reference, network, earlier)
     if "points.size" in chosen and sharp_level(reference) is None:  # beside this network, sharp edges cost little
-        reference = fit_reference(rng, whole, fitting, slots, sites, options, frugal=False)
+        reference = fit_reference(rng, whole, fitting, beyond, sites, options, frugal=False)
     chosen |= former
     asked, config = {key: config[key] for key in chosen}, copy.deepcopy(config)
     config.update_from_flattened_dict(chosen)
@@ -115,6 +142,7 @@ def summarise(
         )
         log.warning("%s", account["notes"][-1])
     knots, law = size_knots(fitting), np.bincount(fitting, minlength=slots + 1) / len(fitting)
+    law = law * (1 - beyond.sum()) + beyond
     summary = DataSummary(dim, slots, finest, reference, knots.astype(np.float32), law.astype(np.float32))
     summary = summary._replace(spacing=earlier.summary.spacing) if earlier else summary
     crs = found.crs or (DEGREES if found.degrees else "")
@@ -122,10 +150,11 @@ def summarise(
     return dataclasses.replace(run, window=found.window, own_network=network, asked=asked)
 
 
+@stage("Fitting marks and covariates")
 def _with_attributes(run: Run, found: Collection, dataset: Dataset) -> Run:
     if found.marks:
         run.check_conditionable("Learning marks, times or types")
-        run.marks = Marks.fit(found.marks, np.concatenate(dataset.train)[:, len(run.coords) :])
+        run.marks = Marks.fit(found.marks, np.concatenate(dataset.train)[:, len(run.coords) :], dataset.owners)
     if found.covariates:
         run.check_conditionable("Learning from covariates")
         run.covariates = Covariates(found.covariates, dataset.covariates["train"])
@@ -136,6 +165,7 @@ def _with_attributes(run: Run, found: Collection, dataset: Dataset) -> Run:
     return run
 
 
+@stage("Fitting the counts for completions")
 def _hidden_count(run: Run, dataset: Dataset, steps: int) -> HiddenCount:
     rng, dim, sides = np.random.default_rng(run.config.data.seed), len(run.coords), []
     for split in SPLITS[:2]:
@@ -178,7 +208,12 @@ def _decisions(dataset: Dataset, space: Space, coords: tuple[str, ...], remark: 
         notes.append("So few training sets say little of how sets vary, and the scores will be rough.")
     undo = "(--config.data.snap=False turns this off)"
     if len(space.sites):
-        notes.append(f"The points sit on {len(space.sites):,} fixed sites, and so will the samples {undo}.")
+        notes.append(
+            f"The points sit on {len(space.sites):,} fixed sites, and so will the samples {undo}. "
+            "A site that is in fewer than ten sets is not kept, but moved or merged with a near one."
+        )
+    if len(space.warp):
+        notes.append("Some points lie far from the rest. They stay, and the model sees the way to them shortened.")
     if space.step.any():
         steps = ", ".join(f"{name} to {step:g}" for name, step in zip(coords, space.step, strict=True) if step)
         notes.append(f"The data is rounded ({steps}), and so will the samples be {undo}.")

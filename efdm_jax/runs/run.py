@@ -11,6 +11,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from efdm_jax.configs.recipes import SIZES
+from efdm_jax.data.bounds import Bounds
 from efdm_jax.data.geography import Seam
 from efdm_jax.data.window import Window
 from efdm_jax.diffusion.reference import sharp_level
@@ -63,6 +64,7 @@ class Run:
     knots: tuple[Knot, ...] = ()  # of the schedules of all stages
     buckets: tuple[int, ...] = ()  # of training; none until it starts
     host_draws: bool = False  # of covariates and sizes in sampling, as in formats 1 and 2
+    holds_rows: bool = False  # in its fitted arrays, as in formats 1 to 3
     asked: dict[str, Any] = dataclasses.field(default_factory=dict)  # the settings that planning changed, as given
     own_network: Network | None = None  # the caller's module, in place of one that the config names
 
@@ -91,13 +93,13 @@ class Run:
         return slots * traits.slot_cost + traits.all_pairs * slots**2 // _PAIRS_PER_SLOT
 
     def choose_buckets(
-        self, size_law: np.ndarray, worth: Callable[[float, float], bool], batch: float = np.inf
+        self, size_law: np.ndarray, worth: Callable[[float, float], bool], batch: float = np.inf, most: float = np.inf
     ) -> tuple[int, ...]:
         """Slots can be left out where the size is settled first, and the network makes nothing of absent ones."""
         fewest = traits_of(self.network).fewest_slots
         if fewest is None or not isinstance(self.method, SizeFirst):
             return (self.summary.slots,)
-        return choose_buckets(size_law, fewest, self.cost, worth, batch, capacity().call_slots)
+        return choose_buckets(size_law, fewest, self.cost, worth, batch, capacity().call_slots, most)
 
     def __getstate__(self) -> dict[str, Any]:
         """What goes to the other processes of a job. Each has its own copy of the caller's module."""
@@ -118,16 +120,21 @@ class Run:
         """Those after the coordinates. Any type is the last, whether the method learns it or it is a mark."""
         return self.marks.columns or ((Column(TYPE, self.types),) if self.types else ())
 
+    @functools.cached_property
+    def bounds(self) -> Bounds:
+        return Bounds.of(self.config.data.get("bounds", ()), self.degrees, self.space.step, self.space.origin)
+
     def decode(self, standardised: np.ndarray) -> np.ndarray:
-        """Generated points in the data's units, on its grid or sites, and in its window."""
-        points = self.space.decode(standardised)
+        """Generated points in the data's units, on its grid or sites, and in its bounds and window."""
+
+        def snap(points: np.ndarray) -> np.ndarray:
+            return self.bounds.fold(self.space.snap(self.bounds.fold(points)))
+
+        points = snap(self.space.unstandardise(standardised))
         if self.window is None:
             return points
-
-        def snap(moved: np.ndarray) -> np.ndarray:
-            return self.as_written(self.space.decode(self.space.standardise(self.joined(moved))))
-
-        return self.joined(self.window.confine(self.as_written(points), snap, self.as_written(self.space.origin)))
+        written = self.as_written(points)
+        return self.joined(self.window.confine(written, lambda moved: self.as_written(snap(self.joined(moved)))))
 
     @property
     def degrees(self) -> tuple[int, int] | None:

@@ -18,8 +18,11 @@ from efdm_jax.data.dataset import Dataset
 from efdm_jax.data.split import split_collection
 from efdm_jax.errors import EfdmError
 from efdm_jax.networks.protocol import Network, Params
+from efdm_jax.runs.budget import most_buckets
 from efdm_jax.runs.own_network import check_suits
 from efdm_jax.runs.pasts import features_of
+from efdm_jax.runs.planning import training_slots
+from efdm_jax.runs.privacy import upgraded
 from efdm_jax.runs.resuming import Plan, plan_training
 from efdm_jax.runs.run import Run
 from efdm_jax.runs.storage import RunDirectory, Trained, named_run
@@ -31,6 +34,7 @@ from efdm_jax.training.loop import Trainer
 from efdm_jax.training.mesh import describe_devices
 from efdm_jax.training.objective import Objective
 from efdm_jax.training.schedule import Schedule
+from efdm_jax.training.stages import stage
 from efdm_jax.training.step import Stepper
 
 log = logging.getLogger(__name__)
@@ -59,9 +63,13 @@ def train(
     extend: bool = False,
     network: Network | None = None,
     callback: Callback | None = None,
+    began: float | None = None,
 ) -> Trained:
-    """With `extend`, a finished run goes on to the config's larger number of minutes or steps in all."""
-    began = time.monotonic()
+    """With `extend`, a finished run goes on to the config's larger number of minutes or steps in all.
+
+    The minutes count from `began`, a reading of `time.monotonic`.
+    """
+    began = time.monotonic() if began is None else began
     log.info("Training on %s.", describe_devices())
     dataset = announce_and_split(config, found)
     directory = directory if is_first() else None
@@ -91,13 +99,15 @@ def train(
 def _train(
     plan: Plan, dataset: Dataset, directory: RunDirectory | None, began: float, callback: Callback | None
 ) -> Trained:
-    run, options = plan.run, plan.run.config.train
+    run, options = upgraded(plan.run, dataset), plan.run.config.train
+    if directory and plan.run.holds_rows:
+        directory.write_constants(run)
     start = from_first(lambda: _first_weights(run, dataset)) if plan.fresh else None
     batches = batches_of(run, dataset)
-    log.info("Compiling the training step.")
-    stepper = stepper_of(run, batches)
     store = (directory.checkpoints, directory.log) if directory else None
-    trainer = Trainer(stepper, options, run.config.seed, store, began, start, callback, run.history is not None)
+    with stage("Compiling the training step"):
+        stepper = stepper_of(run, batches, most_buckets(run.config, began))
+        trainer = Trainer(stepper, options, run.config.seed, store, began, start, callback, run.history is not None)
 
     schedules = [schedule for schedule in run.schedules() if schedule.last > trainer.step]
     if plan.new_stage:
@@ -125,14 +135,14 @@ def _train(
     return Trained(run, trainer.params, trainer.step, trainer.history, dataset)
 
 
-def stepper_of(run: Run, batches: Batches) -> Stepper:
-    """A run that has no buckets yet gets them here."""
+def stepper_of(run: Run, batches: Batches, most: float = np.inf) -> Stepper:
+    """A run that has no buckets yet gets them here, `most` at most."""
     options, law = run.config.train, batches.size_law
     if capacity().accelerator:  # its work is that of the largest sets that can come
         law = np.bincount(batches.largest, minlength=len(law)) / options.batch_size
     worth = functools.partial(_worth_compiling, options)
     run.buckets = run.buckets or from_first(
-        lambda: run.choose_buckets(law, worth, options.batch_size / jax.device_count())
+        lambda: run.choose_buckets(law, worth, options.batch_size / jax.device_count(), most)
     )
     return Stepper(Objective(run.learner, batches), batches, options, {one: run.cost(one) for one in run.buckets})
 
@@ -143,12 +153,13 @@ def _worth_compiling(options: ConfigDict, cost: float, lower_cost: float) -> boo
     return (1 - lower_cost / cost) * min(seconds, _LONG_RUN_SECONDS) > _COMPILE_SECONDS
 
 
+@stage("Preparing the sets")
 def batches_of(run: Run, dataset: Dataset) -> Batches:
     """It also tries a caller's own network on them."""
     features = np.concatenate([features_of(run, dataset, split) for split in SPLITS[:2]]) if run.attributed else None
     if run.properties:
         features = np.concatenate([dataset.covariates_of(split) for split in SPLITS[:2]], dtype=np.float32)
-    batches = Batches.of(dataset, run.space, run.summary.slots, run.config, run.marks, features)
+    batches = Batches.of(dataset, run.space, training_slots(run, dataset), run.config, run.marks, features)
     if run.own_network is not None:
         check_suits(run, batches)
     return batches

@@ -31,6 +31,7 @@ from efdm_jax.libraries import filelock
 from efdm_jax.methods.protocol import DataSummary
 from efdm_jax.networks.protocol import Network, Params
 from efdm_jax.runs.own_network import check_given
+from efdm_jax.runs.privacy import upgraded
 from efdm_jax.runs.run import Run
 from efdm_jax.tables.attributes import Column
 from efdm_jax.tables.files import remove_scratch, replacing, write_json
@@ -39,7 +40,7 @@ from efdm_jax.training.history import Record, read_history, write_history
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # What a record of an earlier version means where it is silent.
 _FORMER_ENTRIES: dict[str, Any] = {"types": (), "seam": None, "crs": "", "window": None, "spacing": 0.0, "marks": ()}
 _FORMER_ENTRIES |= {"covariates": (), "host_draws": True, "weight_shapes": None, "schedule": (), "buckets": ()}
@@ -134,20 +135,27 @@ class RunDirectory:
     def write_run(self, run: Run, dataset: Dataset | None) -> None:
         """The record goes first: it marks the directory as a run's, and the rest can be made again from the data."""
         self.write_record(run)
+        self.write_constants(run)
+        if dataset is not None:
+            _write_arrays(self._data, dataset.to_arrays())
+
+    def write_constants(self, run: Run) -> None:
         sizes = {"size_knots": run.summary.size_knots, "size_law": run.summary.size_law}
-        fitted = run.summary.reference._asdict() | sizes
+        fitted = run.summary.reference._asdict() | sizes | {"holds_rows": run.holds_rows, "mark_steps": run.marks.steps}
         if run.summary.typing is not None:
             fitted |= _prefixed("typing", run.summary.typing)
         fitted |= {f"mark_law_{index}": law for index, law in enumerate(run.marks.laws)}
         if run.covariates.columns:
-            fitted |= {"covariates": run.covariates.table, "size_tilts": run.tilts}
+            fitted |= {
+                "covariates": run.covariates.table,
+                "covariate_knots": run.covariates.knots,
+                "size_tilts": run.tilts,
+            }
         fitted |= run.history.to_arrays() if run.history else {}
         if run.hidden:
             fitted |= {"hidden_probes": run.hidden.probes, "hidden_masses": run.hidden.masses}
             fitted |= _prefixed("hidden", run.hidden.network)
         _write_arrays(self._constants, dataclasses.asdict(run.space) | fitted)
-        if dataset is not None:
-            _write_arrays(self._data, dataset.to_arrays())
 
     def restore_data(self, dataset: Dataset) -> None:
         if not self._data.exists():
@@ -187,7 +195,7 @@ class RunDirectory:
 
     @staticmethod
     def _run(record: dict[str, Any], arrays: dict[str, np.ndarray]) -> Run:
-        space = Space(**{field.name: arrays[field.name] for field in dataclasses.fields(Space)})
+        space = Space(**{field.name: arrays[field.name] for field in dataclasses.fields(Space) if field.name in arrays})
         reference = Reference(**{name: arrays[name] for name in Reference._fields if name in arrays})  # type: ignore[arg-type]
         coords = tuple(record["coords"])
         sizes = arrays["size_knots"], arrays.get("size_law", np.empty(0))
@@ -201,13 +209,15 @@ class RunDirectory:
         run = Run(config, coords, space, summary, record["data"], record["data_fingerprint"], stages, types, seam, crs)
         run.host_draws, run.buckets = record["host_draws"], tuple(record["buckets"])
         run.asked, run.knots = record["asked"], tuple((step, end) for step, end in record["schedule"])
-        run.properties = tuple(record["properties"])
+        run.properties, run.holds_rows = tuple(record["properties"]), bool(arrays.get("holds_rows", True))
         if record["window"]:
             run.window = Window.from_text(record["window"], coords)
         if marks := _columns(record, "marks"):
-            run.marks = Marks(marks, tuple(arrays[f"mark_law_{index}"] for index in range(len(Marks(marks).classes))))
+            laws = tuple(arrays[f"mark_law_{index}"] for index in range(len(Marks(marks).classes)))
+            run.marks = Marks(marks, laws, tuple(arrays.get("mark_steps", np.zeros(len(laws))).tolist()))
         if covariates := _columns(record, "covariates"):
-            run.covariates, run.tilts = Covariates(covariates, arrays["covariates"]), arrays["size_tilts"]
+            run.covariates = Covariates(covariates, arrays["covariates"], arrays.get("covariate_knots"))
+            run.tilts = arrays["size_tilts"]
         if config.data.history:
             run.history = History.from_arrays(arrays, config.data)
         if "hidden_probes" in arrays:
@@ -226,8 +236,12 @@ class RunDirectory:
         dataset = Dataset.from_arrays(_read_arrays(self._data)) if with_data and self._data.exists() else None
         return Trained(run, items["weights"], step, read_history(self.log, step), dataset)
 
-    def write_trained(self, trained: Trained) -> None:
+    def write_trained(self, trained: Trained, with_data: bool = False) -> None:
         self.check_free()
+        if with_data and trained.dataset is None:
+            raise EfdmError("This model was loaded without its data, so it cannot be saved with it.")
+        run = upgraded(trained.run, trained.dataset)
+        trained = dataclasses.replace(trained, run=run, dataset=trained.dataset if with_data else None)
         if not self.path.exists():  # a new directory can appear in one move
             with replacing(self.path) as scratch:
                 RunDirectory(scratch)._fill(trained)

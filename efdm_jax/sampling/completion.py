@@ -28,7 +28,7 @@ from efdm_jax.training.progress import Progress
 
 log = logging.getLogger(__name__)
 
-_EXTENT = 6.0  # standardised, as far as polygons are followed
+_EXTENT = 6.0  # standardised, as far as polygons are followed at least
 _ESCAPES, _DIRECTIONS = 2.0 ** np.arange(-10, 4), 24
 
 
@@ -39,7 +39,10 @@ class Completer:
         space = self._run.space
         covered = region.holds(probes := space.unstandardise(hidden.probes))
         self._region_features, self._odds = hidden.regions(covered[None], np.array([until]))
-        boxes = space.standardise(region.boxes(space.mean + [[-_EXTENT], [_EXTENT]] * space.scale))
+        reach = max(_EXTENT, np.abs(hidden.probes).max() + 1)
+        boxes = space.standardise(
+            region.boxes(space.unstandardise(np.outer([-reach, reach], np.ones_like(space.mean))))
+        )
         boxes[..., space.scale == 0] += np.reshape([-1, 1], (2, 1, 1))  # the model is not exactly constant there
         spare = (1 << max(boxes.shape[1] - 1, 0).bit_length()) - boxes.shape[1]  # few shapes to compile
         boxes = np.pad(boxes.clip(-FAR, FAR), ((0, 0), (0, spare), (0, 0)), constant_values=FAR)
@@ -75,7 +78,7 @@ class Completer:
         """The chance of each row of covariates, given how many points were seen."""
         summary, share = self._run.summary, self._region_features[0, 0]
         weights = tilted_weights(summary.reference, self._run.tilts, conditions.features)
-        usual = summary.size_law.nonzero()[0][-1]
+        usual = summary.size_knots[-1] - 1
         if count > usual or (count and not share):
             log.warning("The training sets seldom have as many points in this region, so the rest is a guess.")
         rates = np.asarray(summary.reference.fill_rates, float) * np.clip(share, 0.002, 0.998)
@@ -88,7 +91,7 @@ class Completer:
         run, count = self._run, int(seen[0, 0])
         shared = (part.repeat(len(features), axis=0) for part in (seen, self._region_features))
         room = run.summary.slots - count
-        laws = chances(self._hidden.law(run.summary, run.tilts, *shared, features), room + 1)[:, :-1] + 1e-30
+        laws = chances(self._hidden.law(run.summary, run.tilts, *shared, features), room) + 1e-30
         if len(factors := run.summary.reference.size_factors):
             laws *= np.minimum(factors[count:], 1)
         allowed = np.isin(np.arange(count, count + room + 1), sizes) if sizes else np.ones(room + 1, bool)

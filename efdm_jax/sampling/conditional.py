@@ -75,6 +75,7 @@ class ConditionalSampler:
         region = SeenRegion.of(conditioning.region, run.coords, run.degrees, run.seam, run.crs)
         rows = read_observed(conditioning.observed, run.coords, run.marks.columns, run.config.data)
         _check_within("region", region.holds(run.joined(rows[:, :dim])), rows[:, :dim])
+        _check_within("bounds", run.bounds.holds(rows[:, :dim]), rows[:, :dim])
         if run.window:
             _check_within("window", run.window.holds(rows[:, :dim]), rows[:, :dim])
         if conditioning.until is None:

@@ -13,7 +13,7 @@ import numpy as np
 
 from efdm_jax.data.collection import split_rows
 from efdm_jax.data.timeline import Timeline
-from efdm_jax.diffusion.counts import chances
+from efdm_jax.diffusion.counts import chance_of_more, chances_within
 from efdm_jax.errors import EfdmError
 from efdm_jax.fitting.influence import Past
 from efdm_jax.libraries import pl
@@ -34,6 +34,8 @@ log = logging.getLogger(__name__)
 
 _BLOCK = 8192  # sets
 _NUMBERS = 2**31
+_CUT_SHARE = 0.01  # of a law of sizes, for a warning that the slots leave it out
+_FAR = 6.0  # standardised, past which a diffusion from unit noise gives a place too few of the points
 
 
 class Forecast(NamedTuple):
@@ -70,6 +72,7 @@ class Forecaster:
         self._sampler, self._run, self._history, self._key = sampler, run, history_of(run), typed_key(key)
         self._steps, self._given = sampler.checked_steps(steps), dict(given or {})
         self._seed, self._rows = np.asarray(jax.random.key_data(self._key)).tolist(), {}  # type: ignore[var-annotated]
+        self._cut: set[int] = set()
         self._calendar = [one.name for one in run.covariates.columns if one.levels == CALENDAR.get(one.name)]
         if fixed := {name.strip().casefold() for name in self._given} & set(self._calendar):
             raise EfdmError(f"The {min(fixed)} is that of the period forecast, so it cannot be given.")
@@ -86,7 +89,8 @@ class Forecaster:
         self._sampler.checked_steps(None, num)
         if not isinstance(horizon, int | np.integer) or horizon < 1:
             raise EfdmError(f"The horizon must be a whole number, 1 or more, but is {horizon!r}.")
-        pasts, each, full, unrecorded = Pasts(self._run, timeline), min(num, _BLOCK // horizon + 1), 0, set()
+        pasts, each, unrecorded = Pasts(self._run, timeline), min(num, _BLOCK // horizon + 1), set()
+        self._cut.clear()
         units = ((origin, range(num)[at : at + each]) for origin in origins for at in range(0, num, each))
         with Progress("Forecasting", "set", len(origins) * num * horizon) as bar:
             while block := list(itertools.islice(units, max(_BLOCK // (each * horizon), 1))):
@@ -98,15 +102,17 @@ class Forecaster:
                     steps += _joined(drawn)
                     requests = self._following(requests, drawn) if ahead + 1 < horizon else []
                 for forecast in sorted(steps, key=lambda one: one[:3]):
-                    full += int(np.sum(sizes_of(forecast.sets) == self._run.summary.slots))
                     bar.update(len(forecast.sets))
                     yield forecast
         if unrecorded:
             message = "%d forecast(s), such as that for %s, follow a gap in the records, and go by older events."
             log.warning(message, len(unrecorded), first_day(min(unrecorded), self._run.config.data.every))
-        if full:
-            message = "%d set(s) reached the model's %d slots, and would be larger. --config.data.slots sets those."
-            log.warning(message, full, self._run.summary.slots)
+        if self._cut:
+            log.warning(
+                "In %d period(s), such as %s, a set may well be larger than the model's %d slots, which none here is. "
+                "--config.data.slots sets those.",
+                *(len(self._cut), first_day(min(self._cut), self._run.config.data.every), self._run.summary.slots),
+            )
 
     def _covariates(self, period: int) -> np.ndarray:
         """Rows to draw from. Those that are neither given nor of the calendar are those of like training sets."""
@@ -128,19 +134,26 @@ class Forecaster:
         rows = rows[(pick * len(rows)).astype(int)]
         distinct, which = np.unique(self._run.covariates.features(rows), axis=0, return_inverse=True)
         outlooks = self._history.outlooks(request.period, request.past, distinct)
-        laws = chances(Outlook.sizes(outlooks).astype(float), self._run.summary.slots).cumsum(axis=1)
+        laws, slots = Outlook.sizes(outlooks).astype(float), self._run.summary.slots
+        if chance_of_more(laws, slots).mean() > _CUT_SHARE:
+            self._cut.add(request.period)
+        laws = chances_within(laws, slots).cumsum(axis=1)
         sizes = np.array([np.searchsorted(laws[at, :-1], one) for at, one in zip(which.ravel(), chance, strict=True)])
         return numbers, rows, sizes.astype(np.int32), np.hstack([distinct, outlooks]), which.ravel()
 
     def _drawn(self, requests: list[_Request], marks: bool) -> list[Forecast]:
         numbers, rows, sizes, distinct, which = zip(*map(self._settled, requests), strict=True)
+        distinct, far = zip(*(Outlook.parted(one, len(self._run.coords), _FAR) for one in distinct), strict=True)
         features = np.concatenate([one[own] for one, own in zip(distinct, which, strict=True)])
         every_number, every_size = np.concatenate(numbers), np.concatenate(sizes)
         pending = self._sampler.programs.start(
             of_size, self._key, every_number, self._steps, every_size, lambda at, _: (features[at], every_size[at])
         )
         drawn = iter(self._sampler.decode(pending, standardised=True))
-        places = [self._decoded(one.past, list(itertools.islice(drawn, len(one.numbers)))) for one in requests]
+        places = [
+            self._decoded(one.past, [self._with_far(next(drawn), number, *gaussians) for number in own])
+            for one, own, gaussians in zip(requests, numbers, far, strict=True)
+        ]
         sets = list(itertools.chain(*places))
         if marks and self._run.marks.columns:
             values = self._run.marks.decode(draw_marks(self._sampler, self._key, every_number, sets, features))
@@ -150,6 +163,18 @@ class Forecaster:
             sets = split_rows(np.hstack([np.concatenate(sets), values]), every_size)
         parts = zip(requests, split_rows(np.arange(len(sets)), sizes_of(list(rows))), rows, strict=True)
         return [Forecast(*one[:2], one.numbers.start, [sets[row] for row in at], own) for one, at, own in parts]
+
+    def _with_far(
+        self, points: np.ndarray, number: int, weights: np.ndarray, means: np.ndarray, variances: np.ndarray
+    ) -> np.ndarray:
+        """Far events, as of a town that has opened since training, get their share straight from their Gaussians."""
+        if not len(weights):
+            return points
+        rng = np.random.default_rng([*self._seed, number, 2])
+        which = np.searchsorted(weights.cumsum(), rng.random(len(points)))
+        far, points = which < len(weights), points.copy()
+        points[far] = rng.normal(means[which[far]], np.sqrt(variances[which[far]]))
+        return points
 
     def _decoded(self, past: Past, sets: SetList) -> SetList:
         """Sites that have opened since training count too."""

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from efdm_jax.data.bounds import Bounds
 from efdm_jax.errors import EfdmError
 from efdm_jax.networks.protocol import Params
 from efdm_jax.passes import in_passes, peak_bytes
@@ -30,6 +31,7 @@ def pure_sampler(
     run: Run, params: Params, steps: int, conditions: Conditions, origin: ArrayLike | None
 ) -> Callable[[Array], PointSets]:
     offset = _offset(run, origin)
+    bounds = Bounds.of(run.config.data.get("bounds", ()), run.degrees, 0 * offset, 0 * offset).in_float32(origin)
 
     def draw(key: Array) -> PointSets:
         key = typed_key(key)
@@ -48,7 +50,7 @@ def pure_sampler(
             marks = _by_name(run.marks.columns, run.marks.decode(channels))
             types = marks.pop(run.marks.columns[-1].name) if run.types else None
         covariates = _by_name(run.covariates.columns, jnp.asarray(conditions.rows)[row])
-        return PointSets(_in_units(run, points, offset), mask, types, marks or None, covariates or None)
+        return PointSets(_in_units(run, points, offset, bounds), mask, types, marks or None, covariates or None)
 
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(params)):  # a gradient may be taken
         return draw
@@ -84,12 +86,13 @@ def _offset(run: Run, origin: ArrayLike | None) -> np.ndarray:
     return offset
 
 
-def _in_units(run: Run, standardised: Array, offset: np.ndarray) -> Array:
-    points = standardised * run.space.scale
+def _in_units(run: Run, standardised: Array, offset: np.ndarray, bounds: Bounds) -> Array:
+    """Bounds apply last, so that no rounding of float32 carries a point across them."""
+    points = run.space.unwarped(standardised, jnp) * run.space.scale
     if seam := run.seam:
         turns = jnp.floor((points[:, seam.axis] + (run.space.mean[seam.axis] - seam.start)) / 360)
         points = points.at[:, seam.axis].add(-360 * turns)
-    return points + offset
+    return bounds.fold(points + offset, jnp)
 
 
 def _by_name(columns: tuple[Column, ...], values: Array) -> dict[str, Array]:

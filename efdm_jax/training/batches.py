@@ -16,6 +16,8 @@ from efdm_jax.fitting.space import Space
 from efdm_jax.sets import PointSets, sizes_of
 from efdm_jax.shapes import Array, Int
 
+_REACH = 2.0  # standardised, past the training points: one far validation point would otherwise be all of the loss
+
 
 class Batch(NamedTuple):
     """Every array has the sets along its first axis."""
@@ -66,8 +68,10 @@ class Batches:
         extras, ranges = rows[:, dim:], None
         if marks.columns:
             ranges = np.where(marks.classes, marks.channels(extras), marks.ranges(extras)).swapaxes(0, 1)
+        points = space.standardise(rows[:, :dim]).astype(np.float32)
+        seen = points[: sizes[: len(dataset.train)].sum()]
         return cls(
-            space.standardise(rows[:, :dim]).astype(np.float32),
+            points.clip(seen.min(axis=0) - _REACH, seen.max(axis=0) + _REACH),
             extras[:, 0].astype(np.int32) if extras.shape[1] and ranges is None else None,
             None if ranges is None else ranges.astype(np.float32),
             None if features is None else features[order],

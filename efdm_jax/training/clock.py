@@ -9,11 +9,11 @@ _REMEMBERED = 6  # of those, for the speed
 
 
 class Clock:
-    """Start it once the step is compiled. However long that took, half of the `limit` is left for steps."""
+    """Start it once the step is compiled. However long that took, a quarter of the `limit` is left for steps."""
 
     def __init__(self, began: float, limit: float) -> None:
         self.interval = limit / _LOOKS
-        self._deadline = max(began + _USED_SHARE * limit, time.monotonic() + limit / 2)
+        self._deadline = max(began + _USED_SHARE * limit, time.monotonic() + limit / 4)
         self._looks: collections.deque[tuple[float, int]] = collections.deque(maxlen=_REMEMBERED)
 
     def note(self, when: float, step: int) -> None:

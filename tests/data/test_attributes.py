@@ -103,7 +103,9 @@ def test_normal_scores_are_normal_and_come_back(rng):
     mostly_zero = rng.exponential(size=4000) * (rng.random(4000) < 0.4)
     hours = rng.integers(168 * 3600, size=4000) / 3600
     values = np.column_stack([rng.choice([0.1, 5, 900], 4000), mostly_zero, hours, rng.integers(3, size=4000)])
-    marks = Marks.fit((Column("a"), Column("b"), Column("hour", days=7), Column("c", tuple("xyz"))), values)
+    marks = Marks.fit(
+        (Column("a"), Column("b"), Column("hour", days=7), Column("c", tuple("xyz"))), values, np.arange(4000)
+    )
     coded = marks.encode(rng, values)
     assert max(stats.kstest(scores, "norm").statistic for scores in coded.T[:4]) < 0.03
     np.testing.assert_allclose(marks.decode(coded), values, atol=1e-3, rtol=1e-3)
@@ -159,7 +161,7 @@ def test_mirroring_gives_back_a_uniform_density(rng):
     window = Window.of(FRAME, PLANE)
     points = rng.uniform(0, 4, (40_000, 2))
     blurred = rng.normal(points[window.holds(points)], 0.1)
-    confined = window.confine(blurred, lambda moved: moved, np.zeros(2))
+    confined = window.confine(blurred, lambda moved: moved)
     assert window.holds(confined).all()
     near_edge = shapely.distance(FRAME.boundary, shapely.points(confined)) < 0.05
     assert near_edge.mean() == pytest.approx(1 - FRAME.buffer(-0.05).area / FRAME.area, rel=0.06)
@@ -167,6 +169,6 @@ def test_mirroring_gives_back_a_uniform_density(rng):
 
 def test_strays_of_a_sliver_end_inside_it_and_on_the_grid(rng):
     window = Window.of(shapely.Polygon([(0, 0), (10, 0.3), (10, 0.31)]).union(shapely.box(9, 0, 11, 2)), PLANE)
-    confined = window.confine(rng.normal(3, 5, (200, 2)).round(), np.round, np.array([10.0, 1.0]))
+    confined = window.confine(rng.normal(3, 5, (200, 2)).round(), np.round)
     assert window.holds(confined).all()
     np.testing.assert_array_equal(confined, confined.round())

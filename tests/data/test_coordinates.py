@@ -66,7 +66,9 @@ def test_a_frame_from_fiji_with_a_constant_column(rng, tmp_path, efdm):
     east = rng.normal(180, 1, 600).round(2)
     frame = pd.DataFrame({"day": rng.integers(60, size=600), "lon": np.where(east < 180, east, east - 360).round(2)})
     frame = frame.assign(lat=rng.normal(-17, 1, 600), depth=10.0)
-    efdm_jax.fit(frame, set="day", coords=["lon", "lat", "depth"], steps=50, overrides=TINY).save(tmp_path / "run")
+    efdm_jax.fit(frame, set="day", coords=["lon", "lat", "depth"], steps=50, overrides=TINY).save(
+        tmp_path / "run", with_data=True
+    )
     model, run = efdm_jax.load(tmp_path / "run"), f"--workdir={tmp_path / 'run'}"
     drawn = model.sample_frame(jax.random.key(0), 30)
     assert list(drawn) == ["set", "lon", "lat", "depth"]

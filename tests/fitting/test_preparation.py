@@ -12,7 +12,7 @@ from efdm_jax.runs.planning import plan_run
 
 
 def space_of(points):
-    return fit_space(points, snap=True)
+    return fit_space(points, np.arange(len(points)) // 5, snap=True)
 
 
 def test_each_set_lands_whole_in_one_split():

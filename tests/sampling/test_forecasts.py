@@ -104,8 +104,25 @@ def test_a_gap_and_full_slots_bring_warnings(model, caplog):
         assert model.forecast(KEY, EVENTS, 50, start=date(640)).longitude.count() > 50
         assert "follow a gap" in caplog.text
         caplog.clear()
-        model.forecast(KEY, pd.concat([EVENTS, swarm]), 20, start=date(660))
-    assert "reached the model's 16 slots" in caplog.text
+        frame = model.forecast(KEY, pd.concat([EVENTS, swarm]), 200, start=date(660))
+    assert "larger than the model's 16 slots" in caplog.text
+    counts = np.bincount(frame.groupby("set").longitude.count(), minlength=17)
+    assert counts[16] < 2 * counts[13:16].mean()
+
+
+def test_a_town_that_opened_after_training_gets_its_share(model):
+    rng, times = np.random.default_rng(0), pd.date_range(date(646), date(660), freq="12h", inclusive="left")
+    places = rng.normal([30, 40.5], 0.01, (len(times), 2))
+    town = pd.DataFrame({"time": times, "longitude": places[:, 0], "latitude": places[:, 1], "magnitude": 3.5})
+
+    def near(longitude):
+        rows = pd.concat([EVENTS, town.assign(longitude=town.longitude - 30 + longitude)])
+        frame = model.forecast(KEY, rows, 500, start=date(660)).dropna()
+        assert (frame.longitude.between(9, 12) | (abs(frame.longitude - longitude) < 1)).all()
+        return np.mean(np.hypot(frame.longitude - longitude, frame.latitude - 40.5) < 0.1)
+
+    assert near(30) == pytest.approx(near(10.5), abs=0.07)
+    assert near(30) > 0.08
 
 
 @pytest.mark.parametrize(("empty", "recorded"), [("auto", True), ("drop", False), ("1970-07-20..1970-07-22", False)])

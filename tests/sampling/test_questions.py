@@ -178,7 +178,7 @@ def test_the_report_shows_spacing_marks_and_covariates(model, workdir, efdm):
 
 @pytest.mark.slow
 def test_the_spacing_of_a_trained_model_is_the_datas(trained, efdm, tmp_path):
-    trained.save(tmp_path / "run")
+    trained.save(tmp_path / "run", with_data=True)
     assert efdm("evaluate", f"--workdir={tmp_path / 'run'}", "--num=100", "--seeds=1")[0] == 0
     curve = json.loads((tmp_path / "run/metrics.json").read_text())["spacing"]["G"]
     np.testing.assert_allclose(curve["model"], curve["train"], atol=0.1)

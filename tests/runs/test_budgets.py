@@ -1,0 +1,77 @@
+"""Time before the first step, and memory with many covariates."""
+
+import logging
+import threading
+import tracemalloc
+
+import pytest
+
+import efdm_jax
+from efdm_jax import EfdmError
+from efdm_jax.configs import find_config
+from efdm_jax.runs import budget, choosing, session
+from efdm_jax.training import stages
+
+
+@pytest.fixture
+def one_core(monkeypatch):
+    monkeypatch.setattr(budget, "usable_cores", lambda: 1)
+    monkeypatch.setattr(budget.time, "monotonic", lambda: 1000.0)
+
+
+def timed(minutes):
+    config = find_config("events")
+    config.train.minutes, config.data.marks = minutes, ("EF",)
+    return config
+
+
+def test_the_time_already_spent_leaves_fewer_buckets(one_core):
+    counts = [int(budget.most_buckets(timed(10.0), began=1000 - spent)) for spent in (0, 70, 500)]
+    assert counts == [4, 2, 1]
+
+
+@pytest.mark.parametrize(("minutes", "chosen"), [(4.0, False), (10.0, True)])
+def test_the_point_transformer_is_chosen_only_if_it_compiles_in_a_quarter(rng, one_core, monkeypatch, minutes, chosen):
+    monkeypatch.setattr(choosing, "dependence_of", lambda *_: 0.95)
+    sets = [rng.normal(size=(size, 2)) for size in (229, *rng.poisson(4, 300))]
+    assert ("points.size" in choosing.choose(timed(minutes), sets, False, False)[0]) == chosen
+
+
+def test_the_minutes_count_from_before_the_data_is_read(efdm, table, tmp_path, monkeypatch):
+    now, seen = [100.0], []
+    monkeypatch.setattr("time.monotonic", lambda: now[0])
+    monkeypatch.setattr("efdm_jax.cli.data_flags.read_data", lambda _: now.__setitem__(0, 160.0))
+
+    def train(*arguments):
+        seen.append((arguments[-1], now[0]))
+        raise EfdmError("Enough.")
+
+    monkeypatch.setattr(session, "train", train)
+    efdm("train", f"--workdir={tmp_path / 'run'}", f"--data={table('set,x')}", "--minutes=4")
+    assert seen == [(100.0, 160.0)]
+
+
+def test_a_long_stage_shows_that_it_goes_on(monkeypatch, caplog):
+    monkeypatch.setattr(stages, "_QUIET_SECONDS", 0.0)
+    shown = threading.Event()
+    monkeypatch.setattr(caplog.handler, "flush", shown.set)
+    with caplog.at_level(logging.INFO, "efdm_jax"), stages.stage("Compiling"):
+        assert shown.wait(60)
+    assert "Compiling: " in caplog.text
+
+
+def test_512_numeric_covariates_are_refused_at_once(rng):
+    covariates = {f"c{index}": rng.normal(size=50) for index in range(512)}
+    with pytest.raises(EfdmError, match="512 covariates make 3,072 features"):
+        efdm_jax.prepare(list(rng.normal(size=(50, 3, 2))), covariates=covariates)
+
+
+def test_a_covariate_of_100_labels_takes_little_memory(rng, monkeypatch):
+    monkeypatch.setattr("efdm_jax.fitting.hidden.fit_counts", lambda *_, **__: None)
+    sets, labels = list(rng.normal(size=(1000, 3, 2))), [f"zone {index % 100}" for index in range(1000)]
+    tracemalloc.start()
+    try:
+        efdm_jax.prepare(sets, covariates={"zone": labels}, steps=7500, overrides={"interaction.learn": "no"})
+        assert tracemalloc.get_traced_memory()[1] < 0.4e9
+    finally:
+        tracemalloc.stop()
