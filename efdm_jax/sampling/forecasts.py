@@ -13,7 +13,7 @@ import numpy as np
 
 from efdm_jax.data.collection import split_rows
 from efdm_jax.data.timeline import Timeline
-from efdm_jax.diffusion.counts import chance_of_more, chances_within
+from efdm_jax.diffusion.counts import chance_of_more, chances
 from efdm_jax.errors import EfdmError
 from efdm_jax.fitting.influence import Past
 from efdm_jax.libraries import pl
@@ -34,7 +34,8 @@ log = logging.getLogger(__name__)
 
 _BLOCK = 8192  # sets
 _NUMBERS = 2**31
-_CUT_SHARE = 0.01  # of a law of sizes, for a warning that the slots leave it out
+_MOST_PARTS = 32  # a set that is larger than the slots is drawn in parts
+_CUT_SHARE = 0.01  # of a law of sizes, for a warning that even so many leave it out
 _FAR = 6.0  # standardised, past which a diffusion from unit noise gives a place too few of the points
 
 
@@ -72,6 +73,7 @@ class Forecaster:
         self._sampler, self._run, self._history, self._key = sampler, run, history_of(run), typed_key(key)
         self._steps, self._given = sampler.checked_steps(steps), dict(given or {})
         self._seed, self._rows = np.asarray(jax.random.key_data(self._key)).tolist(), {}  # type: ignore[var-annotated]
+        self._most = _MOST_PARTS * run.summary.slots
         self._cut: set[int] = set()
         self._calendar = [one.name for one in run.covariates.columns if one.levels == CALENDAR.get(one.name)]
         if fixed := {name.strip().casefold() for name in self._given} & set(self._calendar):
@@ -109,9 +111,9 @@ class Forecaster:
             log.warning(message, len(unrecorded), first_day(min(unrecorded), self._run.config.data.every))
         if self._cut:
             log.warning(
-                "In %d period(s), such as %s, a set may well be larger than the model's %d slots, which none here is. "
-                "--config.data.slots sets those.",
-                *(len(self._cut), first_day(min(self._cut), self._run.config.data.every), self._run.summary.slots),
+                "In %d period(s), such as %s, a set may well be larger than %d points, which none here is. "
+                "More --config.data.slots raise that limit.",
+                *(len(self._cut), first_day(min(self._cut), self._run.config.data.every), self._most),
             )
 
     def _covariates(self, period: int) -> np.ndarray:
@@ -134,29 +136,40 @@ class Forecaster:
         rows = rows[(pick * len(rows)).astype(int)]
         distinct, which = np.unique(self._run.covariates.features(rows), axis=0, return_inverse=True)
         outlooks = self._history.outlooks(request.period, request.past, distinct)
-        laws, slots = Outlook.sizes(outlooks).astype(float), self._run.summary.slots
-        if chance_of_more(laws, slots).mean() > _CUT_SHARE:
-            self._cut.add(request.period)
-        laws = chances_within(laws, slots).cumsum(axis=1)
-        sizes = np.array([np.searchsorted(laws[at, :-1], one) for at, one in zip(which.ravel(), chance, strict=True)])
+        sizes = self._sizes(request.period, Outlook.sizes(outlooks).astype(float), which.ravel(), chance)
         return numbers, rows, sizes.astype(np.int32), np.hstack([distinct, outlooks]), which.ravel()
+
+    def _sizes(self, period: int, laws: np.ndarray, which: np.ndarray, chance: np.ndarray) -> np.ndarray:
+        """The quantiles `chance` of the laws `which`. Sizes past the slots are rare, and looked at only if drawn."""
+        slots = self._run.summary.slots
+        below = chances(laws, slots).cumsum(axis=1)
+        sizes = np.array([np.searchsorted(below[at], one) for at, one in zip(which, chance, strict=True)])
+        for at in np.unique(which[sizes > slots]):
+            own, rest = (sizes > slots) & (which == at), chances(laws[at], self._most)[slots + 1 :].cumsum()
+            sizes[own] += np.searchsorted(rest, rest[-1] * (chance[own] - below[at, -1]) / (1 - below[at, -1]))
+        if chance_of_more(laws, self._most).mean() > _CUT_SHARE:
+            self._cut.add(period)
+        return sizes
 
     def _drawn(self, requests: list[_Request], marks: bool) -> list[Forecast]:
         numbers, rows, sizes, distinct, which = zip(*map(self._settled, requests), strict=True)
         distinct, far = zip(*(Outlook.parted(one, len(self._run.coords), _FAR) for one in distinct), strict=True)
         features = np.concatenate([one[own] for one, own in zip(distinct, which, strict=True)])
-        every_number, every_size = np.concatenate(numbers), np.concatenate(sizes)
+        every_size = np.concatenate(sizes)
+        owner, part_numbers, part_sizes = _in_parts(np.concatenate(numbers), every_size, self._run.summary.slots)
+        features = features[owner]
         pending = self._sampler.programs.start(
-            of_size, self._key, every_number, self._steps, every_size, lambda at, _: (features[at], every_size[at])
+            of_size, self._key, part_numbers, self._steps, part_sizes, lambda at, _: (features[at], part_sizes[at])
         )
-        drawn = iter(self._sampler.decode(pending, standardised=True))
+        drawn = iter(split_rows(np.concatenate(self._sampler.decode(pending, standardised=True)), every_size))
         places = [
             self._decoded(one.past, [self._with_far(next(drawn), number, *gaussians) for number in own])
             for one, own, gaussians in zip(requests, numbers, far, strict=True)
         ]
         sets = list(itertools.chain(*places))
         if marks and self._run.marks.columns:
-            values = self._run.marks.decode(draw_marks(self._sampler, self._key, every_number, sets, features))
+            pieces = split_rows(np.concatenate(sets), part_sizes)
+            values = self._run.marks.decode(draw_marks(self._sampler, self._key, part_numbers, pieces, features))
             if self._run.marks.clock is not None and (every := self._run.config.data.every) == "month":
                 periods = np.repeat([one.period for one in requests], [own.sum() for own in sizes])
                 values[:, -1] %= 24 * days_in(periods, every)
@@ -201,6 +214,15 @@ class Forecaster:
                 past = request.past.then(self.fractions(forecast, row), places, terms / self._run.config.data.keep)
                 following.append(_Request(request.origin, request.period + 1, request.numbers[row : row + 1], past))
         return following
+
+
+def _in_parts(numbers: np.ndarray, sizes: np.ndarray, slots: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Of each part: its set, its number for the key, and its size. Most sets are one part."""
+    counts = np.maximum(-(-sizes // slots), 1)
+    owner = np.arange(len(sizes)).repeat(counts)
+    rank = np.arange(len(owner)) - (counts.cumsum() - counts)[owner]
+    part_sizes = (sizes[owner] + rank) // counts[owner]
+    return owner, (numbers[owner] + rank * (_NUMBERS // _MOST_PARTS)) % _NUMBERS, part_sizes.astype(np.int32)
 
 
 def _joined(drawn: list[Forecast]) -> Iterator[Forecast]:

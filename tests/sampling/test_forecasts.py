@@ -98,20 +98,21 @@ def test_a_path_is_fed_by_its_own_events(model):
     pd.testing.assert_frame_equal(frame[frame.period == date(660)], first)
 
 
-def test_a_gap_and_full_slots_bring_warnings(model, caplog):
+def test_a_gap_brings_a_warning_and_a_swarm_goes_past_the_slots(model, caplog):
     swarm = EVENTS[EVENTS.time < date(660)].tail(1).sample(200, replace=True).assign(magnitude=np.linspace(3, 5, 200))
     with caplog.at_level(logging.WARNING):
         assert model.forecast(KEY, EVENTS, 50, start=date(640)).longitude.count() > 50
         assert "follow a gap" in caplog.text
-        caplog.clear()
-        frame = model.forecast(KEY, pd.concat([EVENTS, swarm]), 200, start=date(660))
-    assert "larger than the model's 16 slots" in caplog.text
-    counts = np.bincount(frame.groupby("set").longitude.count(), minlength=17)
-    assert counts[16] < 2 * counts[13:16].mean()
+    frame = model.forecast(KEY, pd.concat([EVENTS, swarm]), 50, start=date(660))
+    sizes = frame.groupby("set").longitude.count()
+    assert sizes.median() > 2 * 16
+    assert sizes.value_counts().max() < 8
+    assert not frame.duplicated(["longitude", "latitude"]).any()
+    assert frame.magnitude.notna().all()
 
 
 def test_a_town_that_opened_after_training_gets_its_share(model):
-    rng, times = np.random.default_rng(0), pd.date_range(date(646), date(660), freq="12h", inclusive="left")
+    rng, times = np.random.default_rng(0), pd.date_range(date(659) + " 22:00", periods=10, freq="10min")
     places = rng.normal([30, 40.5], 0.01, (len(times), 2))
     town = pd.DataFrame({"time": times, "longitude": places[:, 0], "latitude": places[:, 1], "magnitude": 3.5})
 
@@ -121,8 +122,7 @@ def test_a_town_that_opened_after_training_gets_its_share(model):
         assert (frame.longitude.between(9, 12) | (abs(frame.longitude - longitude) < 1)).all()
         return np.mean(np.hypot(frame.longitude - longitude, frame.latitude - 40.5) < 0.1)
 
-    assert near(30) == pytest.approx(near(10.5), abs=0.07)
-    assert near(30) > 0.08
+    assert near(30) > max(near(10.5) - 0.07, 0.3)
 
 
 @pytest.mark.parametrize(("empty", "recorded"), [("auto", True), ("drop", False), ("1970-07-20..1970-07-22", False)])

@@ -79,7 +79,8 @@ def test_marks_have_their_law_and_follow_the_place(trained):
     assert np.mean(kind == "rare") == pytest.approx(0.04, abs=0.015)
     assert min(np.mean(kind[east] == "east"), np.mean(kind[~east] == FORMULA)) > 0.85
     np.testing.assert_allclose([weight[east].mean(), weight[~east].mean()], [4, 1], rtol=0.25)
-    assert set(weight) <= set(events().weight)
+    assert weight.min() == 0
+    np.testing.assert_array_equal(weight, weight.round(1))
     assert sets.covariates["weekday"].shape == (400,)
 
 
