@@ -35,6 +35,7 @@ from efdm_jax.tables.periods import first_day, moments_of, period_of
 from efdm_jax.tables.places import without_order
 from efdm_jax.tables.table import Table, find_files
 
+_NO_LABEL = r"(?i)^(\W*|(grand )?totals?)$"  # of a rule or a total below a table
 _MOST_DAYS = {"day": 1, "week": 7, "month": 31}
 
 
@@ -80,6 +81,7 @@ def gather(tables: Sequence[Table], options: ReadOptions) -> Collection:
     marker = np.zeros_like(grouped)
     if not options.time:  # a set whose only row has no coordinates is how an empty set is written
         marker = grouped & blanks.all(axis=1) & (np.bincount(group)[group] == 1)
+        marker &= np.append(False, ~rows.labels.str.contains(_NO_LABEL))[group]
     missing, usable = blanks.any(axis=1), grouped & readable
     found.count_dropped("no readable date" if options.time else "no set label", np.sum(~grouped))
     found.count_dropped("missing coordinate", np.sum(grouped & missing & ~marker))

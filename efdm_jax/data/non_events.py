@@ -13,7 +13,7 @@ import numpy as np
 
 from efdm_jax.data.collection import Collection
 from efdm_jax.data.placeholders import CODES
-from efdm_jax.data.rows import FLAGS, IDS, JOINT, ReadOptions, Rows
+from efdm_jax.data.rows import FIRST, FLAGS, IDS, JOINT, ReadOptions, Rows
 from efdm_jax.errors import EfdmError
 from efdm_jax.libraries import pl
 
@@ -21,6 +21,7 @@ _TRUTH = dict.fromkeys(["true", "t", "yes", "y", "1", "1.0"], True)
 _TRUTH |= dict.fromkeys(["false", "f", "no", "n", "0", "0.0"], False)
 _NO_SET = re.compile(r"(un|not|non?)[\W_]?(assigned|labell?ed|clustered|tracked|cell)|#?n/?a|<na>|nan|null|\\n")
 _PERHAPS_NO_SET = r"none|background|noise|unknown|missing|undefined|extracellular|outside|-|\?|-(1|99+)(\.0)?"
+_TOTAL = rf"(?i)(^|{JOINT})((grand |sub)?totals?|sum|mean|average|median|sd|min|max):?($|{JOINT})"
 _MOMENT = 60  # seconds, by which a revised catalogue may move an event
 
 
@@ -34,7 +35,7 @@ class Finding(NamedTuple):
 def set_aside(rows: Rows, usable: np.ndarray, options: ReadOptions, found: Collection) -> tuple[np.ndarray, np.ndarray]:
     """The rows that stay usable, and those that are left out but vouch for their set."""
     vouching, usable = np.zeros_like(usable), usable.copy()
-    rules = (_flagged, _repeated) if options.time else (_unassigned, _flagged, _padding, _repeated)
+    rules = (_flagged, _repeated) if options.time else (_totals, _unassigned, _flagged, _padding, _repeated)
     for rule in rules if options.outliers != "keep" else ():
         for unwanted, reason, plain, in_set in rule(rows, usable, options):
             if not (unwanted := unwanted & usable).any():
@@ -59,16 +60,29 @@ def _flagged(rows: Rows, usable: np.ndarray, options: ReadOptions) -> Iterator[F
             yield Finding(unwanted, f"flagged, as {name} is {str(bad).lower()}", plain)
 
 
+def _totals(rows: Rows, usable: np.ndarray, options: ReadOptions) -> Iterator[Finding]:
+    """One of a table's last rows, which alone has such a word as its label or in its first cell."""
+    ends = np.array([*(start for start, _ in rows.starts[1:]), len(usable)])
+    last = np.unique((ends[:, None] - np.arange(1, 6)).clip(0))
+    labels = rows.labels.gather(pl.Series(rows.keys[last] - 1, nan_to_null=True).cast(pl.Int64))
+    unwanted = np.zeros_like(usable)
+    for words in (labels, rows.beside[FIRST].gather(last) if FIRST in rows.beside else labels):
+        lone = words.to_frame("word").select(pl.len().over("word") <= len(ends)).to_series()
+        unwanted[last] |= (words.str.contains(_TOTAL) & lone).fill_null(False).to_numpy()
+    yield Finding(unwanted, "a total or a summary below the table", plain=True, in_set=False)
+
+
 def _unassigned(rows: Rows, usable: np.ndarray, options: ReadOptions) -> Iterator[Finding]:
     """Segmentations and clusterings put the rest under 0 or -1, which then far outgrows every set."""
     part = rows.labels.str.split(JOINT).list.last()  # an earlier part names a group, such as the treatment "none"
-    words = part.filter(part.str.contains(f"(?i)^({_NO_SET.pattern}|{_PERHAPS_NO_SET}|0)$")).unique().sort()
-    for label in words:
+    words = part.filter(part.str.contains(f"(?i)^({_NO_SET.pattern}|{_PERHAPS_NO_SET})$")).unique().sort().to_list()
+    odd = part.filter(~part.str.contains(r"\d")).unique().to_list()  # the one word among numbered labels
+    for label in dict.fromkeys([*words, *odd * (len(odd) == 1), *["0"] * ("0" in part)]):
         ranks, own = np.nan_to_num(rows.keys).astype(np.int64), (part == label).to_numpy()
         sizes, others = np.bincount(ranks[usable], minlength=len(part) + 1)[1:], part.filter(~own)
         large = len(others) >= 5 and np.median(sizes[own]) > 2 * sizes[~own].max()
         signed = label[-1].isdigit() and others.str.starts_with("-").any()
-        if len(others) and not signed and (label != "0" or (large and options.set)):
+        if len(others) and not signed and (label in words or (large and options.set)):
             country = label == "NA" and others.str.contains("^[A-Z]{2}$").all()
             plain = (_NO_SET.fullmatch(label.lower()) and not country) or (large and label.startswith("-"))
             yield Finding(np.append(False, own)[ranks], f"labelled {label}, so in no set", bool(plain), in_set=False)

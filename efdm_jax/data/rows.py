@@ -32,6 +32,7 @@ from efdm_jax.tables.table import Piece, Table, cells_as_text, folded
 from efdm_jax.tables.times import TimeReader
 
 JOINT = "\x1f"  # between the parts of a set's label
+FIRST = " first"  # the column in which a row of totals says so
 SHARED = ":shared"  # after --set: a label means the same set in every file
 # The folded names of the columns that bear on the others, though nobody asks for them.
 FLAGS = re.compile(
@@ -226,6 +227,7 @@ def _read(tables: Sequence[Table], options: ReadOptions, found: Collection) -> R
         others = []
         starts.append((found.rows, table.source))
         side = _beside(table, chosen) if options.screened else {}
+        side |= {FIRST: 0} if options.screened and not options.time and not table.coords and table.rows < 1e6 else {}
         for whole in _pieces(table, [*chosen, *side.values()], blank_row=by_file):
             piece = whole[: len(chosen)]
             keys = piece[len(extras) : -len(coords)]
@@ -300,6 +302,8 @@ def _pieces(table: Table, positions: list[int], blank_row: bool) -> Iterator[Pie
 
 
 def _ranks(labels: pl.Series) -> tuple[np.ndarray, pl.Series]:
-    distinct = labels.unique().drop_nulls().sort()
-    ranks = pl.int_range(1, len(distinct) + 1, eager=True)
-    return labels.replace_strict(distinct, ranks, default=None, return_dtype=pl.Float64).to_numpy(), distinct
+    """Labels that look the same are: an accent may be a character of its own, and a space may be a no-break one."""
+    written = labels.unique().drop_nulls()
+    plain = written.str.normalize("NFC").str.replace_all("\u00a0", " ", literal=True)
+    ranks = labels.replace_strict(written, plain.rank("dense"), default=None, return_dtype=pl.Float64)
+    return ranks.to_numpy(), plain.unique().sort()

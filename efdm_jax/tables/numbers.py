@@ -81,7 +81,12 @@ class NumberReader:
             angle, text = value.set(~written, None), text.set(written, None)
             note = f"Hemisphere letters, minutes and seconds in {self.source} were turned into signed degrees."
             self.notes += [note] * (written.any() and note not in self.notes)
-        text = text.str.replace_many(_ORNAMENTS).str.replace_all(r"(\d) (\d{3})", "$1$2").str.strip_chars()
+        text = (
+            text.str.replace_many(_ORNAMENTS)
+            .str.normalize("NFKC")
+            .str.replace_all(r"(\d) (\d{3})", "$1$2")
+            .str.strip_chars()
+        )
         point = text.set(~text.str.contains(_WITH_POINT), None).str.replace_all(",", "", literal=True)
         comma = text.set(~text.str.contains(_WITH_COMMA), None).str.replace_many({".": "", ",": "."})
         point, comma = point.cast(pl.Float64, strict=False), comma.cast(pl.Float64, strict=False)

@@ -200,12 +200,19 @@ def test_rows_of_no_set_form_none(label):
     assert (len(found.sets), found.dropped) == (8, {f"labelled {label}, so in no set": 9})
 
 
-@pytest.mark.parametrize("label", ["0", "background"])
+@pytest.mark.parametrize("label", ["0", "background", "Hintergrund"])
 def test_a_label_that_may_mean_no_set_stops(label):
     with pytest.raises(EfdmError, match=f"labelled {label}.*Row 17 of"):
         of_frame(cells(label, 9), set="cell")
     assert [len(of_frame(cells(label, 9), set="cell", outliers=way).sets) for way in ("drop", "keep")] == [8, 9]
     assert len(of_frame(cells("0", 3), set="cell").sets) == 9
+
+
+def test_a_total_or_a_rule_below_the_table_is_no_set(table):
+    found = read(table("set,x,y\nplot é,1,2\nplot\u00a0e\u0301,\uff13,4\nTotal,4,6\n```\n"))
+    assert sets_of(found) == [[[1, 2], [3, 4]]]
+    assert sets_of(read(table("id,set,x,y\n1,7,1,2\n2,7,3,4\nTotal,14,4,6\n"))) == [[[1, 2], [3, 4]]]
+    assert len(read(table("set,x\nRex,1\nMax,2\nMax,3\n")).places()) == 3
 
 
 @pytest.mark.parametrize(

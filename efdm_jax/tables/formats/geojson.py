@@ -54,10 +54,12 @@ def _records(document: Any) -> list[Any]:
 
 def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     """Members of members are named as in location.lat."""
-    if (kind := record.get("type")) in _GEOJSON_TYPES and ("coordinates" in record or "geometry" in record):
-        shape = record.get("geometry") if kind == "Feature" else record
+    feature = {"geometry", "properties"} <= record.keys() or record.get("type") == "Feature"
+    if feature or (record.get("type") in _GEOJSON_TYPES and "coordinates" in record):
+        shape = record.get("geometry") if feature else record
+        shape = shape and re.sub(r'"(-?[\d.]+)"', r"\1", json.dumps(shape))  # numbers may be in quotes
         own = {"id": record["id"]} if "id" in record else {}
-        return own | _flat(record.get("properties") or {}) | {prefix[:-1] or _SHAPE: shape and json.dumps(shape)}
+        return own | _flat(record.get("properties") or {}) | {prefix[:-1] or _SHAPE: shape}
     flat: dict[str, Any] = {}
     for name, value in record.items():
         flat |= _flat(value, f"{prefix}{name}.") if isinstance(value, dict) else {prefix + name: value}
