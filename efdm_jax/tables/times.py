@@ -24,7 +24,7 @@ _CLOCK_PARTS = (
     r"^[ t]?(?<hour>\d\d?)[:.]?(?<minute>\d\d)?[:.]?(?<second>\d\d)?(?:[.,]\d+)?\s?"
     r"(?:(?<half>[ap])\.?m\b\.?)?\s?(?<utc>z|utc|gmt)? ?(?:(?<hours>[+-]\d\d?):?(?<minutes>\d\d)?)?"
 )
-_ISO = r"^[0-9]{4}-[0-9]{2}-[0-9]{2}[ T][0-9]{2}:[0-9]{2}(:[0-9]{2}(\.[0-9]+)?)?(Z|[+-][0-9]{2}:[0-9]{2})?$"
+_FIXED = r"(?-u)^(\d{4}-\d\d-\d\d|\d\d[./]\d\d[./]\d{4})[ T]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:\d\d)?$"
 _INTERVAL = r"^(\d{4}(?:-\d\d(?:-\d\d)?|\d{4})(?:[T ][\d:.,]+ ?(?:Z|[+-][\d:]+)?)?) ?(?:/|--) ?[\dPT].*"
 _BARE_CLOCK = r"^(\d{6,8}|\d+[-/.]\d\d?[-/.]\d+)[ _-](\d{4}|\d{6})(\.\d+)?( ?(?:Z|UTC))?$"
 _RARE = re.compile(r"^\d{4}[-\d][^/]*(/|--)|^[-/.\d]{6,}[ _-]\d{4}")  # what is left of either without a plain clock
@@ -58,7 +58,7 @@ class TimeReader:
             len(parts) == 2 and bool(parts[0].count()) and parts[0].str.contains(r"^(1[5-9]|20)\d\d$").all()
         )
         text, clock = (_joined(parts), None) if self._in_parts else (parts[0], (*parts, None)[1])
-        plain = text.str.contains(_ISO).all()  # which is then cut up by position, much faster
+        plain = text.str.contains(_FIXED).all()  # which is then cut up by position, much faster
         number = pl.repeat(None, len(text), dtype=pl.Float64, eager=True) if plain else _as_number(text)
         words = text.set(number.is_not_null(), None)
         written = words.str.head(10) if plain else _without_clock(words)
