@@ -168,6 +168,8 @@ def _read(sets: Any, config: str, window: Any, network: Any, **given: Any) -> tu
         if found is None:
             raise EfdmError('With the data of a config, name the window as overrides={"data.window": FILE}.')
         found.window = Window.of(window, found)
+        if isinstance(window, str | os.PathLike):
+            resolved.data.window = os.fspath(window)
     domain = DOMAINS.find(resolved.domain)
     return domain, resolved, domain.read(resolved, found)
 

@@ -15,6 +15,7 @@ from efdm_jax.domains import DOMAINS, Scoring
 from efdm_jax.errors import EfdmError
 from efdm_jax.libraries import pl
 from efdm_jax.networks.protocol import Network
+from efdm_jax.runs.overwriting import check_outputs
 from efdm_jax.runs.storage import RunDirectory, Trained, pretrained_directory
 from efdm_jax.sampling.batches import BatchSampler
 from efdm_jax.sampling.conditional import Conditioning
@@ -24,7 +25,7 @@ from efdm_jax.sampling.forecasts import Forecaster
 from efdm_jax.sampling.pure import pure_sampler
 from efdm_jax.sets import PointSets, SetList, typed_rows
 from efdm_jax.tables.attributes import Column
-from efdm_jax.tables.files import write_text
+from efdm_jax.tables.files import local_path, write_text
 from efdm_jax.tables.formats.frames import as_frame
 from efdm_jax.tables.samples import Generated, as_table
 
@@ -193,6 +194,9 @@ class Model:
             samples: Sets, or a file of them, to be scored in the place of new ones.
             report: A file to write the page to.
         """
+        if report is not None:
+            read = [samples] if isinstance(samples, str | os.PathLike) else []
+            check_outputs([local_path(report)], read, [(self._trained.run, None)], but=["report.html"])
         given: Path | SetList | None = None
         if isinstance(samples, str | os.PathLike):
             given = Path(samples).expanduser()

@@ -26,6 +26,7 @@ from efdm_jax.methods.protocol import DataSummary
 from efdm_jax.networks.protocol import Network, TakesPoints, traits_of
 from efdm_jax.runs.budget import affordable_buckets
 from efdm_jax.runs.choosing import choose, choose_beside
+from efdm_jax.runs.overwriting import file_digests
 from efdm_jax.runs.pasts import fit_history
 from efdm_jax.runs.privacy import without_rows
 from efdm_jax.runs.run import Run, network_of
@@ -128,6 +129,7 @@ def summarise(
     finest = min(finest_scale(sets, reference), _FINEST_FOR_POINTS if "points.size" in chosen else np.inf)
 
     account = describe(found, dataset.keep)
+    account["files"] = file_digests(config.data)
     notes = _decisions(dataset, space, found.coords, remark) + _on_the_density(reference)
     if reason:
         notes.append(f"{reason} An option such as --config=events:small picks a size of the point transformer.")

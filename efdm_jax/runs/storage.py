@@ -34,7 +34,7 @@ from efdm_jax.runs.own_network import check_given
 from efdm_jax.runs.privacy import upgraded
 from efdm_jax.runs.run import Run
 from efdm_jax.tables.attributes import Column
-from efdm_jax.tables.files import remove_scratch, replacing, write_json
+from efdm_jax.tables.files import local_path, remove_scratch, replacing, write_json
 from efdm_jax.training.checkpoints import Checkpoints
 from efdm_jax.training.history import Record, read_history, write_history
 
@@ -59,7 +59,7 @@ class Trained:
 
 class RunDirectory:
     def __init__(self, path: Path, network: Network | None = None) -> None:
-        self.path, self._network = path.expanduser(), network
+        self.path, self._network = local_path(path), network
         self.checkpoints = Checkpoints(self.path / "checkpoints")
         self.log = self.path / "log.jsonl"
         self._record = self.path / "run.json"

@@ -5,6 +5,7 @@ import os
 import shutil
 from pathlib import Path
 
+import jax
 import pytest
 
 import efdm_jax
@@ -170,3 +171,18 @@ def test_remote_addresses_are_told_from_local_names():
             local_path(address)
     for name in ("C:/runs", "12:30/run", "try:/run", "gs", "gs:1", "runs/gs:/a", "~nobody-at-all.csv"):
         assert local_path(name) == Path(name)
+
+
+def test_the_library_refuses_them_too(project):
+    Path("events.csv").write_text("set,x,y\n" + "".join(f"{at % 30},{at / 7},{at % 11}\n" for at in range(150)))
+    Path("area.json").write_text('{"type": "Polygon", "coordinates": [[[-1, -1], [40, -1], [-1, 40], [-1, -1]]]}')
+    sets = [[[at % 7, at % 5], [at / 9, 1]] for at in range(30)]
+    for name, options in (
+        ("events.csv", {"overrides": {"data.files": ["events.csv"]}}),
+        ("area.json", {"sets": sets, "window": "area.json"}),
+    ):
+        setup = efdm_jax.prepare(config="events:idm", steps=1, **options)
+        with pytest.raises(EfdmError, match="trained on"):
+            setup.model(setup.init(jax.random.key(0))).evaluate(report=Path(name).rename(f"moved-{name}"))
+    with pytest.raises(EfdmError, match="remote address"):
+        RunDirectory(Path("gs://bucket/run"))
