@@ -77,7 +77,7 @@ def _first_plan(run: Run) -> Plan:
     if not run.config.train.replay:
         return Plan(run, fresh=True, new_stage=True)
     model = RunDirectory(Path(run.config.train.replay), run.own_network).read_run()
-    if model.fingerprint != run.fingerprint or model.summary.slots != run.summary.slots or not model.stages:
+    if model.fingerprint != run.fingerprint or model.config.data.slots != run.config.data.slots or not model.stages:
         raise EfdmError(f"{run.config.train.replay} was not trained on this data. Repeat its command, with --replay.")
     run.stages, run.knots, run.buckets = model.stages, model.knots, model.buckets
     return Plan(run, fresh=True, new_stage=False)

@@ -34,12 +34,13 @@ from efdm_jax.networks.neighbours import WithNeighbours
 from efdm_jax.networks.protocol import Network, Params, PointShape, TakesPoints, traits_of
 from efdm_jax.registry import Registry
 from efdm_jax.sets import SetList
-from efdm_jax.tables.attributes import TYPE, Column
+from efdm_jax.tables.attributes import CALENDAR, TYPE, Column
 from efdm_jax.tables.columns import geographic_axes
 from efdm_jax.training.capacity import capacity
 from efdm_jax.training.schedule import Knot, Schedule
 
 _PAIRS_PER_SLOT = 64
+_MONTH_DAYS = np.array([31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31])
 
 
 @dataclasses.dataclass
@@ -135,6 +136,15 @@ class Run:
             return points
         written = self.as_written(points)
         return self.joined(self.window.confine(written, lambda moved: self.as_written(snap(self.joined(moved)))))
+
+    def within_month(self, marks: Any, covariates: Any, xp: Any = np) -> Any:
+        """Times past the end of a set's month, where a covariate says which it is, go round to its start."""
+        days = np.array([column.days for column in self.marks.columns])
+        months = [at for at, column in enumerate(self.covariates.columns) if column.levels == CALENDAR["month"]]
+        if not months or days.max() < _MONTH_DAYS.max():
+            return marks
+        hours = 24 * xp.asarray(_MONTH_DAYS)[xp.nan_to_num(covariates[..., months[:1]]).astype(int)]
+        return xp.where((days > 0) & (marks >= hours), marks - hours, marks)
 
     @property
     def degrees(self) -> tuple[int, int] | None:

@@ -120,7 +120,10 @@ class ConditionalSampler:
         channels = draw_marks(
             self._sampler, key, start, sets, settings.features, known if len(observed) else None, passed
         )
-        values = marks.decode(channels) if late is None else marks.decode_after(channels, late, seen.hour or 0)
+        if late is None:
+            values = self._run.within_month(marks.decode(channels), settings.values.repeat(sizes, axis=0))
+        else:
+            values = marks.decode_after(channels, late, seen.hour or 0)
         return split_rows(np.hstack([places, values]), sizes)
 
 

@@ -47,7 +47,8 @@ def pure_sampler(
             channels = marks_of(
                 run, params, key, run.marker.steps, len(mask), PointSets(points, mask, None, blank, features), blank > 0
             )
-            marks = _by_name(run.marks.columns, run.marks.decode(channels))
+            values = run.within_month(run.marks.decode(channels), jnp.asarray(conditions.rows)[row], jnp)
+            marks = _by_name(run.marks.columns, values)
             types = marks.pop(run.marks.columns[-1].name) if run.types else None
         covariates = _by_name(run.covariates.columns, jnp.asarray(conditions.rows)[row])
         return PointSets(_in_units(run, points, offset, bounds), mask, types, marks or None, covariates or None)

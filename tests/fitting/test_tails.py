@@ -9,11 +9,14 @@ from efdm_jax.data.collection import from_sets
 from efdm_jax.data.dataset import Dataset
 from efdm_jax.diffusion.counts import around, chances_within
 from efdm_jax.diffusion.reference import Reference, size_law
+from efdm_jax.fitting.covariates import Covariates
 from efdm_jax.fitting.marks import Marks
 from efdm_jax.fitting.reference import fit_sizes
 from efdm_jax.fitting.tails import chances_past_largest
 from efdm_jax.runs.planning import event_slots
-from efdm_jax.tables.attributes import Column
+from efdm_jax.runs.storage import RunDirectory
+from efdm_jax.tables.attributes import CALENDAR, Column
+from tests import SAVED
 
 
 def law_of(sizes, config="events"):
@@ -96,3 +99,12 @@ def test_times_stay_in_their_period(rng, days):
     hours = drawn(rng, (4 * 24 * days * rng.beta(3, 3, 200)).astype(int) / 4, Column("hour", days=days))
     assert 0 <= hours.min() <= hours.max() < 24 * days
     assert np.all(4 * hours % 1 == 0)
+
+
+def test_a_time_stays_in_the_month_of_its_set():
+    run = RunDirectory(SAVED / "v4-far").read_run()
+    run.marks = Marks((Column("fare"), Column("hour", days=31)))
+    run.covariates = Covariates((Column("month", CALENDAR["month"]),))
+    january_february_april = np.array([[0.0], [1], [3]])
+    marks = run.within_month(np.full((3, 2), 730.0), january_february_april)
+    assert marks.tolist() == [[730, 730], [730, 730 - 28 * 24], [730, 730 - 30 * 24]]
