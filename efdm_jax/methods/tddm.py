@@ -15,7 +15,7 @@ from jax.scipy.stats import norm
 from efdm_jax.diffusion import jumps
 from efdm_jax.diffusion.forward import diffuse, scales
 from efdm_jax.diffusion.reference import size_law
-from efdm_jax.diffusion.samplers import ancestral_step
+from efdm_jax.field.samplers import ancestral_step
 from efdm_jax.methods import masked
 from efdm_jax.methods.inputs import size_hats, weighted_input
 from efdm_jax.methods.protocol import DataSummary, Frames, Sample
