@@ -6,7 +6,6 @@ The names in `__all__` are the public interface. The submodules are for reading 
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from efdm_jax import aliases
 from efdm_jax.errors import EfdmError
 
 if TYPE_CHECKING:
@@ -37,8 +36,6 @@ __all__ = [
 _HOMES = {"Model": "model", "load": "model", "PointSets": "sets", "FieldTransformer": "networks.field"}
 _HOMES |= dict.fromkeys(["Setup", "fit", "prepare", "register"], "core")
 _HOMES |= dict.fromkeys(["NetworkInput", "NetworkOutput"], "networks.protocol")
-
-aliases.install()
 
 
 def __getattr__(name: str) -> Any:

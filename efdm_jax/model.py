@@ -10,7 +10,6 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from efdm_jax.aliases import former_names
 from efdm_jax.domains import DOMAINS, Scoring
 from efdm_jax.errors import EfdmError
 from efdm_jax.libraries import pl
@@ -257,6 +256,3 @@ def _checked(key: Any) -> jax.Array:
     if not isinstance(key, jax.Array | np.ndarray):
         raise EfdmError(f"The first argument must be a JAX key, such as jax.random.key(0), but is {key!r}.")
     return key  # type: ignore[return-value]
-
-
-__getattr__ = former_names(__name__)

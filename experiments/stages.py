@@ -14,10 +14,9 @@ from ml_collections import ConfigDict
 
 from efdm_jax import cli
 from efdm_jax.configs import settings, synthetic
-from efdm_jax.diffusion.existence import clean_logit, presence_evidence
-from efdm_jax.diffusion.forward import scales
 from efdm_jax.diffusion.reference import presence_log_odds
 from efdm_jax.errors import unknown
+from efdm_jax.field.process import clean_logit, presence_evidence, scales
 from efdm_jax.methods import METHODS
 from efdm_jax.methods.efdm import Efdm, SlotEstimate
 from efdm_jax.networks.protocol import Params

@@ -1,6 +1,5 @@
-"""What earlier releases saved, and what programs written for them import. test_docs.py runs their snippets."""
+"""What earlier releases saved."""
 
-import importlib
 import json
 import shutil
 
@@ -14,7 +13,7 @@ from efdm_jax.configs.settings import flatten
 from efdm_jax.runs import session
 from efdm_jax.runs.storage import RunDirectory
 from efdm_jax.sets import typed_sets
-from tests import ROOT, SAVED
+from tests import SAVED
 from tests.make_saved_runs import ATTRIBUTES, events
 from tests.test_model import assert_same_sets
 
@@ -37,31 +36,6 @@ def test_a_saved_run_gives_the_same_forecast():
     ours = efdm_jax.load(SAVED / "v3-history").forecast(KEY, events(), 6)
     theirs = pd.read_csv(SAVED / "v3-history/expected_forecast.csv")
     pd.testing.assert_frame_equal(ours, theirs, check_dtype=False, atol=0.02, rtol=0.02)
-
-
-def test_every_module_path_still_imports():
-    for name in (ROOT / "tests/release_98d94a1/modules.txt").read_text().split():
-        assert importlib.import_module(name).__name__.startswith("efdm_jax")
-    with pytest.raises(ModuleNotFoundError):
-        importlib.import_module("efdm_jax.metrics.never")
-
-
-@pytest.mark.parametrize(
-    "path",
-    """diffusion.samplers:SAMPLERS networks:NETWORKS methods:METHODS data.sources:SOURCES networks.latent:View
-    networks.latent:Reading methods.protocol:Problem methods.protocol:Path methods.protocol:Network
-    data.collection:Collection storage:FORMAT_VERSION methods.efdm_paper:PaperEfdm metrics.statistics:set_statistics
-    data.summary:fit_mixture sampling:Sampler evaluation:evaluate model:fit data.samples:read_samples""".split(),  # noqa: SIM905
-)
-def test_names_that_the_docs_showed_are_still_there(path):
-    module, name = path.split(":")
-    assert getattr(importlib.import_module(f"efdm_jax.{module}"), name) is not None
-
-
-def test_every_former_name_leads_somewhere():
-    for module, names in efdm_jax.aliases._NAMES.items():
-        find = efdm_jax.aliases.former_names(f"efdm_jax.{module}")
-        assert None not in map(find, names)
 
 
 @pytest.mark.parametrize("name", ["v1-default", "v1-molecules", "v2-attributes"])

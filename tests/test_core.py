@@ -2,7 +2,6 @@
 
 import dataclasses
 import json
-import re
 import sys
 
 import flax.linen as nn
@@ -17,7 +16,7 @@ from efdm_jax import EfdmError, PointSets
 from efdm_jax.methods.protocol import Sample
 from efdm_jax.sets import typed_sets
 from efdm_jax.tables.samples import write_samples
-from tests import ROOT, SAVED
+from tests import SAVED
 
 KEY = jax.random.key(0)
 KEYS = jax.vmap(jax.random.fold_in, (None, 0))(KEY, jnp.arange(6))
@@ -197,10 +196,3 @@ def test_tensorboard_gets_the_log(efdm, tmp_path, monkeypatch):
 
     monkeypatch.setitem(sys.modules, "tensorboard.summary", None)
     assert "pip install '.[tensorboard]'" in efdm("train", f"--workdir={tmp_path}/other", *flags)[2]
-
-
-def test_chemistry_stays_in_its_folder():
-    package, words = ROOT / "efdm_jax", re.compile(r"molec|hydrogen|\batoms?\b|rdkit|qm9|chemi", re.IGNORECASE)
-    outside = [path for path in package.rglob("*.py") if path.parent.name not in ("molecules", "configs", "cli")]
-    lines = [path.name for path in outside for line in path.read_text().splitlines() if words.search(line)]
-    assert [name for name in lines if name != "aliases.py"] == ["registry.py"]

@@ -1,4 +1,4 @@
-"""The examples, and every code block of the README and the docs, today's and those of release 98d94a1.
+"""The examples, and every code block of the README and the docs.
 
 All run at a tiny size, on made-up files. A shell runs each block with the commands only noted down; they are then
 carried out here, where compiled code is shared. Installs, make and the experiments are only checked.
@@ -40,15 +40,6 @@ SMALLER[r"box\(0, 0, 1, 1\)"] = "box(-4, 55, -3, 57)"
 
 def blocks(page):
     return re.findall(r"^```(\w*)\n(.*?)^```$", page.read_text(), re.DOTALL | re.MULTILINE)
-
-
-# A former page all of whose blocks are still in today's would only run twice.
-TODAY = "".join(page.read_text() for page in PAGES)
-FORMER_PAGES = [
-    page
-    for page in sorted(ROOT.glob("tests/release_98d94a1/*.txt"))
-    if any(block not in TODAY for _, block in blocks(page))
-]
 
 
 @pytest.fixture
@@ -113,14 +104,7 @@ def run_shell(block, efdm):
 
 
 @pytest.mark.usefixtures("tiny")
-@pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, marks=[pytest.mark.slow] * (page not in PAGES), id=page.name)
-        for page in PAGES + FORMER_PAGES
-        if blocks(page)
-    ],
-)
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_the_code_blocks_run(page, names, efdm):
     for language, block in blocks(page):
         assert language in ("sh", "python")

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 
-from efdm_jax.aliases import former_names
 from efdm_jax.data.collection import SPLITS, Collection, split_rows
 from efdm_jax.data.coverage import is_partial, recorded_periods, refuse_stray_dates
 from efdm_jax.data.non_events import set_aside
@@ -204,6 +203,3 @@ def read_samples(path: Path, coords: Sequence[str]) -> SetList:
         reasons = ", ".join(f"{reason}: {count:,}" for reason, count in found.dropped.items())
         raise EfdmError(f"{path} has rows that cannot be scored ({reasons}). Mend or remove them.")
     return found.sets
-
-
-__getattr__ = former_names(__name__)

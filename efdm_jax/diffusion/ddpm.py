@@ -5,8 +5,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 
-from efdm_jax.diffusion.forward import diffuse, scales
-from efdm_jax.diffusion.schedules import linear_beta_log_snr
+from efdm_jax.field.process import diffuse, linear_beta_log_snr, scales
 from efdm_jax.shapes import Array, Float
 
 NoisePredictor = Callable[[Array, Array], Array]

@@ -8,12 +8,6 @@ import jax.numpy as jnp
 from efdm_jax.shapes import Array, Float
 
 
-def linear_beta_log_snr(steps: int, beta_first: float, beta_last: float) -> Float[Array, " steps"]:
-    """Log-SNR at t = 1..T of the DDPM chain whose beta_t rises linearly."""
-    log_alpha_bar = jnp.cumsum(jnp.log1p(-jnp.linspace(beta_first, beta_last, steps)))
-    return log_alpha_bar - jnp.log(-jnp.expm1(log_alpha_bar))
-
-
 def tapered_log_snr(fraction: Array, low: float, high: float, knee: float, taper: float) -> Array:
     """Map [0, 1] to [low, high], with density 1 below `knee` and `taper` above it.
 
@@ -21,12 +15,6 @@ def tapered_log_snr(fraction: Array, low: float, high: float, knee: float, taper
     """
     below, above = knee - low, (high - knee) * taper
     return jnp.interp(fraction, jnp.array([0.0, below / (below + above), 1.0]), jnp.array([low, knee, high]))
-
-
-def logistic_log_snr(fraction: Array, low: Array | float, high: float, centre: float, width: float) -> Array:
-    """Map [0, 1] to [low, high] by the quantiles of a logistic law, cut off at both ends."""
-    first, last = (jax.nn.sigmoid((end - centre) / width) for end in (low, high))
-    return jnp.clip(centre + width * jax.scipy.special.logit(first + fraction * (last - first)), low, high)
 
 
 def angular_grid(

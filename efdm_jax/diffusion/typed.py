@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from efdm_jax.diffusion.forward import scales
+from efdm_jax.field.process import scales
 from efdm_jax.sets import PointSets
 from efdm_jax.shapes import Array, Float, Int
 

@@ -25,6 +25,7 @@ from efdm_jax.field.process import (
     Points,
     State,
     chain_log_snr,
+    clean_logit,
     copied_padding,
     diffuse,
     logistic_log_snr,
@@ -83,7 +84,7 @@ class Process:
 DEFAULT = Process(schedule=partial(logistic_log_snr, low=-10.0, high=11.0, centre=1.0, width=3.0))
 PAPER = Process(
     schedule=partial(chain_log_snr, steps=1000, beta_first=1e-4, beta_last=0.02),
-    logit=math.log(0.997 / 0.003),
+    logit=clean_logit(0.003),
     padding=copied_padding,
     error=noise_error,
     logit_spread=1.0,

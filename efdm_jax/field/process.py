@@ -4,6 +4,7 @@ One Gaussian diffusion noises both. Levels of noise are given as log-SNR = ln(al
 paper's alpha-bar_t.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -36,6 +37,11 @@ def diffuse(key: Array, clean: Float[Array, "slots channels"], log_snr: Array) -
     alpha, sigma = scales(log_snr)
     noise = jax.random.normal(key, clean.shape)
     return Noised(alpha * clean + sigma * noise, noise)
+
+
+def clean_logit(epsilon: float) -> float:
+    """L = logit(1 - epsilon): the paper clips the degree of presence to [epsilon, 1 - epsilon]."""
+    return math.log1p(-epsilon) - math.log(epsilon)
 
 
 def to_slots(points: Points, mask: Mask, padding: Points, logit: Array | float) -> State:

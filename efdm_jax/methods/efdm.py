@@ -8,12 +8,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from efdm_jax.aliases import former_names
-from efdm_jax.diffusion.existence import copied_padding, noise_padding, to_slots
-from efdm_jax.diffusion.forward import diffuse, scales
 from efdm_jax.diffusion.samplers import SAMPLERS
 from efdm_jax.diffusion.schedules import tapered_log_snr
 from efdm_jax.errors import EfdmError
+from efdm_jax.field.process import copied_padding, diffuse, noise_padding, scales, to_slots
 from efdm_jax.methods.fddm import Fddm
 from efdm_jax.methods.inputs import existence_input
 from efdm_jax.methods.protocol import DataSummary, Frames, Sample
@@ -123,6 +121,3 @@ class Efdm:
     def forward(self, key: Array, clean: PointSets, log_snrs: Array) -> Frames:
         padding_key, noise_key = jax.random.split(key)
         return forward_path(noise_key, self._clean_state(padding_key, clean), log_snrs)
-
-
-__getattr__ = former_names(__name__)

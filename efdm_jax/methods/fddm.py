@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from efdm_jax.diffusion.forward import diffuse
 from efdm_jax.diffusion.reference import draw_sites
 from efdm_jax.diffusion.regions import Known, left_open, random_known
 from efdm_jax.diffusion.samplers import SAMPLERS, from_noise
-from efdm_jax.diffusion.schedules import logistic_log_snr, tapered_log_snr
+from efdm_jax.diffusion.schedules import tapered_log_snr
+from efdm_jax.field.process import diffuse, logistic_log_snr
 from efdm_jax.methods import masked
 from efdm_jax.methods.inputs import known_features, weighted_input
 from efdm_jax.methods.matching import matched_points

@@ -4,8 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from efdm_jax.diffusion.existence import presence_evidence
-from efdm_jax.diffusion.forward import scales
 from efdm_jax.diffusion.reference import (
     Reference,
     component_lines,
@@ -15,6 +13,7 @@ from efdm_jax.diffusion.reference import (
     responsibilities,
 )
 from efdm_jax.diffusion.regions import Known, left_open
+from efdm_jax.field.process import presence_evidence, scales
 from efdm_jax.methods.protocol import DataSummary
 from efdm_jax.networks.precision import exact
 from efdm_jax.networks.protocol import Anchors, NetworkInput

@@ -13,10 +13,9 @@ import numpy as np
 import optax
 from jax.scipy.stats import norm
 
-from efdm_jax.diffusion.forward import diffuse, scales
 from efdm_jax.diffusion.samplers import from_noise
-from efdm_jax.diffusion.schedules import logistic_log_snr
 from efdm_jax.diffusion.typed import class_evidence
+from efdm_jax.field.process import diffuse, logistic_log_snr, scales
 from efdm_jax.networks.protocol import Network, Params
 from efdm_jax.sets import PointSets
 from efdm_jax.shapes import Array, Bool, Float

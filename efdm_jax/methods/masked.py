@@ -3,9 +3,9 @@
 import jax
 import jax.numpy as jnp
 
-from efdm_jax.diffusion.forward import diffuse, scales
 from efdm_jax.diffusion.jumps import Deletion, time_at
-from efdm_jax.diffusion.samplers import Solution
+from efdm_jax.field.process import diffuse, scales
+from efdm_jax.field.samplers import Solution
 from efdm_jax.methods.protocol import DataSummary, Frames, Sample
 from efdm_jax.sets import PointSets
 from efdm_jax.shapes import Array, Bool, Float

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from efdm_jax.diffusion.forward import scales
+from efdm_jax.field.process import scales
 from efdm_jax.networks.patches import curve_order
 from efdm_jax.shapes import Array, Bool, Float
 

@@ -4,7 +4,6 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
-from efdm_jax.aliases import former_names
 from efdm_jax.diffusion.reference import Reference
 from efdm_jax.diffusion.typed import Typing
 from efdm_jax.errors import EfdmError
@@ -100,6 +99,3 @@ class SizeFirst(Protocol):
 
 def fewest_steps(method: Method) -> int:
     return method.fewest_steps if isinstance(method, NeedsSteps) else 1
-
-
-__getattr__ = former_names(__name__)

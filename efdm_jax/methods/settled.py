@@ -11,9 +11,8 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 
-from efdm_jax.diffusion.existence import presence_evidence
-from efdm_jax.diffusion.forward import diffuse, scales
 from efdm_jax.diffusion.reference import presence_log_odds, size_law
+from efdm_jax.field.process import diffuse, presence_evidence, scales
 from efdm_jax.methods.efdm import Efdm
 from efdm_jax.methods.fddm import Fddm
 from efdm_jax.methods.protocol import DataSummary, Frames, Method, Sample

@@ -3,11 +3,16 @@
 import jax
 import jax.numpy as jnp
 
-from efdm_jax.diffusion.existence import from_slots
-from efdm_jax.diffusion.forward import diffuse
-from efdm_jax.diffusion.samplers import Solution
+from efdm_jax.field.process import diffuse
+from efdm_jax.field.samplers import Solution
 from efdm_jax.methods.protocol import Frames, Sample
+from efdm_jax.sets import PointSets
 from efdm_jax.shapes import Array
+
+
+def from_slots(key: Array, state: Array) -> PointSets:
+    """Keep slot i with probability e_i = sigmoid(u_i)."""
+    return PointSets(state[:, :-1], jax.random.bernoulli(key, jax.nn.sigmoid(state[:, -1])))
 
 
 def decode(key: Array, solution: Solution, log_snrs: Array) -> Sample:

@@ -13,8 +13,8 @@ import numpy as np
 from jax.scipy.stats import norm
 
 from efdm_jax.diffusion import jumps
-from efdm_jax.diffusion.forward import diffuse, scales
 from efdm_jax.diffusion.reference import size_law
+from efdm_jax.field.process import diffuse, scales
 from efdm_jax.field.samplers import ancestral_step
 from efdm_jax.methods import masked
 from efdm_jax.methods.inputs import size_hats, weighted_input

@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from efdm_jax.diffusion.forward import diffuse, scales
-from efdm_jax.diffusion.schedules import logistic_log_snr
 from efdm_jax.diffusion.typed import Typing, class_evidence, classes_of, from_classes, trait_codes
+from efdm_jax.field.process import diffuse, logistic_log_snr, scales
 from efdm_jax.field.samplers import ancestral_step
 from efdm_jax.methods.protocol import DataSummary, Frames, Sample
 from efdm_jax.networks.protocol import Network, Params

@@ -10,8 +10,7 @@ import numpy as np
 from jax.scipy.stats import norm
 
 from efdm_jax.diffusion import jumps
-from efdm_jax.diffusion.forward import diffuse, scales
-from efdm_jax.diffusion.schedules import logistic_log_snr
+from efdm_jax.field.process import diffuse, logistic_log_snr, scales
 from efdm_jax.methods.masked import jump_forward
 from efdm_jax.methods.protocol import Frames, Sample
 from efdm_jax.methods.typed import ended

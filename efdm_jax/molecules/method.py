@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from efdm_jax.diffusion.forward import diffuse, scales
-from efdm_jax.diffusion.samplers import multistep
 from efdm_jax.errors import EfdmError
+from efdm_jax.field.process import diffuse, scales
+from efdm_jax.field.samplers import multistep
 from efdm_jax.methods.protocol import DataSummary, Frames, Sample
 from efdm_jax.methods.typed import TypedEfdm
 from efdm_jax.molecules import hydrogens

@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from efdm_jax.diffusion.forward import diffuse, scales
-from efdm_jax.diffusion.schedules import logistic_log_snr
 from efdm_jax.diffusion.typed import class_evidence
+from efdm_jax.field.process import diffuse, logistic_log_snr, scales
 from efdm_jax.methods.protocol import Frames, Sample
 from efdm_jax.methods.typed import TypedEfdm, ended
 from efdm_jax.molecules import requests

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from efdm_jax.diffusion.forward import scales
+from efdm_jax.field.process import scales
 from efdm_jax.shapes import Array, Float
 
 _FOR_CLASSES = 1 / 3  # of the gain. With more, the classes fool the prediction instead of meeting it.

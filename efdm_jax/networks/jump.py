@@ -9,7 +9,6 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from efdm_jax.aliases import former_names
 from efdm_jax.networks.latent import LatentTransformer
 from efdm_jax.networks.points import PointTransformer, slot_cost
 from efdm_jax.networks.protocol import NetworkInput, PointShape, Traits
@@ -109,6 +108,3 @@ class LatentJumpTransformer(nn.Module):
             centre + 0.3 * shift + (0.8 + 0.3 * follow) * offsets + 0.3 * own[:, :dim],
             nn.softplus(widen + own[:, dim:-1] - 0.5) + _LEAST_DEVIATION,
         )
-
-
-__getattr__ = former_names(__name__)

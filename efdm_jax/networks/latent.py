@@ -14,7 +14,6 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from efdm_jax.aliases import former_names
 from efdm_jax.networks.points import PointTransformer
 from efdm_jax.networks.precision import exact
 from efdm_jax.networks.protocol import NetworkInput, NetworkOutput, PointShape, Traits
@@ -204,6 +203,3 @@ class LatentTransformer(nn.Module):
         points = (mixed[:dim] + mixed[dim:-1] * inputs.x) / mixed[-1]
         points += anchors.detail[:dim] + anchors.detail[dim:-1] * inputs.x
         return points, jnp.log(mixed[-1] / (anchors.weights @ (base + urn * counts)))
-
-
-__getattr__ = former_names(__name__)

@@ -8,9 +8,11 @@ import pytest
 from scipy import special, stats
 
 from efdm_jax.configs import synthetic
-from efdm_jax.diffusion import existence, reference
-from efdm_jax.diffusion.forward import diffuse, scales
-from efdm_jax.diffusion.schedules import linear_beta_log_snr, tapered_log_snr
+from efdm_jax.diffusion import reference
+from efdm_jax.diffusion.schedules import tapered_log_snr
+from efdm_jax.field import process
+from efdm_jax.field.process import diffuse, linear_beta_log_snr, scales
+from efdm_jax.methods.slots import from_slots
 
 KEY = jax.random.key(0)
 
@@ -47,30 +49,30 @@ def test_taper_thins_the_noise_levels_above_the_knee():
     np.testing.assert_allclose(np.histogram(levels, 4, (-10, 10))[0], [5000, 5000, 2500, 2500], atol=2)
 
 
-@pytest.mark.parametrize("padding", [existence.copied_padding, existence.noise_padding])
+@pytest.mark.parametrize("padding", [process.copied_padding, process.noise_padding])
 @pytest.mark.parametrize("dim", [1, 3])
 @pytest.mark.parametrize("members", [[], [4], [0, 2, 5], range(6)])
 def test_a_set_survives_the_trip_through_slots(rng, padding, dim, members):
     mask = np.isin(np.arange(6), members)
     points = np.where(mask[:, None], rng.normal(size=(6, dim)), np.nan).astype(np.float32)
-    state = existence.to_slots(points, mask, padding(KEY, jnp.asarray(points), mask), existence.clean_logit(1e-9))
+    state = process.to_slots(points, mask, padding(KEY, jnp.asarray(points), mask), process.clean_logit(1e-9))
     assert np.isfinite(state).all()
-    back = existence.from_slots(KEY, state)
+    back = from_slots(KEY, state)
     np.testing.assert_array_equal(back.mask, mask)
     np.testing.assert_array_equal(back.points[mask], points[mask])
 
 
 def test_copied_padding_draws_evenly_from_the_observed_points():
     mask = np.isin(np.arange(3000), [7, 8, 2000])
-    values, counts = np.unique(existence.copied_padding(KEY, jnp.arange(3000.0)[:, None], mask), return_counts=True)
+    values, counts = np.unique(process.copied_padding(KEY, jnp.arange(3000.0)[:, None], mask), return_counts=True)
     assert values.tolist() == [7, 8, 2000]
     assert stats.chisquare(counts).pvalue > 0.01
 
 
 def test_decoding_is_bernoulli_in_the_sigmoid():
-    assert existence.clean_logit(0.3) == pytest.approx(special.logit(0.7))
+    assert process.clean_logit(0.3) == pytest.approx(special.logit(0.7))
     state = jnp.tile(jnp.array([0.0, special.logit(0.3)]), (20000, 1))
-    assert float(existence.from_slots(KEY, state).mask.mean()) == pytest.approx(0.3, abs=0.01)
+    assert float(from_slots(KEY, state).mask.mean()) == pytest.approx(0.3, abs=0.01)
 
 
 REFERENCE = reference.Reference(
@@ -88,7 +90,7 @@ def test_presence_posterior_matches_enumeration(rng):
     patterns = np.array(list(itertools.product([0, 1], repeat=6)))
     prior = sum(w * np.prod(np.where(patterns, p, 1 - p), axis=1) for p, w in [(0.1, 0.3), (0.8, 0.7)])
     posterior = prior * stats.norm.pdf(u, alpha * logit * (2 * patterns - 1), sigma).prod(axis=1)
-    evidence = existence.presence_evidence(jnp.asarray(u), alpha, sigma, logit)
+    evidence = process.presence_evidence(jnp.asarray(u), alpha, sigma, logit)
     ours = jax.nn.sigmoid(evidence + reference.presence_log_odds(REFERENCE, evidence))
     np.testing.assert_allclose(ours, posterior @ patterns / posterior.sum(), rtol=1e-4)
 
@@ -107,6 +109,6 @@ def test_the_last_level_of_the_papers_chain_hides_the_size():
     config = synthetic.get_config("paper")
     method, slots = config.method, config.data.slots
     last = linear_beta_log_snr(method.timesteps, method.beta_first, method.beta_last)[-1]
-    clean = existence.clean_logit(method.epsilon) * jnp.where(jnp.arange(slots) < jnp.array([[20], [slots]]), 1, -1)
+    clean = process.clean_logit(method.epsilon) * jnp.where(jnp.arange(slots) < jnp.array([[20], [slots]]), 1, -1)
     few, many = (diffuse(KEY, jnp.tile(u, (500, 1)), last)[0].mean(axis=1) for u in clean)
     assert 0 < many.mean() - few.mean() < 0.25 * few.std()

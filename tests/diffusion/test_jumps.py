@@ -9,8 +9,8 @@ import pytest
 from scipy import integrate, special, stats
 
 from efdm_jax.diffusion import jumps
-from efdm_jax.diffusion.forward import scales
 from efdm_jax.diffusion.jumps import Deletion
+from efdm_jax.field.process import scales
 
 # The sizes 1..29 of the QM9 training molecules, and 1..400 of the synthetic sets.
 QM9_COUNTS = [0, 0, 1, 4, 5, 9, 16, 49, 124, 362, 807, 1689, 3060, 5136, 7796, 10644, 13025, 13364, 13832, 9482, 9970]

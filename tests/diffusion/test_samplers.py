@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from efdm_jax.diffusion.forward import scales
-from efdm_jax.diffusion.samplers import ancestral, angular, from_noise, multistep
-from efdm_jax.diffusion.schedules import linear_beta_log_snr
+from efdm_jax.diffusion.samplers import from_noise
+from efdm_jax.field.process import linear_beta_log_snr, scales
+from efdm_jax.field.samplers import ancestral, angular, multistep
 
 KEY = jax.random.key(0)
 CHAIN = linear_beta_log_snr(1000, 1e-4, 0.02)[::-1]

@@ -15,7 +15,7 @@ from efdm_jax.configs.settings import override
 from efdm_jax.data.collection import from_sets
 from efdm_jax.data.split import split_sets
 from efdm_jax.diffusion import jumps
-from efdm_jax.diffusion.forward import scales
+from efdm_jax.field.process import scales
 from efdm_jax.networks.jump import JumpOutput
 from efdm_jax.runs.planning import plan_run
 from efdm_jax.sampling.batches import BatchSampler

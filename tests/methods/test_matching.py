@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.special import softmax
 
-from efdm_jax.diffusion.forward import scales
+from efdm_jax.field.process import scales
 from efdm_jax.methods.matching import matched_points
 
 KEY = jax.random.key(0)

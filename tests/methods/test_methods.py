@@ -10,7 +10,7 @@ from efdm_jax.configs import find_config
 from efdm_jax.configs.settings import check, override
 from efdm_jax.data.collection import from_sets
 from efdm_jax.data.split import split_sets
-from efdm_jax.diffusion.forward import scales
+from efdm_jax.field.process import scales
 from efdm_jax.runs.planning import plan_run
 from efdm_jax.sets import PointSets
 

@@ -11,9 +11,8 @@ from scipy.spatial.distance import pdist, squareform
 from scipy.special import softmax
 
 import efdm_jax
-from efdm_jax.diffusion.forward import scales
-from efdm_jax.diffusion.schedules import logistic_log_snr
 from efdm_jax.diffusion.typed import Typing, class_evidence, logit_codes, trait_codes
+from efdm_jax.field.process import logistic_log_snr, scales
 from efdm_jax.methods.typed import TypedEfdm
 from efdm_jax.networks.pairwise import Pairwise
 from efdm_jax.sets import typed_sets

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from efdm_jax.diffusion.ddpm import Chain
-from efdm_jax.diffusion.existence import clean_logit, copied_padding, from_slots, to_slots
-from efdm_jax.diffusion.forward import diffuse
 from efdm_jax.diffusion.samplers import SAMPLERS
+from efdm_jax.field.process import clean_logit, copied_padding, diffuse, to_slots
 from efdm_jax.methods.protocol import DataSummary, Frames, Sample
+from efdm_jax.methods.slots import from_slots
 from efdm_jax.networks.protocol import Network, Params
 from efdm_jax.sets import PointSets
 from efdm_jax.shapes import Array

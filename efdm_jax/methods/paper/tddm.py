@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from efdm_jax.diffusion import jumps
-from efdm_jax.diffusion.forward import diffuse, scales
+from efdm_jax.field.process import diffuse, scales
 from efdm_jax.methods import masked
 from efdm_jax.methods.protocol import DataSummary, Frames, Sample
 from efdm_jax.networks.jump import JumpOutput

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from efdm_jax.diffusion.existence import copied_padding
 from efdm_jax.diffusion.typed import classes_of, from_classes, logit_codes
+from efdm_jax.field.process import copied_padding
 from efdm_jax.methods.paper.efdm import PaperEfdm
 from efdm_jax.methods.protocol import DataSummary, Frames, Method, Sample, fewest_steps
 from efdm_jax.networks.protocol import Network, Params
