@@ -7,7 +7,6 @@ process.py has the forward process, samplers.py the reverse ones, and steering.p
 """
 
 import dataclasses
-import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
