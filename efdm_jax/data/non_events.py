@@ -53,7 +53,7 @@ def set_aside(rows: Rows, usable: np.ndarray, options: ReadOptions, found: Colle
 
 def _flagged(rows: Rows, usable: np.ndarray, options: ReadOptions) -> Iterator[Finding]:
     for name, cells in rows.beside.items():
-        if (match := FLAGS.fullmatch(name)) and (text := cells.str.to_lowercase()).is_in([*_TRUTH, "na"]).all():
+        if (match := FLAGS.fullmatch(name)) and (text := cells.str.to_lowercase()).is_in([*_TRUTH, "na", "nan"]).all():
             bad = bool(match["bad"] or match["perhaps_bad"])
             unwanted = text.is_in([word for word, truth in _TRUTH.items() if truth == bad]).fill_null(False).to_numpy()
             plain = bool(match["good"] or match["bad"]) and not unwanted[usable].all()

@@ -20,15 +20,24 @@ def into_one_plane(rows: Rows, found: Collection) -> None:
     """The points are changed in place."""
     degrees = geographic_axes(found.coords)
     for name, cells in rows.beside.items():
-        if degrees and HEMISPHERES.fullmatch(name):
+        if degrees and HEMISPHERES.fullmatch(name) and not re.search("band|letter", name):
             letters = cells.str.to_uppercase().str.extract(r"^([NSEW])(ORTH|OUTH|AST|EST)?$")
             for axis, letter in zip(degrees, "WS", strict=True):
                 if (far := (letters == letter).fill_null(False).to_numpy()).any():
                     rows.points[far, axis] = -np.abs(rows.points[far, axis])
                     found.notes.append(f"{found.coords[axis]} is negative where {name} says {letter}.")
-        elif not degrees and SYSTEMS.fullmatch(name) and cells.drop_nulls().n_unique() > 1 and len(found.coords) > 1:
-            _to_degrees(rows.points, name, cells, found)
+        elif not degrees and SYSTEMS.fullmatch(name) and len(found.coords) > 1:
+            if (cells := _with_band(cells, rows)).drop_nulls().n_unique() > 1:
+                _to_degrees(rows.points, name, cells, found)
             degrees = geographic_axes(found.coords)
+
+
+def _with_band(zones: pl.Series, rows: Rows) -> pl.Series:
+    """A zone's letter may have a column of its own. M is a southern band, as S need not be."""
+    for name in filter(HEMISPHERES.fullmatch, rows.beside) if zones.str.contains(r"^\d\d?$").all() else ():
+        if (letters := rows.beside[name].str.to_uppercase()).str.contains("^([C-X]|NORTH|SOUTH)$").all():
+            return zones + letters.str.head(1).replace({} if re.search("band|letter", name) else {"S": "M"})
+    return zones
 
 
 def _to_degrees(points: np.ndarray, name: str, cells: pl.Series, found: Collection) -> None:

@@ -42,8 +42,12 @@ FLAGS = re.compile(
 IDS = re.compile(
     r"(event|ev|record|occurrence|gbif|obs|observation|trip|ride|incident|report|case|public|global|unique|uu|gu)?-?(id|identifier)|uniquekey"
 )
-HEMISPHERES = re.compile(r"n\W?s|e\W?w|(lat.*|lon.*)?hemi.*|l(at|on).*(dir\w*|ns|ew|ref)|gpsl.*ref")
-SYSTEMS = re.compile(r"(utm|grid)?\W?zone(id|number)?|utm|epsg(code)?|srid|[cs]rs|projection|coord(inate)?sys(tem)?")
+HEMISPHERES = re.compile(
+    r"n\W?s|e\W?w|(lat.*|lon.*|utm)?hemi.*|(utm|zone|utmzone|lat\w*)(band|letter)|band|l(at|on).*(dir\w*|ns|ew|ref)|gpsl.*ref"
+)
+SYSTEMS = re.compile(
+    r"(utm|grid)?\W?zone(id|no|nr|num(ber)?)?|utm|epsg(code)?|srid|[cs]rs|projection|coord(inate)?sys(tem)?"
+)
 
 
 @dataclasses.dataclass(frozen=True)

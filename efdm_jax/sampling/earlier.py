@@ -97,6 +97,8 @@ def periods_to_forecast(run: Run, timeline: GivenTimeline, start: Any, end: Any)
     earliest, latest = np.floor(timeline.moments[[0, -1]]).astype(int).tolist()
     partial, empty = is_partial(timeline.moments, last=True), timeline.empty or run.config.data.empty
     first = latest + (not partial) if start is None else period_at(start, every, "--from")
+    if partial and start is None:
+        log.warning("The events end within the %s of %s, so that is the one forecast.", every, first_day(first, every))
     last = first if end is None else period_at(end, every, "--to")
     if last < first:
         raise EfdmError(f"--to is before the first {every} to forecast, that of {first_day(first, every)}.")

@@ -148,6 +148,11 @@ def test_rows_in_different_systems_are_moved_to_degrees(column, labels, codes, l
     np.testing.assert_allclose(found.sets[0], places, atol=1e-6)
 
 
+def test_one_zone_on_both_sides_of_the_equator_is_two_systems():
+    columns = {"set": [1, 1], "zone": [36, 36], "hemisphere": ["N", "S"], "x": [5e5, 5e5], "y": [110530, 9889470]}
+    np.testing.assert_allclose(of_frame(columns).sets[0], [[33, 1], [33, -1]], atol=1e-4)
+
+
 def test_zones_with_no_hemisphere_stop_and_other_zones_are_left_alone():
     with pytest.raises(EfdmError, match="different zones"):
         of_frame({"set": [1, 1], "zone": [32, 33], "x": [7e5, 3e5], "y": [5e6, 5e6]})
@@ -174,6 +179,12 @@ BLOCKS = {
 def test_padding_is_no_point(tmp_path, rng, form):
     np.savez(tmp_path / "a.npz", **BLOCKS[form](block := rng.normal(size=(5, 6, 3))))
     assert sets_of(read(tmp_path / "a.npz")) == [one[:size].tolist() for one, size in zip(block, SIZES, strict=True)]
+
+
+def test_an_array_that_may_be_a_mask_stops(tmp_path, rng):
+    np.savez(tmp_path / "a.npz", pts=rng.normal(size=(5, 6, 2)), m=REAL.astype("u1"))
+    with pytest.raises(EfdmError, match="m may be a mask"):
+        read(tmp_path / "a.npz")
 
 
 def test_points_that_really_lie_at_the_origin_stay(rng):

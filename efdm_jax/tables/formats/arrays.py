@@ -23,7 +23,8 @@ from efdm_jax.tables.table import Table, cell_text, whole_table
 
 _PLACES = re.compile(r"(?i)points?|pos(itions?)?|coord(inate)?s?|locations?|xyz?")
 _MASK = re.compile(r"(?i)(\w+_)?(masks?|valid(ity)?|pad(ding|ded)?|present|exists?|active|real)")
-_SIZES = re.compile(r"(?i)(\w+_)?(size|length|len|count)s?|n|(n_|num)\w+|npoints|nparticles|multiplicity")
+_LABELS = re.compile(r"(?i)type|label|kind|class|mark|species")
+_SIZES = re.compile(r"(?i)(\w+_)?(size|length|len|count)s?|n|(n_|num|np)\w+|multiplicity")
 
 
 def npz_table(member: Member) -> Table:
@@ -84,6 +85,7 @@ def _unpadded(arrays: dict[str, np.ndarray], blocks: list[str]) -> dict[str, np.
     if points.shape[2] > 2 and np.unique(last).tolist() == [0, 1] and (np.diff(last) <= 0).all() and last[:, 0].any():
         points, mask = points[..., :-1], last == 1  # the mask is the last feature
     blank = ~np.nan_to_num(points - points[..., :1] * (points.shape[2] > 1)).any(axis=-1)
+    unmasked = mask.all() and not any(_MASK.search(name) or _SIZES.fullmatch(name) for name in arrays)
     for name, array in list(arrays.items()):
         if array.shape == shape[:1] and _SIZES.fullmatch(name):
             mask &= np.arange(shape[1]) < arrays.pop(name)[:, None]
@@ -91,8 +93,8 @@ def _unpadded(arrays: dict[str, np.ndarray], blocks: list[str]) -> dict[str, np.
             given = arrays.pop(name).reshape(shape) != 0
             pads = given.any() and blank[given].all() and not blank[~given].all()  # some libraries mark the padding
             mask &= ~given if pads or ("pad" in name.lower() and not blank[~given].all()) else given
-        elif array.shape == shape and array.dtype == bool:
-            raise ValueError(f"{name} may be a mask; if so, name it `mask`, and if not, save it as numbers")
+        elif array.shape == shape and unmasked and np.isin(array, (0, 1)).all() and not _LABELS.search(name):
+            raise ValueError(f"{name} may be a mask; if so, name it `mask`, and if not, `labels`")
     others = {name: one[mask] if one.shape == shape else one for name, one in arrays.items()}
     return others | {"points": points[mask], "sizes": mask.sum(axis=1)}
 

@@ -13,7 +13,7 @@ from efdm_jax.tables.table import MISSING, PIECE_ROWS, Piece, folded, from_text
 Row = list[str]
 TOP_ROWS = 200  # among which the header is looked for
 _LOOK_AHEAD = 20
-_UNIT = re.compile(r"\W*1(/[^\W\d].*|0\^.*)?\W*")  # as against a value
+_UNIT = re.compile(r"\W*1(/[^\W\d].*|0\^.*|e-?\d+ .*)?\W*")  # as against a value
 _BLANKS = ("", "nan", "inf", "-inf", *MISSING)
 _VALUE = re.compile(r"""[\s"'(\[]*([-+\u2212]?[.,]?\d|[NSEW] ?\d+[.°]|SRID=|(MULTI)?POINT ?[ZM]* ?\()""")
 
