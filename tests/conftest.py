@@ -27,6 +27,30 @@ if importlib.util.find_spec("hypothesis"):
     settings.load_profile("quick")
 
 
+# Those that a GPU's image lacks. Where one is not installed, the tests that turn out to need it are skipped.
+_EXTRA = "polars shapely pyproj python_calamine pyogrio geopandas xlsxwriter rdkit qm9pack matplotlib hypothesis csep"
+_ABSENT = [name for name in (*_EXTRA.split(), "tensorboard") if not importlib.util.find_spec(name)]
+
+
+def _skip_if_lacking(report, text):
+    for name in _ABSENT:
+        if report.failed and f"No module named '{name}'" in text:
+            report.outcome, report.longrepr = "skipped", (report.fspath, 0, f"It needs {name}.")
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    report = yield
+    return _skip_if_lacking(report, report.longreprtext)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    return _skip_if_lacking(report, report.longreprtext + report.capstderr)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _share_compiled_code(tmp_path_factory):
     """Compiling takes most of the suite's time, and many tests build the same model."""
