@@ -103,7 +103,7 @@ class Events:
 
     def read(self, config: ConfigDict, given: Collection | None = None) -> Collection:
         found = given or read_source(config.data)
-        clean(found, config.data.bounds, config.data.outliers, "" if found.window else config.data.window)
+        clean(found, config.data.bounds, "" if found.window else config.data.window)
         if found.types:
             if TYPE in (*found.coords, *(column.name for column in found.marks + found.covariates)):
                 raise EfdmError(f"Samples of typed sets have a column named {TYPE!r}. Give yours another name.")

@@ -153,6 +153,7 @@ class Model:
         start: str | datetime.date | None = None,
         end: str | datetime.date | None = None,
         horizon: int = 1,
+        empty: str = "",
         given: Mapping[str, Any] | None = None,
         steps: int | None = None,
         geometry: bool = False,
@@ -163,10 +164,11 @@ class Model:
             events: A frame or a file, with the columns of training.
             start, end: Dates in the first and the last period. By default there is one, that after the last event.
             horizon: For how many periods each set goes on, fed by its own events.
+            empty: As `--empty`, for these events. By default it is the run's own.
             given, steps, geometry: As for `sample_frame`.
         """
         run, forecaster = self._trained.run, Forecaster(self._sampler, _checked(key), steps, given)
-        origins = periods_to_forecast(run, timeline := read_earlier(run, events), start, end)
+        origins = periods_to_forecast(run, timeline := read_earlier(run, events, empty), start, end)
         tables = [
             one.table(run, len(origins) > 1 and horizon > 1) for one in forecaster(timeline, origins, num, horizon)
         ]

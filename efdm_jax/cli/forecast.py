@@ -24,6 +24,7 @@ def define_flags(values: flags.FlagValues) -> None:
     flags.DEFINE_string("out", None, "The file to write, in any format of `efdm sample`.", required=True, **into)
     flags.DEFINE_string("from", None, "A date in the first period (default: the one after the last row).", **into)
     flags.DEFINE_string("to", None, "A date in the last period (default: the first).", **into)
+    flags.DEFINE_string("empty", "", "keep, drop, or the dates of missing records (default: the run's own).", **into)
     flags.DEFINE_integer("horizon", 1, "For how many periods each set goes on, fed by its own events.", 1, **into)
     flags.DEFINE_integer("num", 1000, "How many sets for each period.", 1, **into)
     flags.DEFINE_integer("seed", 0, "The same seed gives the same sets.", 0, 2**32 - 1, **into)
@@ -53,7 +54,7 @@ def main(values: flags.FlagValues, settings: list[str]) -> None:
     folder, out, page = local_path(values.workdir), local_path(values.out), values.report and local_path(values.report)
     trained = from_first(lambda: RunDirectory(folder).read_trained(with_data=False))
     run, key = trained.run, jax.random.key(values.seed)
-    timeline = from_first(lambda: read_earlier(run, values.data))
+    timeline = from_first(lambda: read_earlier(run, values.data, values.empty))
     origins = periods_to_forecast(run, timeline, values["from"].value, values.to)
     zone = from_first(lambda: zone_of(run, values.data, timeline)) if values.csep else "UTC"
     files = csep_files(out, run, zone, origins) if values.csep else {}

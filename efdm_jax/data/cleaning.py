@@ -12,7 +12,7 @@ from efdm_jax.errors import EfdmError
 from efdm_jax.sets import sizes_of
 
 
-def clean(found: Collection, bounds: Sequence[float], outliers: str, window: Any = "") -> None:
+def clean(found: Collection, bounds: Sequence[float], window: Any = "") -> None:
     """The window is a file or a shapely geometry."""
     points = found.places()
     if not len(points):

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from efdm_jax.data.timeline import Timeline
+from efdm_jax.data.timeline import GivenTimeline
 from efdm_jax.errors import EfdmError
 from efdm_jax.libraries import pl
 from efdm_jax.runs.run import Run
@@ -44,7 +44,7 @@ def csep_columns(run: Run) -> dict[str, int]:
     )
 
 
-def zone_of(run: Run, events: Any, timeline: Timeline) -> Zone:
+def zone_of(run: Run, events: Any, timeline: GivenTimeline) -> Zone:
     """That of the periods. With no --timezone they are cut as the times are written, so it is those times' offset."""
     if zone := run.config.data.timezone.split(",")[-1].strip():
         return zone
@@ -52,7 +52,7 @@ def zone_of(run: Run, events: Any, timeline: Timeline) -> Zone:
     config.data.timezone = "UTC"
     written, universal = (
         _clock(np.floor(one.moments).astype(int), one.moments % 1, config.data.every)
-        for one in (timeline, read_earlier(dataclasses.replace(run, config=config), events))
+        for one in (timeline, read_earlier(dataclasses.replace(run, config=config), events, timeline.empty))
     )
     if len(written) != len(universal) or np.ptp((written - universal).astype(int)) > 2:
         raise EfdmError(

@@ -90,7 +90,7 @@ def test_bounds_go_by_the_coordinates_alone(rng):
     sets, fares = [rng.random((50, 2)) for _ in range(4)], rng.random((4, 50))
     fares[0, 0], sets[1][0] = 1e9, 1e9
     found = from_arrays(sets, {"fare": fares, "zone:category": np.ones((4, 50))}, {"sky": ["wet", None, "dry", "wet"]})
-    clean(found, (0, 0, 1, 1), "drop")
+    clean(found, (0, 0, 1, 1))
     assert found.dropped == {"outside the bounds": 1}
     assert found.sets[0][0, 2] == 1e9
     assert found.marks[1] == Column("zone", ("1",))

@@ -138,6 +138,7 @@ def test_earlier_events_stay_however_far_and_a_new_gap_stops(model):
     holed = EVENTS[(EVENTS.time < date(660)) | (EVENTS.time >= date(695))]
     with pytest.raises(EfdmError, match=f"no row from {date(660)} to {date(694)}"):
         periods_to_forecast(run, read_earlier(run, holed), None, None)
+    assert set(model.forecast(KEY, holed, 2, empty="drop").period) == {date(DAYS)}
     assert len(periods_to_forecast(run, timeline := read_earlier(run, holed, "drop"), None, None)) == 1
     assert not Records(timeline, run.config.data).before(int(timeline.moments[-1]) + 1, 10)[5:].any()
 

@@ -172,7 +172,7 @@ def test_a_window_is_moved_to_the_system_of_the_points(tmp_path, suffix, points_
     window = geopandas.GeoDataFrame(geometry=[shapely.box(-4, 55, -2, 57)], crs=4326).to_crs(window_in)
     if suffix != "frame":
         WRITERS[suffix](window, window := tmp_path / f"area.{suffix}")
-    clean(found := read_events([str(tmp_path / "a.gpkg")], ReadOptions(set="t")), (), "drop", window)
+    clean(found := read_events([str(tmp_path / "a.gpkg")], ReadOptions(set="t")), (), window)
     assert found.dropped == {"outside the window": 1}
     assert ("was transformed" in str(found.notes)) == (points_in != window_in)
 
@@ -180,7 +180,7 @@ def test_a_window_is_moved_to_the_system_of_the_points(tmp_path, suffix, points_
 def test_layers_are_chosen_as_sheets_are(tmp_path):
     geoframe(4326).to_file(path := tmp_path / "a.gpkg", layer="events")
     geopandas.GeoDataFrame(geometry=[shapely.box(-4, 55, -2, 57)], crs=4326).to_file(path, layer="area")
-    clean(found := read_events([str(path)], ReadOptions(set="t")), (), "drop", str(path))
+    clean(found := read_events([str(path)], ReadOptions(set="t")), (), str(path))
     assert (len(found.places()), "(layer area)" in found.warnings[0]) == (2, True)
 
 
