@@ -75,7 +75,7 @@ class Model:
         formula: str | None = None,
         fragment: Any = None,
     ) -> PointSets:
-        """Draw `num` sets, as float64 NumPy arrays in the data's units. Set i depends only on `key` and i.
+        """Draw `num` sets, as float64 NumPy arrays in the data's units. Set i depends only on `key`, i and rounding.
 
         Args:
             steps: The number of solver steps, by default that of the model's config.

@@ -27,7 +27,7 @@ def define_flags(values: flags.FlagValues) -> None:
     flags.DEFINE_string("empty", "", "keep, drop, or the dates of missing records (default: the run's own).", **into)
     flags.DEFINE_integer("horizon", 1, "For how many periods each set goes on, fed by its own events.", 1, **into)
     flags.DEFINE_integer("num", 1000, "How many sets for each period.", 1, **into)
-    flags.DEFINE_integer("seed", 0, "The same seed gives the same sets.", 0, 2**32 - 1, **into)
+    flags.DEFINE_integer("seed", 0, "On a CPU, it repeats the sets.", 0, 2**32 - 1, **into)
     flags.DEFINE_integer("steps", None, "Solver steps (default: the run's own).", 1, **into)
     flags.DEFINE_multi_string("given", None, "Values of covariates, as in rain=5. Others are drawn", **into)
     flags.DEFINE_bool(

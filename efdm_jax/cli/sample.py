@@ -37,7 +37,7 @@ def define_flags(values: flags.FlagValues) -> None:
         flag_values=values,
     )
     flags.DEFINE_integer("num", 1000, "How many sets.", lower_bound=1, flag_values=values)
-    flags.DEFINE_integer("seed", 0, "The same seed gives the same sets.", 0, 2**32 - 1, flag_values=values)
+    flags.DEFINE_integer("seed", 0, "On a CPU, it repeats the sets.", 0, 2**32 - 1, flag_values=values)
     flags.DEFINE_integer("steps", None, "Solver steps (default: the run's own).", lower_bound=1, flag_values=values)
     flags.DEFINE_string(
         "size", None, "The points in each set: a number, or a range as in 100..150.", flag_values=values
