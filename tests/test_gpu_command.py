@@ -6,8 +6,11 @@ import sys
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import pytest
 
 from experiments.gpu.arithmetic import operations
+from experiments.gpu.checks import compared
 from tests import ROOT
 
 
@@ -25,3 +28,10 @@ def test_a_part_that_is_stopped_is_recorded_and_the_rest_go_on(tmp_path):
     assert subprocess.run(command, cwd=ROOT).returncode == 1
     statuses = {name: part["status"] for name, part in json.loads(out.read_text())["parts"].items()}
     assert statuses == {"large": "passed"} | dict.fromkeys(["device", "check-paper", "qm9"], "out of time")
+
+
+@pytest.mark.parametrize(("factor", "fails"), [(1.01, False), (1.5, True), (np.nan, True)])
+def test_a_device_that_differs_from_the_cpu_fails_its_check(tmp_path, factor, fails):
+    np.savez(tmp_path / "check-a-cpu.npz", samples=np.ones((3, 4)))
+    np.savez(tmp_path / "check-a-device.npz", samples=factor * np.ones((3, 4)))
+    assert (compared("check-a", tmp_path).get("status") == "failed") == fails

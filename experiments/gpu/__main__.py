@@ -22,7 +22,7 @@ from absl import app, flags
 
 from efdm_jax.tables.files import write_json
 from efdm_jax.training.cores import usable_cores
-from experiments.gpu.checks import KINDS
+from experiments.gpu.checks import KINDS, compared
 from experiments.gpu.targets import against_targets
 from experiments.runner import ONLY, ROOT, chosen
 
@@ -47,16 +47,17 @@ class Results:
     def set(self, part: str, facts: dict[str, Any]) -> None:
         with self._lock:
             self.parts[part] = dict(facts)
-            summary = {"rehearsal": REHEARSE.value, "targets": against_targets(self.parts), "parts": self.parts}
-            write_json(self._path, summary)
+            targets = {} if REHEARSE.value else against_targets(self.parts)
+            write_json(self._path, {"rehearsal": REHEARSE.value, "targets": targets, "parts": self.parts})
 
 
-def run(results: Results, part: str, folder: Path, deadline: float, *sides: dict[str, str]) -> None:
-    """A process for each of the `sides`, in its environment. Each prints its facts as lines of JSON."""
-    facts, began = {"status": "running"}, time.monotonic()
-    for side in sides:
-        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(folder / "compiled")} | side
-        command = [*_PYTHON, "experiments.gpu.part", part, str(folder), *["tiny"] * REHEARSE.value]
+def run(results: Results, part: str, folder: Path, deadline: float, sides: dict[str, dict[str, str]]) -> None:
+    """A process for each of the `sides`, by its name and in its environment. They run side by side."""
+    facts: dict[str, Any] = {"status": "running"}
+
+    def one_side(name: str) -> None:
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": str(folder / "compiled")} | sides[name]
+        command = [*_PYTHON, "experiments.gpu.part", name, str(folder), *["tiny"] * REHEARSE.value]
         with (
             tempfile.TemporaryFile("w+") as errors,
             subprocess.Popen(command, cwd=ROOT, env=environment, stdout=subprocess.PIPE, stderr=errors) as process,
@@ -64,39 +65,47 @@ def run(results: Results, part: str, folder: Path, deadline: float, *sides: dict
             (timer := threading.Timer(deadline - time.monotonic(), process.kill)).start()
             for line in process.stdout:
                 if line.startswith(b"{"):
-                    facts |= json.loads(line, parse_constant=str)
+                    facts.update(json.loads(line, parse_constant=str))
                     results.set(part, facts)
             process.wait()
             timer.cancel()
             if process.returncode:
                 errors.seek(0)
-                late = time.monotonic() >= deadline
-                facts["status"] = "out of time" if late else "failed"
-                facts |= {"exit": process.returncode, "log": errors.read()[-3000:].splitlines()}
-                break
-    else:
-        facts["status"] = "passed"
+                status = "out of time" if time.monotonic() >= deadline else "failed"
+                facts.update(status=status, process=name, exit=process.returncode, log=errors.read().splitlines()[-30:])
+
+    began = time.monotonic()
+    with ThreadPoolExecutor(len(sides)) as pool:
+        list(pool.map(one_side, sides))
+    if facts["status"] == "running":
+        facts |= {"status": "passed"} | (compared(part, folder) if part in CHECKS else {})
     results.set(part, facts | {"seconds": round(time.monotonic() - began, 1)})
     print(f"{part}: {facts['status']} after {time.monotonic() - began:.0f} s", *facts.get("log", [])[-1:], flush=True)
 
 
 def main(_: list[str]) -> int:
     parts, results = chosen(CHECKS + RATES), Results(Path(OUT.value), keep=bool(ONLY.value))
+    parts = [part for part in parts if part != "huge" or ONLY.value or REHEARSE.value]  # it would not fit the time
     whole, device = 86_400.0 if REHEARSE.value else 60 * MINUTES.value, _REHEARSED if REHEARSE.value else {}
     end = time.monotonic() + whole
     with tempfile.TemporaryDirectory() as scratch:
-        run(results, "device", folder := Path(scratch), end, device)
+        run(results, "device", folder := Path(scratch), end, {"device": device})
         if results.parts["device"].get("platform", "cpu") == "cpu" and not (REHEARSE.value or ONLY.value):
             raise app.UsageError(f"JAX finds no GPU; see {OUT.value}. To try this command on a CPU, add --rehearse.")
 
         # The checks are not timed, and mostly compile, so they share the device.
         deadline = end if ONLY.value else time.monotonic() + _CHECKS_SHARE * whole
-        sides = _SIDE_BY_SIDE | _ON_THE_CPU, _SIDE_BY_SIDE | device
-        with ThreadPoolExecutor(usable_cores()) as pool:
-            list(pool.map(lambda part: run(results, part, folder, deadline, *sides), filter(CHECKS.count, parts)))
+
+        def check(part: str) -> None:
+            sides = {f"{part}-cpu": _SIDE_BY_SIDE | _ON_THE_CPU, f"{part}-device": _SIDE_BY_SIDE | device}
+            run(results, part, folder, deadline, sides)
+
+        with ThreadPoolExecutor(max(usable_cores() // 2, 1)) as pool:
+            list(pool.map(check, filter(CHECKS.count, parts)))
         for part in filter(RATES.count, parts):
-            run(results, part, folder, end if ONLY.value else min(end, time.monotonic() + _PART_SHARE * whole), device)
-    print(json.dumps(against_targets(results.parts), indent=2))
+            limit = end if ONLY.value else min(end, time.monotonic() + _PART_SHARE * whole)
+            run(results, part, folder, limit, {part: device})
+    print(f"The figures are in {OUT.value}.")
     return int(any(results.parts[part]["status"] != "passed" for part in parts))
 
 

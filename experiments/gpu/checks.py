@@ -1,6 +1,6 @@
 """Each kind of program on the device, against the CPU's float32 result for the same weights, sets and keys.
 
-A check runs twice. The first process is the CPU's, and leaves its results in a file for the second to compare with.
+Each side has a process of its own, and leaves its results in a file.
 """
 
 import dataclasses
@@ -30,43 +30,36 @@ KINDS = {
 }
 # Errors are relative to the CPU's result. bfloat16 keeps about two digits, and a wrong program errs by about 1.
 _LIMITS = {"losses": 0.05, "gradient": 0.15, "samples": 0.15, "asked": 0.15, "vmap": 0.15}
+_MOLECULES = [  # formaldehyde and hydrogen cyanide: ångström, and the type
+    np.array([[0, 0, 0, 1], [1.2, 0, 0, 3], [-0.58, 0.94, 0, 0], [-0.58, -0.94, 0, 0]]),
+    np.array([[0, 0, 0, 1], [0, 1.16, 0, 2], [0, -1.07, 0, 0]]),
+]
 _SETS, _STEPS, _PAST_CUDNN = 16, 12, 70_000
 _SMALL = {"train.batch_size": 8, "train.optimizer": "adam", "train.steps_per_dispatch": 2, "reference.components": 4}
 
 
-def packaged_molecules(num: int, steps: int | None = None) -> tuple[Any, Any]:
-    """The packaged model, and its own samples as a data set: QM9 itself would need a package more."""
-    import jax
-
-    import efdm_jax
+def molecules_to_learn(run: Any, sets: list[np.ndarray]) -> Any:
+    """A data set for the packaged model: QM9 itself would need a package more."""
     from efdm_jax.data.dataset import Dataset
-    from efdm_jax.sets import typed_rows
 
-    model = efdm_jax.load(pretrained="qm9")
-    run, sets = model._trained.run, typed_rows(model.sample(jax.random.key(1), num, steps=steps))
     sets = [rows for rows in sets if len(rows) <= run.summary.slots]
     unknown = np.full((len(sets), len(run.properties)), np.nan)
-    return model, Dataset(sets, sets, sets, 1.0, dict.fromkeys(("train", "validation"), unknown))
+    return Dataset(sets, sets, sets, 1.0, dict.fromkeys(("train", "validation"), unknown))
 
 
-def _model(name: str, dtype: str, folder: Path) -> tuple[Any, Any]:
+def _model(name: str, dtype: str) -> tuple[Any, Any]:
     """Weights are stirred, since new ones leave most layers at zero."""
     import jax
 
     import efdm_jax
     from efdm_jax.configs import find_config, settings
-    from efdm_jax.data.dataset import Dataset
 
     kind, rng = KINDS[name], np.random.default_rng(0)
     if not kind.config:
-        model = efdm_jax.load(pretrained="qm9")
-        if not (shared := folder / "molecules.npz").exists():
-            model, dataset = packaged_molecules(_SETS, _STEPS)
-            np.savez(shared, **dataset.to_arrays())
-        run = model._trained.run
-        settings.override(run.config, {"network.dtype": dtype, **_SMALL})
-        trained = dataclasses.replace(model._trained, run=dataclasses.replace(run, buckets=()))
-        return efdm_jax.Model(trained), Dataset.from_arrays(dict(np.load(shared)))
+        trained = efdm_jax.load(pretrained="qm9")._trained
+        settings.override(trained.run.config, {"network.dtype": dtype, **_SMALL})
+        run = dataclasses.replace(trained.run, buckets=())
+        return efdm_jax.Model(dataclasses.replace(trained, run=run)), molecules_to_learn(run, _MOLECULES)
     sets = [rng.normal(rng.normal(size=2), 1, (size, 2)) for size in rng.integers(2, kind.largest + 1, 60)]
     known = settings.flatten(find_config(kind.config))
     overrides = (
@@ -80,13 +73,13 @@ def _model(name: str, dtype: str, folder: Path) -> tuple[Any, Any]:
     return setup.model(params), setup._dataset
 
 
-def _results(name: str, dtype: str, folder: Path, many: int) -> Iterator[tuple[str, np.ndarray]]:
+def _results(name: str, dtype: str, many: int) -> Iterator[tuple[str, np.ndarray]]:
     import jax
 
     from efdm_jax.runs.session import batches_of, stepper_of
     from efdm_jax.training.schedule import Schedule
 
-    (model, dataset), key = _model(name, dtype, folder), jax.random.key(0)
+    (model, dataset), key = _model(name, dtype), jax.random.key(0)
     run, steps = model._trained.run, max(_STEPS, model._sampler._fewest_steps)
     stepper = stepper_of(run, batches_of(run, dataset))
     state = stepper.place(stepper.init(0, model._trained.params))
@@ -108,15 +101,20 @@ def _results(name: str, dtype: str, folder: Path, many: int) -> Iterator[tuple[s
         yield "vmap", rows(jax.tree.map(lambda array: np.asarray(array[-_SETS:]), drawn))
 
 
-def facts(name: str, folder: Path, tiny: bool) -> Iterator[dict[str, Any]]:
+def facts(request: str, folder: Path, tiny: bool) -> Iterator[dict[str, Any]]:
+    """`request` is KIND-cpu or KIND-device."""
+    name, side = request.split("-")
+    dtype, many = ("float32", _SETS) if side == "cpu" else ("bfloat16", 40 * _SETS) if tiny else ("auto", _PAST_CUDNN)
+    np.savez(folder / f"check-{request}.npz", **dict(_results(name, dtype, many)))
+    yield {}
+
+
+def compared(part: str, folder: Path) -> dict[str, Any]:
     """The error of samples is the median over the sets, as a rounding can tip a few of them another way."""
-    if not (path := folder / f"check-{name}.npz").exists():
-        np.savez(path, **dict(_results(name, "float32", folder, _SETS)))
-        return
-    expected, wrong = np.load(path), []
-    for what, found in _results(name, "bfloat16" if tiny else "auto", folder, 40 * _SETS if tiny else _PAST_CUDNN):
-        errors = np.linalg.norm(found - expected[what], axis=1) / (np.linalg.norm(expected[what], axis=1) + 1e-12)
-        yield {f"error_of_{what}": (error := float(np.median(errors)))}
-        wrong += [what] * (not error <= _LIMITS[what] or not np.isfinite(found).all())
-    if wrong:
-        raise SystemExit(f"These differ from the CPU's: {', '.join(wrong)}.")
+    (expected, found), errors, wrong = (np.load(folder / f"{part}-{side}.npz") for side in ("cpu", "device")), {}, []
+    for what, right in expected.items():
+        error = np.median(np.linalg.norm(found[what] - right, axis=1) / (np.linalg.norm(right, axis=1) + 1e-12))
+        errors[what] = float(error) if np.isfinite(found[what] - right).all() else None
+        wrong += [what] * (errors[what] is None or bool(error > _LIMITS[what]))
+    failure = {"status": "failed", "log": [f"These differ from the CPU's: {', '.join(wrong)}."]}
+    return {"errors": errors} | (failure if wrong else {})

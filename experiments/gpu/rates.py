@@ -19,13 +19,13 @@ from efdm_jax.evaluation.two_sample import TwoSampleTest
 from efdm_jax.methods.protocol import SizeFirst
 from efdm_jax.runs.session import batches_of
 from efdm_jax.sampling.batches import of_any_size, of_size
-from efdm_jax.sets import sizes_of
+from efdm_jax.sets import sizes_of, typed_rows
 from efdm_jax.training.capacity import capacity
 from efdm_jax.training.cores import usable_cores
 from efdm_jax.training.objective import Objective
 from experiments import structured, timing
 from experiments.gpu.arithmetic import matrix_rate, operations
-from experiments.gpu.checks import packaged_molecules
+from experiments.gpu.checks import molecules_to_learn
 from experiments.gpu.shapes import paper_shape
 from experiments.runner import training_rate
 
@@ -176,7 +176,9 @@ def paper(bench: Bench) -> Facts:
 def qm9(bench: Bench) -> Facts:
     """The packaged model, trained on molecules of its own."""
     steps = 4 if bench.tiny else None
-    model, dataset = packaged_molecules(64 if bench.tiny else 4096, steps)
+    model = efdm_jax.load(pretrained="qm9")
+    drawn = model.sample(jax.random.key(1), 64 if bench.tiny else 30_000, steps=steps)
+    dataset = molecules_to_learn(model._trained.run, typed_rows(drawn))
     yield bench.sampling(model, dataset, 100_000, steps)
     run = dataclasses.replace(model._trained.run, buckets=())
     run.config.train.batch_size = 2 if bench.tiny else capacity().most_batch * jax.device_count()

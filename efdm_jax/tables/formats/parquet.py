@@ -67,8 +67,12 @@ def write_parquet(path: Path, tables: Iterator[pl.DataFrame], metadata: dict[str
     pieces = (table.to_arrow(compat_level=pl.CompatLevel.oldest()) for table in tables)
     first = next(pieces)
     labels = [field.name for field in first.schema if "string" in str(field.type)]
-    options: dict[str, Any] = {"compression": "none", "use_dictionary": labels, "write_statistics": ["set"]}
-    options |= {"column_encoding": {"set": "DELTA_BINARY_PACKED"}, "write_batch_size": 2**16}
+    options: dict[str, Any] = {"compression": "none", "use_dictionary": labels, "write_statistics": False}
+    options |= {
+        "column_encoding": {"set": "DELTA_BINARY_PACKED"},
+        "write_batch_size": 2**16,
+        "max_rows_per_page": 2**16,
+    }
     schema = first.schema.with_metadata(metadata or {})
     with (
         require("pyarrow").OSFile(str(path), "wb") as file,
