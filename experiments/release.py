@@ -22,10 +22,10 @@ from experiments.timing import ratio
 
 DATA = flags.DEFINE_string("data", "data", "The folder that holds japan_earthquakes.csv.")
 AGAINST = flags.DEFINE_string("against", "4838ea4", "The commit to compare with.")
-ROUNDS = 3
+ROUNDS = 2
 # The flags, and how many sets are drawn.
 CASES = {
-    "synthetic": ("--config=synthetic --steps=4000", 40_000),
+    "synthetic": ("--config=synthetic --steps=3000", 30_000),
     "japan": ("--data={}/japan_earthquakes.csv --time=time --every=week --steps=1500", 20_000),
 }
 Lap = Callable[[Path, Path], dict[str, float]]  # from a side's code and its folder, rates by task
