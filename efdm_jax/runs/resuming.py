@@ -80,6 +80,7 @@ def _first_plan(run: Run) -> Plan:
     if model.fingerprint != run.fingerprint or model.config.data.slots != run.config.data.slots or not model.stages:
         raise EfdmError(f"{run.config.train.replay} was not trained on this data. Repeat its command, with --replay.")
     run.stages, run.knots, run.buckets = model.stages, model.knots, model.buckets
+    run.first_buckets, run.first_steps = model.first_buckets, model.first_steps
     return Plan(run, fresh=True, new_stage=False)
 
 

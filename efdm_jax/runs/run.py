@@ -64,6 +64,8 @@ class Run:
     hidden: HiddenCount | None = None  # if the method learns from known points
     knots: tuple[Knot, ...] = ()  # of the schedules of all stages
     buckets: tuple[int, ...] = ()  # of training; none until it starts
+    first_buckets: tuple[int, ...] = ()  # fewer, for the `first_steps`, beside which those were compiled
+    first_steps: int = 0
     host_draws: bool = False  # of covariates and sizes in sampling, as in formats 1 and 2
     holds_rows: bool = False  # in its fitted arrays, as in formats 1 to 3
     asked: dict[str, Any] = dataclasses.field(default_factory=dict)  # the settings that planning changed, as given

@@ -106,8 +106,17 @@ def _train(
     batches = batches_of(run, dataset)
     store = (directory.checkpoints, directory.log) if directory else None
     with stage("Compiling the training step"):
-        stepper = stepper_of(run, batches, most_buckets(run.config, began))
-        trainer = Trainer(stepper, options, run.config.seed, store, began, start, callback, run.history is not None)
+        first = stepper = stepper_of(run, batches)
+        if plan.fresh and not options.replay and jax.process_count() == 1:
+            few = _buckets(run, batches, most_buckets(run.config, began))
+            run.first_buckets = () if few == run.buckets else few
+        if plan.fresh and run.first_buckets:
+            first = stepper_of(dataclasses.replace(run, buckets=run.first_buckets), batches)
+        trainer = Trainer(first, options, run.config.seed, store, began, start, callback, run.history is not None)
+    if first is not stepper:
+        trainer.change_over(stepper, run.first_steps if options.replay else None)
+    elif not plan.fresh:
+        run.first_steps = min(run.first_steps, trainer.step)
 
     schedules = [schedule for schedule in run.schedules() if schedule.last > trainer.step]
     if plan.new_stage:
@@ -119,6 +128,8 @@ def _train(
 
     def record() -> None:
         run.follow(last)
+        if first is not stepper and not options.replay:
+            run.first_steps = trainer.first_steps
         if directory:
             directory.write_record(run)
 
@@ -135,16 +146,19 @@ def _train(
     return Trained(run, trainer.params, trainer.step, trainer.history, dataset)
 
 
-def stepper_of(run: Run, batches: Batches, most: float = np.inf) -> Stepper:
-    """A run that has no buckets yet gets them here, `most` at most."""
+def stepper_of(run: Run, batches: Batches) -> Stepper:
+    """A run that has no buckets yet gets them here."""
+    run.buckets = run.buckets or from_first(lambda: _buckets(run, batches))
+    costs = {slots: run.cost(slots) for slots in run.buckets}
+    return Stepper(Objective(run.learner, batches), batches, run.config.train, costs)
+
+
+def _buckets(run: Run, batches: Batches, most: float = np.inf) -> tuple[int, ...]:
     options, law = run.config.train, batches.size_law
     if capacity().accelerator:  # its work is that of the largest sets that can come
         law = np.bincount(batches.largest, minlength=len(law)) / options.batch_size
     worth = functools.partial(_worth_compiling, options)
-    run.buckets = run.buckets or from_first(
-        lambda: run.choose_buckets(law, worth, options.batch_size / jax.device_count(), most)
-    )
-    return Stepper(Objective(run.learner, batches), batches, options, {one: run.cost(one) for one in run.buckets})
+    return run.choose_buckets(law, worth, options.batch_size / jax.device_count(), most)
 
 
 def _worth_compiling(options: ConfigDict, cost: float, lower_cost: float) -> bool:

@@ -44,7 +44,7 @@ FORMAT_VERSION = 4
 # What a record of an earlier version means where it is silent.
 _FORMER_ENTRIES: dict[str, Any] = {"types": (), "seam": None, "crs": "", "window": None, "spacing": 0.0, "marks": ()}
 _FORMER_ENTRIES |= {"covariates": (), "host_draws": True, "weight_shapes": None, "schedule": (), "buckets": ()}
-_FORMER_ENTRIES |= {"asked": {}, "properties": ()}
+_FORMER_ENTRIES |= {"asked": {}, "properties": (), "first_buckets": (), "first_steps": 0}
 _PRETRAINED = Path(__file__).parents[1] / "pretrained"
 
 
@@ -112,6 +112,8 @@ class RunDirectory:
             "stages": run.stages,
             "schedule": run.knots,
             "buckets": run.buckets,
+            "first_buckets": run.first_buckets,
+            "first_steps": run.first_steps,
             "seam": run.seam and run.seam._asdict(),
             "crs": run.crs,
             "coords": run.coords,
@@ -208,6 +210,7 @@ class RunDirectory:
         seam, crs = Seam(**record["seam"]) if record["seam"] else None, record["crs"]
         run = Run(config, coords, space, summary, record["data"], record["data_fingerprint"], stages, types, seam, crs)
         run.host_draws, run.buckets = record["host_draws"], tuple(record["buckets"])
+        run.first_buckets, run.first_steps = tuple(record["first_buckets"]), record["first_steps"]
         run.asked, run.knots = record["asked"], tuple((step, end) for step, end in record["schedule"])
         run.properties, run.holds_rows = tuple(record["properties"]), bool(arrays.get("holds_rows", True))
         if record["window"]:

@@ -55,11 +55,11 @@ def _checkpointer() -> Iterator[tuple[Any, Path]]:
 
     index = jax.process_index()
     alone = ocp.options.MultiprocessingOptions(primary_host=index, active_processes={index})
-    handler = ocp.StandardCheckpointHandler(multiprocessing_options=alone)
+    options: dict[str, Any] = {"multiprocessing_options": alone}
     with (
         _quiet(),
         tempfile.TemporaryDirectory(prefix="efdm-checkpoint-") as folder,
-        ocp.Checkpointer(handler, multiprocessing_options=alone) as checkpointer,
+        ocp.Checkpointer(ocp.StandardCheckpointHandler(**options), **options) as checkpointer,
     ):
         yield checkpointer, Path(folder)
 

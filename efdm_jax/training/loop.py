@@ -4,6 +4,7 @@ import logging
 import math
 import time
 from collections.abc import Callable
+from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from efdm_jax.errors import EfdmError
 from efdm_jax.networks.protocol import Params
-from efdm_jax.threads import Background
+from efdm_jax.threads import Background, started
 from efdm_jax.training.checkpoints import Checkpoints
 from efdm_jax.training.clock import Clock
 from efdm_jax.training.history import RECORDS, Callback, Record, read_history, write_history
@@ -46,6 +47,8 @@ class Trainer:
         later: bool = False,
     ) -> None:
         self._later, self._saver = later, Background()
+        self._coming: tuple[Stepper, Future[Any], int | None] | None = None
+        self.first_steps = 0  # that were taken before a change of stepper
         self._stepper, self._options, self._store = stepper, options, store if is_first() else None
         self._callback, self._called_off = callback if is_first() else None, False
         self._validation_batches = math.ceil(options.validation_sets / options.batch_size)
@@ -85,6 +88,20 @@ class Trainer:
         """The latest averaged weights that validated as well as any."""
         return self._stepper.params(self._kept)
 
+    def change_over(self, stepper: Stepper, step: int | None) -> None:
+        """Compile a faster stepper beside training, and go on with it: from this step, or else once it is ready."""
+        self._coming = stepper, started(lambda: stepper.program), step
+
+    def _steps_before_change(self) -> float:
+        """The change is made here, when it is due."""
+        if self._coming is None:
+            return math.inf
+        stepper, program, step = self._coming
+        if program.done() if step is None else self.step >= step:
+            program.result()
+            self._stepper, self._coming = stepper, None
+        return step - self.step if self._coming and step is not None else math.inf
+
     def clock(self, minutes: float) -> Clock:
         """For what is left of these minutes in all. A few steps are timed, for a first idea of the speed."""
         clock = Clock(self._began, max(60 * minutes - self._spent, 0.0))
@@ -116,11 +133,13 @@ class Trainer:
                 end, validating = schedule.next_stop(self.step, self._options.validations, cost)
                 if self._later and (power := max(2 ** self.step.bit_length(), _FIRST_POWER)) <= end:
                     end, validating = power, True
-                group = range(self.step, min(self.step + self._stepper.group, end))
+                count = min(self._steps_before_change(), self._stepper.group, end - self.step)
+                group = range(self.step, self.step + int(count))
                 due = time.monotonic() - saved_at >= self._options.checkpoint_seconds
                 requests = interrupted() or self._called_off, due
                 self._state, outcome = self._stepper.steps(self._state, group, schedule, requests)
                 self.step, validating = group.stop, validating and group.stop == end
+                self.first_steps = self.step if self._coming else self.first_steps
                 bar.update(len(group))
 
                 if earlier_group:

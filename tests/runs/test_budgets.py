@@ -3,7 +3,10 @@
 import logging
 import threading
 import tracemalloc
+from types import SimpleNamespace
 
+import jax
+import numpy as np
 import pytest
 
 import efdm_jax
@@ -11,6 +14,8 @@ from efdm_jax import EfdmError
 from efdm_jax.configs import find_config
 from efdm_jax.runs import budget, choosing, session
 from efdm_jax.training import stages
+from efdm_jax.training.loop import Trainer
+from efdm_jax.training.step import Stepper
 
 
 @pytest.fixture
@@ -75,3 +80,28 @@ def test_a_covariate_of_100_labels_takes_little_memory(rng, monkeypatch):
         assert tracemalloc.get_traced_memory()[1] < 0.4e9
     finally:
         tracemalloc.stop()
+
+
+def test_a_hurried_run_changes_over_to_all_its_buckets_and_is_replayed_exactly(rng, tmp_path, monkeypatch):
+    monkeypatch.setattr(session, "most_buckets", lambda *_: 1)
+    monkeypatch.setattr(session, "_worth_compiling", lambda *_: True)
+    used, steps, change_over = [], Stepper.steps, Trainer.change_over
+
+    def noted(self, state, which, schedule, *more):
+        used.extend([len(self.rounds)] * len(which) * bool(schedule and schedule.last < 10**9))
+        return steps(self, state, which, schedule, *more)
+
+    def slowly(self, stepper, step):
+        change_over(self, stepper, step)
+        if step is None:  # as if it were compiled after the third step
+            self._coming = stepper, SimpleNamespace(done=lambda: len(used) >= 3, result=self._coming[1].result), None
+
+    monkeypatch.setattr(Stepper, "steps", noted)
+    monkeypatch.setattr(Trainer, "change_over", slowly)
+    sets = [rng.normal(size=(size, 2)) for size in [3] * 40 + [400] * 6]
+    options = {"config": "events:idm", "steps": 8, "overrides": {"train.validation_sets": 16, "network.depth": 1}}
+    first = efdm_jax.fit(sets, workdir=tmp_path / "a", **options)._trained
+    options["overrides"]["train.replay"] = str(tmp_path / "a")
+    again = efdm_jax.fit(sets, **options)._trained
+    assert used == ([1] * 3 + [2] * 5) * 2
+    jax.tree.map(np.testing.assert_array_equal, first.params, again.params)

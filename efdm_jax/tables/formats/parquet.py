@@ -8,6 +8,7 @@ import itertools
 import json
 import os
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -77,8 +78,12 @@ def write_parquet(path: Path, tables: Iterator[pl.DataFrame], metadata: dict[str
     with (
         require("pyarrow").OSFile(str(path), "wb") as file,
         require("pyarrow.parquet", "pyarrow").ParquetWriter(file, schema, **options) as writer,
+        ThreadPoolExecutor(1) as disk,
     ):
+        flushes = [disk.submit(os.fsync, file.fileno())]
         for piece in itertools.chain([first], pieces):
             writer.write_table(piece)
-            if hasattr(os, "posix_fadvise"):  # the disk then starts on this piece, and not on all at the end
-                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+            if flushes[-1].done():  # the disk then works beside us, and not on all of it at the end
+                flushes.append(disk.submit(os.fsync, file.fileno()))
+        for flush in flushes:
+            flush.result()  # the system reports a failed write only once
