@@ -32,10 +32,13 @@ _EXTRA = "polars shapely pyproj python_calamine pyogrio geopandas xlsxwriter rdk
 _ABSENT = [name for name in (*_EXTRA.split(), "tensorboard") if not importlib.util.find_spec(name)]
 
 
+def _lacking(text):
+    return next((f"It needs {name}." for name in _ABSENT if f"No module named '{name}'" in text), None)
+
+
 def _skip_if_lacking(report, text):
-    for name in _ABSENT:
-        if report.failed and f"No module named '{name}'" in text:
-            report.outcome, report.longrepr = "skipped", (report.fspath, 0, f"It needs {name}.")
+    if report.failed and (reason := _lacking(text)):
+        report.outcome, report.longrepr = "skipped", (report.fspath, 0, reason)
     return report
 
 
@@ -98,7 +101,10 @@ def efdm(capsys):
     def run(*arguments):
         capsys.readouterr()
         code = main([str(argument) for argument in arguments])
-        return code, *capsys.readouterr()
+        out, err = capsys.readouterr()
+        if code and (reason := _lacking(err)):
+            pytest.skip(reason)
+        return code, out, err
 
     return run
 
