@@ -162,14 +162,14 @@ def three_digit_products():
 def test_tensor_cores_move_an_estimate_far_less_than_the_lowest_noise(config, rng):
     setup = efdm_jax.prepare(SETS, config=config, steps=2)
     params = jax.tree.map(lambda leaf: leaf + np.float32(rng.normal(0, 0.02, leaf.shape)), setup.init(KEY))
-    state, mask, log_snr = np.float32(SETS[-1]), np.ones(len(SETS[-1]), bool), np.float32(11)
+    state, mask, log_snr = jnp.float32(SETS[-1]), jnp.ones(len(SETS[-1]), bool), np.float32(11)
 
     def in_units_of_the_noise():
         return jax.jit(lambda: setup._run.method.denoise(params, state, mask, log_snr))() * np.exp(log_snr / 2)
 
     expected = in_units_of_the_noise()
     with three_digit_products():
-        assert 0 < np.std(in_units_of_the_noise() - expected) < 0.005
+        assert 0 < (error := np.std(in_units_of_the_noise() - expected)) < 0.005
     with three_digit_products(), pytest.MonkeyPatch.context() as patch:
         patch.setattr(jax, "default_matmul_precision", lambda _: contextlib.nullcontext())
-        assert np.std(in_units_of_the_noise() - expected) > 0.02
+        assert np.std(in_units_of_the_noise() - expected) > 10 * error  # so the exact products are what does it
