@@ -7,7 +7,6 @@ import dataclasses
 import functools
 import re
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +29,7 @@ from efdm_jax.tables.numbers import NumberReader
 from efdm_jax.tables.places import GEOGRAPHIC, PLANAR, named_as, with_places, without_order
 from efdm_jax.tables.table import Piece, Table, cells_as_text, folded
 from efdm_jax.tables.times import TimeReader
+from efdm_jax.threads import one_ahead
 
 JOINT = "\x1f"  # between the parts of a set's label
 FIRST = " first"  # the column in which a row of totals says so
@@ -297,12 +297,10 @@ def _label(file: list[str], keys: Piece, rows: int) -> pl.Series:
 
 def _pieces(table: Table, positions: list[int], blank_row: bool) -> Iterator[Piece]:
     """Another thread reads the next piece while this one is worked on. A table with no rows may give a blank one."""
-    pieces = (piece for piece in table.read(positions) if len(piece[0]))
-    with ThreadPoolExecutor(1) as pool:
-        coming = pool.submit(next, pieces, [pl.Series([None], dtype=pl.String)] * len(positions) * blank_row)
-        while piece := coming.result():
-            coming = pool.submit(next, pieces, [])
-            yield piece
+    pieces = one_ahead(piece for piece in table.read(positions) if len(piece[0]))
+    if first := next(pieces, [pl.Series([None], dtype=pl.String)] * len(positions) * blank_row):
+        yield first
+        yield from pieces
 
 
 def _ranks(labels: pl.Series) -> tuple[np.ndarray, pl.Series]:

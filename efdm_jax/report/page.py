@@ -1,6 +1,5 @@
 """The report on one run."""
 
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -18,6 +17,7 @@ from efdm_jax.sampling.batches import BatchSampler
 from efdm_jax.sampling.conditional import ConditionalSampler, Conditioning
 from efdm_jax.sets import PointSets, SetList, sizes_of
 from efdm_jax.tables.samples import Generated
+from efdm_jax.threads import started
 
 
 def render_report(
@@ -31,8 +31,7 @@ def render_report(
     with_attributes: bool,
 ) -> str:
     run = trained.run
-    paths = (beside := ThreadPoolExecutor(1)).submit(both_paths, run, sampler, test)  # compiles beside the drawing
-    beside.shutdown(wait=False)
+    paths = started(both_paths, run, sampler, test)  # compiles beside the drawing
     extent = figures.Extent.around(train, run.coords)
     pictures = {
         "examples": figures.examples(generated, test, extent),
