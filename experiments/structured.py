@@ -67,9 +67,53 @@ def beads(rng: np.random.Generator) -> np.ndarray:
     return _plane(np.concatenate(lines), rng)
 
 
+def spiral(rng: np.random.Generator) -> np.ndarray:
+    """15 to 35 points at even angles on a spiral of one and a half turns, with a centre, a size and a turn of its own."""
+    along = np.linspace(0.25, 1, rng.integers(15, 36))
+    arm = rng.uniform(0.25, 0.5) * along * np.exp(4j * np.pi * along)
+    return _plane(_in_square(rng) + _turn(rng) * arm, rng)
+
+
+def triangles(rng: np.random.Generator) -> np.ndarray:
+    """4 to 10 equilateral triangles, which are all of one size within a set."""
+    count, corners = rng.integers(4, 11), np.exp(2j * np.pi * np.arange(3) / 3)
+    return _plane(_in_square(rng, count, 1) + rng.uniform(0.03, 0.08) * _turn(rng, count, 1) * corners, rng)
+
+
+def chain(rng: np.random.Generator) -> np.ndarray:
+    """A walk of 15 to 35 steps of length 0.06, which turns a little at each."""
+    headings = np.cumsum(rng.normal(0, 0.4, rng.integers(15, 36)))
+    walk = np.cumsum(0.06 * _turn(rng) * np.exp(1j * headings))
+    return _plane(walk - walk.mean() + _in_square(rng), rng)
+
+
+def inhibited(rng: np.random.Generator) -> np.ndarray:
+    """Of 200 points in turn, each stays if no earlier one that stayed is within 0.13."""
+    kept: list[complex] = []
+    for point in _in_square(rng, 200):
+        kept += [point] * all(abs(point - other) > 0.13 for other in kept)
+    return _plane(np.array(kept), rng, 0)
+
+
+def momenta(rng: np.random.Generator) -> np.ndarray:
+    """Those of 10 to 30 particles, which add up to zero and have a fixed mean energy."""
+    moving = rng.normal(size=(rng.integers(10, 31), 2))
+    moving -= moving.mean(axis=0)
+    return moving / moving.std()
+
+
+def stalls(rng: np.random.Generator) -> np.ndarray:
+    """About 30 sales at 60 stalls. Each of six markets has its own half of them."""
+    town = np.random.default_rng(0)
+    places, odds = town.random((60, 2)), town.gamma(2, size=60) * (town.random((6, 60)) < 0.5)[rng.integers(6)]
+    return rng.choice(places, rng.poisson(30), p=odds / odds.sum())
+
+
 PROCESSES: dict[str, Callable[[np.random.Generator], np.ndarray]] = {
-    process.__name__: process for process in (mirror, rings, lattice, dumbbells, pinwheel, polygon, beads)
+    process.__name__: process
+    for process in (mirror, rings, lattice, dumbbells, pinwheel, polygon, beads, spiral, triangles, chain)
 }
+PROCESSES |= {process.__name__: process for process in (inhibited, momenta, stalls)}
 
 
 def digits(rng: np.random.Generator) -> SetList:
