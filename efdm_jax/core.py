@@ -25,15 +25,21 @@ from efdm_jax.errors import EfdmError, unknown
 from efdm_jax.methods import METHODS
 from efdm_jax.model import Model
 from efdm_jax.networks import NETWORKS
-from efdm_jax.networks.protocol import Network, Params
+from efdm_jax.networks.protocol import Params
 from efdm_jax.registry import Registry
 from efdm_jax.runs import session
+from efdm_jax.runs.inheriting import first_weights
 from efdm_jax.runs.own_network import section_of
 from efdm_jax.runs.run import Run
 from efdm_jax.runs.storage import RunDirectory, Trained
+from efdm_jax.sampling.streams import encoded
 from efdm_jax.sets import PointSets
 from efdm_jax.tables.formats.frames import frame_table, is_frame
+from efdm_jax.training.batches import Batch
 from efdm_jax.training.objective import Objective
+
+_TABLE: dict[str, Any] = dict.fromkeys(["coords", "set", "time", "every", "history", "with_time", "test_from", "split"])
+_TABLE |= {"marks": (), "covariates": ()}
 
 
 class Setup(Objective):
@@ -43,7 +49,21 @@ class Setup(Objective):
         super().__init__(run.learner, jax.device_put(session.batches_of(run, dataset)))
         self._run, self._dataset = run, dataset
         # Its constants then stay within it. As inputs of a caller's `shard_map`, empty ones crash JAX 0.11.2.
-        self.losses = jax.jit(self.losses)  # type: ignore[method-assign]
+        self._losses = jax.jit(super().losses)
+
+    def init(self, key: jax.Array) -> Params:
+        """New weights, or those that `start_from` names."""
+        return first_weights(self._run) or super().init(key)
+
+    def encode(self, key: jax.Array, sets: PointSets) -> Batch:
+        """Your own sets, in the data's units, as a batch. Outside `jit`, NumPy arrays keep all their digits."""
+        return encoded(self._run, key, sets)
+
+    def losses(self, params: Params, key: jax.Array, batch: Batch | PointSets) -> jax.Array:
+        """The loss of each set, of `batch(step)` or of your own `PointSets` in the data's units."""
+        if not isinstance(batch, Batch | PointSets):
+            raise EfdmError("A batch is a PointSets, as from PointSets.from_list(sets, slots), or `setup.batch(step)`.")
+        return self._losses(params, key, self.encode(key, batch) if isinstance(batch, PointSets) else batch)
 
     def model(self, params: Params) -> Model:
         """A model with a copy of these weights, to sample from, save and evaluate like any other."""
@@ -53,30 +73,12 @@ class Setup(Objective):
         return Model(Trained(self._run, params, 0, [], self._dataset))
 
 
-def prepare(
-    sets: PointSets | Iterable[ArrayLike] | Any = None,
-    *,
-    coords: Sequence[str] | None = None,
-    set: str | Sequence[str] | None = None,
-    time: str | None = None,
-    every: str | None = None,
-    marks: Sequence[str] | Mapping[str, Sequence[ArrayLike]] = (),
-    covariates: Sequence[str] | Mapping[str, ArrayLike] = (),
-    types: Sequence[str] | None = None,
-    with_time: bool = False,
-    window: Any = None,
-    split: str | Sequence[str] | None = None,
-    test_from: str | datetime.date | None = None,
-    history: int | None = None,
-    minutes: float | None = None,
-    steps: int | None = None,
-    seed: int | None = None,
-    config: str = "events",
-    overrides: Mapping[str, Any] | None = None,
-    network: Network | None = None,
-) -> Setup:
-    """Read and split the sets as `fit` does, and fit the reference process to them, but train nothing."""
-    domain, resolved, found = _read(**locals())
+def prepare(sets: PointSets | Iterable[ArrayLike] | Any = None, *, network: Any = None, **options: Any) -> Setup:
+    """Read and split the sets, and fit the reference process to them, but train nothing.
+
+    It takes what `fit` does, less `workdir`, `extend` and `callback`. For a stream, give a fair sample of it.
+    """
+    domain, resolved, found = _read(sets, network, **options)
     dataset = session.announce_and_split(resolved, found)
     return Setup(domain.plan(resolved, found, dataset, network), dataset)
 
@@ -101,7 +103,8 @@ def fit(
     seed: int | None = None,
     config: str = "events",
     overrides: Mapping[str, Any] | None = None,
-    network: Network | None = None,
+    network: Any = None,
+    start_from: str | os.PathLike[str] | None = None,
     workdir: str | os.PathLike[str] | None = None,
     extend: bool = False,
     callback: Callable[[dict[str, Any]], object] | None = None,
@@ -113,7 +116,7 @@ def fit(
             sets are held out for validation and testing. With none, the data is that of the config.
         coords, set, time, every, with_time, test_from, history: For a frame, as the flags of `efdm train`.
         marks: The names of columns or, for arrays, one (n_i,) array per set under each name.
-        covariates: The names of columns or, for arrays, one value per set under each name.
+        covariates: The names of columns or, for arrays, one value or vector per set under each name.
         types: The names of the types of a `PointSets` that has some.
         window: A GIS file, a GeoPandas frame or a shapely polygon, outside which there are no points.
         split: A column or, for arrays, one value per set: "train", "validation" or "test".
@@ -123,12 +126,18 @@ def fit(
         config: A config's name or file, as for `efdm train`; "events:fddm" is a baseline, and "events:paper" the
             paper's recipe.
         overrides: Settings by dotted key, such as {"train.batch_size": 32}. A dict replaces a whole section.
-        network: A Flax module in the place of the config's network.
+        network: A Flax module, of linen or nnx, or (init, apply), in the place of the config's network.
+        start_from: A run directory, or "pretrained:NAME", whose weights are fine-tuned on these sets.
         workdir: A run directory for checkpoints, from which the same call resumes.
         extend: Train the finished run in `workdir` further, up to a larger total of `minutes` or `steps`.
         callback: Called with each new line of the log, as a dict. On `StopIteration`, training saves and ends.
     """
-    began, (domain, resolved, found) = monotonic(), _read(**locals())
+    began = monotonic()
+    table: dict[str, Any] = {"coords": coords, "set": set, "time": time, "every": every, "history": history}
+    table |= {"with_time": with_time, "test_from": test_from, "marks": marks, "covariates": covariates, "split": split}
+    domain, resolved, found = _read(
+        sets, network, config, overrides, minutes, steps, seed, start_from, types, window, **table
+    )
     if callback is not None and not callable(callback):
         raise EfdmError(f"callback must be a function of one dict, but is {callback!r}.")
     directory = None if workdir is None else RunDirectory(Path(workdir), network)
@@ -145,12 +154,27 @@ def register(kind: Literal["method", "sampler", "network", "source"], name: str,
     kinds[kind].add(name, part)
 
 
-def _read(sets: Any, config: str, window: Any, network: Any, **given: Any) -> tuple[Domain, ConfigDict, Collection]:
-    """From the arguments of `fit` or `prepare`."""
+def _read(
+    sets: Any,
+    network: Any,
+    config: str = "events",
+    overrides: Mapping[str, Any] | None = None,
+    minutes: float | None = None,
+    steps: int | None = None,
+    seed: int | None = None,
+    start_from: str | os.PathLike[str] | None = None,
+    types: Sequence[str] | None = None,
+    window: Any = None,
+    **table: Any,
+) -> tuple[Domain, ConfigDict, Collection]:
+    if strange := table.keys() - _TABLE:
+        raise unknown("argument", min(strange), _TABLE)
     resolved, arrays = find_config(config), sets is not None and not is_frame(sets)
-    chosen = _data_settings(given, arrays) | ({} if given["seed"] is None else {"seed": given["seed"]})
-    settings.override(resolved, {**(given["overrides"] or {}), **chosen})
-    settings.set_duration(resolved, given["minutes"], given["steps"])
+    given: dict[str, Any] = _TABLE | table | {"types": types}
+    chosen = {"seed": seed, "train.start_from": start_from and os.fspath(start_from)}
+    chosen = _data_settings(given, arrays) | {key: value for key, value in chosen.items() if value is not None}
+    settings.override(resolved, {**(overrides or {}), **chosen})
+    settings.set_duration(resolved, minutes, steps)
     settings.check(resolved)
     if network is not None:
         settings.override(resolved, {"network": section_of(network)})
@@ -167,7 +191,7 @@ def _read(sets: Any, config: str, window: Any, network: Any, **given: Any) -> tu
     if window is not None and not (isinstance(window, str) and not window):
         if found is None:
             raise EfdmError('With the data of a config, name the window as overrides={"data.window": FILE}.')
-        found.window = Window.of(window, found)
+        found.window = Window.of(window, found.coords, found.system)
         if isinstance(window, str | os.PathLike):
             resolved.data.window = os.fspath(window)
     domain = DOMAINS.find(resolved.domain)

@@ -16,7 +16,6 @@ from efdm_jax.data.dataset import Dataset
 from efdm_jax.data.events import read_samples
 from efdm_jax.data.sources import read_source
 from efdm_jax.errors import EfdmError
-from efdm_jax.methods import method_entry
 from efdm_jax.networks.protocol import Network
 from efdm_jax.registry import Registry
 from efdm_jax.runs.planning import event_slots, plan_run
@@ -107,10 +106,7 @@ class Events:
         if found.types:
             if TYPE in (*found.coords, *(column.name for column in found.marks + found.covariates)):
                 raise EfdmError(f"Samples of typed sets have a column named {TYPE!r}. Give yours another name.")
-            entry = method_entry(config.method.name)
-            if entry.typed_twin:
-                config.method.name = entry.typed_twin
-            if found.marks or not (entry.takes_types or entry.typed_twin):
+            if found.marks or config.method.get("recipe") == "default":
                 found.marks += (Column(TYPE, found.types),)
         return found
 
@@ -123,6 +119,7 @@ class Events:
     def score(self, scoring: Scoring) -> Scores:
         from efdm_jax.evaluation.backtest import backtest
         from efdm_jax.evaluation.checks import all_checks
+        from efdm_jax.evaluation.unusual import held_out_likelihood
 
         run, samples = scoring.trained.run, scoring.samples
         if samples is None:
@@ -132,7 +129,12 @@ class Events:
         draws = list(map(run.places, draws))
         forecasts = backtest(scoring.sampler, scoring.dataset, scoring.num) if run.history and samples is None else None
         verdict = (metrics := all_checks(run, scoring.dataset, draws, forecasts))["verdict"]
-        lines = ("  {title}: {grade}. {detail}".format(**finding) for finding in verdict["findings"])
+        lines = ["  {title}: {grade}. {detail}".format(**finding) for finding in verdict["findings"]]
+        if samples is None and (found := held_out_likelihood(scoring.sampler, scoring.dataset, scoring.num)):
+            metrics["likelihood"] = found
+            lines.append(
+                "Log-likelihood of a test set: {model:,.1f}; under a Poisson fit, {poisson:,.1f}.".format(**found)
+            )
         return Scores(metrics, "\n".join([verdict["headline"], *lines]), draws[0])
 
     def page(self, name: str, scoring: Scoring, scores: Scores) -> str:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from efdm_jax.domains import DOMAINS, Scoring
 from efdm_jax.errors import EfdmError
+from efdm_jax.field.steering import Reward
 from efdm_jax.libraries import pl
 from efdm_jax.networks.protocol import Network
 from efdm_jax.runs.overwriting import check_outputs
@@ -19,11 +20,16 @@ from efdm_jax.runs.storage import RunDirectory, Trained, pretrained_directory
 from efdm_jax.sampling.batches import BatchSampler
 from efdm_jax.sampling.conditional import Conditioning
 from efdm_jax.sampling.conditions import Conditions
+from efdm_jax.sampling.denoiser import Denoiser
 from efdm_jax.sampling.earlier import periods_to_forecast, read_earlier
+from efdm_jax.sampling.edits import edited
 from efdm_jax.sampling.forecasts import Forecaster
+from efdm_jax.sampling.given import GivenSets
+from efdm_jax.sampling.joint import PARTICLES, Edited
+from efdm_jax.sampling.likelihood import DRAWS, check_likelihood, likelihood
 from efdm_jax.sampling.pure import pure_sampler
 from efdm_jax.sets import PointSets, SetList, typed_rows
-from efdm_jax.tables.attributes import Column
+from efdm_jax.tables.attributes import Column, as_vectors
 from efdm_jax.tables.files import local_path, write_text
 from efdm_jax.tables.formats.frames import as_frame
 from efdm_jax.tables.samples import Generated, as_table
@@ -74,6 +80,9 @@ class Model:
         until: float | str | None = None,
         formula: str | None = None,
         fragment: Any = None,
+        existence: str | None = None,
+        reward: Reward | None = None,
+        particles: int = PARTICLES,
     ) -> PointSets:
         """Draw `num` sets, as float64 NumPy arrays in the data's units. Set i depends only on `key`, i and rounding.
 
@@ -87,16 +96,72 @@ class Model:
             until: For a model with times, the hour of the period up to which the points were observed.
             formula: How many points each element has, as in "C7H10O2". For such models `given` holds properties.
             fragment: Points that start each such set, where they are: a file, or their symbols and (n, 3) positions.
+            existence: "first" draws the size first, which is fastest. "joint" diffuses it with the places.
+            reward: A JAX function from points (slots, dim) in the data's units and their presence (slots,), in [0, 1],
+                to one number. Sets then follow the model's law times exp(reward), given their covariates.
+            particles: For a reward. More follow it more exactly, and take longer.
         """
-        conditioning = Conditioning(size, given, observed, region, until, formula, fragment)
-        blocks = list(self._conditional.generate(_checked(key), num, steps, conditioning))
+        conditioning = Conditioning(
+            size, given, observed, region, until, formula, fragment, existence, reward, particles
+        )
+        return self._as_sets(list(self._conditional.generate(_checked(key), num, steps, conditioning)))
+
+    def edit(
+        self,
+        key: jax.Array,
+        sets: PointSets | Iterable[ArrayLike],
+        strength: float = 0.3,
+        *,
+        steps: int | None = None,
+        given: Mapping[str, Any] | None = None,
+        reward: Reward | None = None,
+        particles: int = PARTICLES,
+    ) -> PointSets:
+        """Noise each set and denoise it, so that points move, appear and vanish.
+
+        Args:
+            strength: From 0, the same set, to 1, a new one.
+            given: Covariates by name, each one value or one for each set. By default they are those of `sets`.
+            steps, reward, particles: As for `sample`.
+        """
+        old = GivenSets.of(self._trained.run, sets, given)
+        return self._as_sets(
+            list(edited(self._sampler, _checked(key), old, strength, steps, Edited(reward, particles)))
+        )
+
+    def log_prob(
+        self,
+        key: jax.Array,
+        sets: PointSets | Iterable[ArrayLike],
+        *,
+        given: Mapping[str, Any] | None = None,
+        draws: int = DRAWS,
+    ) -> np.ndarray:
+        """For each set, an estimate of the log Janossy density of its places, in the data's units. It errs low.
+
+        Args:
+            given: As for `edit`.
+            draws: Of noise, each of which takes two passes of the network. More give a steadier estimate.
+        """
+        check_likelihood(run := self._trained.run, "log_prob")
+        rows, covariates = GivenSets.of(run, sets, given)
+        places, features = list(map(run.joined, run.places(rows))), run.covariates.features(covariates)
+        return likelihood(self._sampler, _checked(key), places, features, draws).total
+
+    def denoiser(self, *, given: Mapping[str, Any] | None = None, origin: ArrayLike | None = None) -> Denoiser:
+        """The model for `efdm_jax.field`, for these values of its covariates. `origin` is as for `sampler`."""
+        return Denoiser(self._trained.run, self._trained.params, given or {}, origin)
+
+    def _as_sets(self, blocks: list[Generated]) -> PointSets:
         run, dim = self._trained.run, len(self.coords)
         rows, mask = _padded(blocks)
         columns, types = run.point_columns, None
         if self.types:
             columns, types = columns[:-1], rows[..., -1].astype(np.int32)
         covariates = _by_name(run.covariates.columns, np.concatenate([block.covariates for block in blocks]))
-        return PointSets(rows[..., :dim], mask, types, _by_name(columns, rows[..., dim:]), covariates)
+        return PointSets(
+            rows[..., :dim], mask, types, _by_name(columns, rows[..., dim:]), covariates and as_vectors(covariates)
+        )
 
     def sampler(
         self,
@@ -136,9 +201,14 @@ class Model:
         until: float | str | None = None,
         formula: str | None = None,
         fragment: Any = None,
+        existence: str | None = None,
+        reward: Reward | None = None,
+        particles: int = PARTICLES,
     ) -> Any:
         """The same sets as a pandas frame with the columns of `efdm sample` or, with `geometry`, a GeoPandas one."""
-        conditioning = Conditioning(size, given, observed, region, until, formula, fragment)
+        conditioning = Conditioning(
+            size, given, observed, region, until, formula, fragment, existence, reward, particles
+        )
         block = Generated.joined(self._conditional.generate(_checked(key), num, steps, conditioning))
         run = self._trained.run
         table = as_table(block, self.coords, run.point_columns + run.covariates.columns)
@@ -175,7 +245,7 @@ class Model:
         return as_frame(pl.concat(tables), self.coords, run.crs, geometry)
 
     def trajectory(self, key: jax.Array, index: int = 0, *, steps: int | None = None) -> Trajectory:
-        """The reverse process that ends in set `index` of `sample(key, ...)`."""
+        """The reverse process that ends in set `index` of `sample(key, ...)`, with existence="joint" if it can be."""
         log_snrs, points, existence = map(np.asarray, self._sampler.path(_checked(key), index, steps))
         run = self._trained.run
         return Trajectory(log_snrs, run.as_written(run.space.unstandardise(points)), existence)

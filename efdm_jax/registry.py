@@ -1,6 +1,7 @@
 """The parts that a config can name, by kind. A saved run holds these names, and never code."""
 
 import importlib
+import re
 from collections.abc import Mapping
 from typing import TypeVar
 
@@ -8,7 +9,7 @@ from efdm_jax.errors import EfdmError, unknown
 
 Part = TypeVar("Part")
 
-_BUILT_IN = "efdm_jax.molecules.domain"  # adds its own parts when it is imported
+_BUILT_IN = "efdm_jax.molecules.domain", "efdm_jax.legacy"  # each adds its own parts when it is imported
 
 
 class Registry(dict[str, Part]):
@@ -18,14 +19,16 @@ class Registry(dict[str, Part]):
         self._from_outside: set[str] = set()
 
     def has(self, name: str) -> bool:
-        if name not in self:
-            importlib.import_module(_BUILT_IN)
+        for module in _BUILT_IN:
+            if name not in self:
+                importlib.import_module(module)
         return name in self
 
     def find(self, name: str) -> Part:
         if not self.has(name):
+            current = (one for one in self if not re.search(r"-\d$", one))  # the others are for runs of that format
             raise EfdmError(
-                f"{unknown(self.kind, name, self)} One of your own must first be given to efdm_jax.register; "
+                f"{unknown(self.kind, name, current)} One of your own must first be given to efdm_jax.register; "
                 "on the command line, do that in a file, and add --plugin=FILE.py."
             )
         return self[name]

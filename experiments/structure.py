@@ -23,6 +23,7 @@ from experiments.runner import RESULTS, RUNS, chosen, efdm, machine, minutes, re
 
 # A process, the minutes, and a size of the network in place of the one that would be chosen.
 CASES = ["mirror-10", "rings-10", "beads-10", "dumbbells-5", "pinwheel-5", "polygon-5", "lattice-30"]
+CASES += ["spiral-10", "triangles-10", "chain-10"]  # no part was built or tuned for these
 CASES += ["digits-5", "digits-15", "digits-45-small", "digits-45"]
 MEASURES = {"mirror": structured.mirrored_share, "lattice": structured.fourfold_order}
 GALLERY = Path(__file__).parents[1] / "docs/images/structure.png"
@@ -45,17 +46,23 @@ def trained(case: str) -> Path:
     return workdir
 
 
-def run(case: str) -> dict[str, Any]:
-    name, workdir = case.split("-")[0], trained(case)
-    _, real, mapped = real_sets(name)
-    efdm("sample", f"--workdir={workdir}", f"--num={JUDGED}", f"--out={workdir}/samples.npz")
-    sides = {"generated": read_samples(workdir / "samples.npz", COORDS), "real": real}
-
+def told_apart(generated: SetList, real: SetList, mapped: SetList) -> Any:
     pooled = np.concatenate(mapped)
     standard = [
-        [(one - pooled.mean(axis=0)) / pooled.std(axis=0) for one in sets] for sets in (mapped, *sides.values())
+        [(one - pooled.mean(axis=0)) / pooled.std(axis=0) for one in sets] for sets in (mapped, generated, real)
     ]
-    found = separate(*map(Features(standard[0]), standard[1:]))
+    return separate(*map(Features(standard[0]), standard[1:]))
+
+
+def judged(name: str, generated: SetList) -> Any:
+    return told_apart(generated, *real_sets(name)[1:])
+
+
+def run(case: str) -> dict[str, Any]:
+    name, workdir = case.split("-")[0], trained(case)
+    efdm("sample", f"--workdir={workdir}", f"--num={JUDGED}", f"--out={workdir}/samples.npz")
+    sides = {"generated": read_samples(workdir / "samples.npz", COORDS), "real": real_sets(name)[1]}
+    found = judged(name, sides["generated"])
     about = json.loads((workdir / "run.json").read_text())
     return {
         "machine": machine(),

@@ -68,7 +68,7 @@ def beads(rng: np.random.Generator) -> np.ndarray:
 
 
 def spiral(rng: np.random.Generator) -> np.ndarray:
-    """15 to 35 points at even angles on a spiral of one and a half turns, with a centre, a size and a turn of its own."""
+    """15 to 35 points at even angles on one and a half turns of a spiral, with its own centre, size and turn."""
     along = np.linspace(0.25, 1, rng.integers(15, 36))
     arm = rng.uniform(0.25, 0.5) * along * np.exp(4j * np.pi * along)
     return _plane(_in_square(rng) + _turn(rng) * arm, rng)

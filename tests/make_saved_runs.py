@@ -22,9 +22,9 @@ ATTRIBUTES = {
     "covariates": ["month", "rain"],
     "with_time": True,
     "window": shapely.box(0, 0, 8, 8).difference(shapely.box(4, 4, 5, 5)),
-    "overrides": LATENT | {"marks.width": 8, "marks.depth": 1, "interaction.learn": "yes", "interaction.width": 8},
+    "overrides": LATENT | {"marks.width": 8, "marks.depth": 1, "interaction.learn": "yes"},
 }
-POINTS = {"points.width": 8, "points.depth": 1, "points.heads": 2, "points.waves": True, "points.blobs": True}
+POINTS = {"points.width": 8, "points.depth": 1, "points.heads": 2, "points.blobs": True}
 PAIRWISE = {"network.width": 8, "network.hidden": 8, "network.pair_width": 4, "network.vectors": 2, "network.depth": 1}
 PAIRWISE |= {"method.rider_depth": 1, "train.batch_size": 8, "train.validation_sets": 8, "sample.steps": 8}
 RECIPES = {
@@ -36,6 +36,9 @@ RECIPES = {
 }
 FAR = {"marks.width": 8, "marks.depth": 1, "interaction.learn": "no", "data.bounds": (2, 0, 200, 9)}
 RECIPES["far"] = ATTRIBUTES | {"window": None, "overrides": LATENT | FAR}  # format 4: a warp, tails and bounds
+RECIPES["joint"] = {"overrides": LATENT | POINTS | {"method.existence": "joint"}}  # format 5: existence is learned
+RECIPES["field-paper"] = {"config": "events:paper", "overrides": {"network.width": 8, "network.hidden": 8}}
+RECIPES["field-paper"]["overrides"] |= {"network.depth": 1, "sample.steps": 20}
 
 
 def events():
@@ -60,7 +63,7 @@ if __name__ == "__main__":
         folder = Path(__file__).parent / "saved_runs" / f"v{FORMAT_VERSION}-{name}"
         if any(folder.parent.glob(f"v?-{name}")):
             continue
-        data = molecules() if "config" in options else {"sets": events(), "time": "time", "every": "week"}
+        data = molecules() if "molecules" in name else {"sets": events(), "time": "time", "every": "week"}
         if name == "far":
             frame = events().sample(frac=0.8, random_state=0)
             data["sets"] = frame.assign(x=frame.x + 100 * (frame.index % 20 == 0), fare=frame.fare.round(1))

@@ -66,7 +66,7 @@ def test_a_model_from_the_core_is_saved_and_evaluated_like_any_other(efdm, tmp_p
     model.save(run := tmp_path / "run", with_data=True)
     scores = model.evaluate(seeds=1, report=tmp_path / "page.html")
     assert scores["verdict"]["headline"] in (tmp_path / "page.html").read_text()
-    assert model.evaluate(samples=model.sample(KEY, 20)) == scores
+    assert model.evaluate(samples=model.sample(KEY, 20)) | {"likelihood": scores["likelihood"]} == scores
 
     code, _, error = efdm("evaluate", f"--workdir={run}")
     assert (code, "network=Pointwise(width=8)" in error) == (1, True)
@@ -122,7 +122,7 @@ def test_the_pure_sampler_is_sample_with_types_marks_and_covariates(rng, questio
     assert set(model.sample_frame(KEY, 6, **question)["type"].dropna()) == {"oak", "ash"}
 
 
-def test_the_papers_recipe_learns_types_by_typed_existence():
+def test_the_papers_recipe_learns_types_as_further_coordinates():
     sets = typed_sets([np.column_stack([points, points[:, 0] > 3]) for points in SETS])
     small = {"network.width": 8, "network.hidden": 8, "network.depth": 1, "sample.steps": 4}
     setup = efdm_jax.prepare(sets, config="events:paper", overrides=small)
@@ -181,7 +181,7 @@ def test_a_method_and_a_source_plug_in(tmp_path):
     with pytest.raises(EfdmError, match=r"no method 'one_point'.*efdm_jax.register"):
         efdm_jax.load(tmp_path)
     with pytest.raises(EfdmError, match="saved runs rely on it"):
-        efdm_jax.register("method", "efdm_molecular", OnePoint)
+        efdm_jax.register("method", "efdm", OnePoint)
 
 
 def test_tensorboard_gets_the_log(efdm, tmp_path, monkeypatch):

@@ -24,7 +24,6 @@ import efdm_jax
 from efdm_jax.configs import settings
 from efdm_jax.data.sources import SOURCES
 from efdm_jax.molecules import domain
-from efdm_jax.sampling import pooled
 from efdm_jax.sampling.batches import BatchSampler
 from tests import ROOT, SAVED
 from tests.molecules.examples import SMILES, write_sdf
@@ -50,7 +49,6 @@ def tiny(monkeypatch):
 
     monkeypatch.setattr(settings, "set_duration", two_steps)
     monkeypatch.setattr(BatchSampler, "checked_steps", lambda self, *_: 6 if self.run.types else 2)
-    monkeypatch.setattr(pooled, "_POOL_RANGE", (100, 100))
     monkeypatch.setitem(SOURCES, "qm9", lambda _: domain.read_molecules(["mine/a.sdf"]))
 
 

@@ -68,7 +68,7 @@ def test_a_sample_depends_only_on_the_key_and_its_index(model, workdir, tmp_path
 
 
 def test_a_trajectory_ends_in_its_sample(model):
-    sets = model.sample(KEY, 20)
+    sets = model.sample(KEY, 20, existence="joint")
     index = int(np.argmax(sets.sizes))
     _, points, existence = model.trajectory(KEY, index)
     np.testing.assert_allclose(points[-1][existence[-1] > 0.5], sets.to_list()[index], atol=0.05, rtol=0)

@@ -6,10 +6,8 @@ import pandas as pd
 import pytest
 
 from efdm_jax import load
-from efdm_jax.configs import settings, synthetic
 from efdm_jax.data.synthetic import synthetic_set
-from efdm_jax.methods import METHODS
-from experiments import paper, stages
+from experiments import paper
 from tests.molecules.examples import write_sdf
 
 QUICK = {"synthetic": ("efdm",), "trips": ("idm",), "qm9": ("fddm",)}
@@ -30,18 +28,6 @@ def test_a_table_has_a_row_for_each_method(name, methods, efdm, tmp_path, rng):
 
     rows = paper.compared(name, "toy", methods, data, tmp_path / "runs", run)["rows"]
     assert [row["label"].lower() for row in rows] == [f"{method}, paper recipe" for method in methods]
-
-
-def test_the_ablation_changes_the_solver_only_where_it_says_so_and_ends_at_the_default():
-    configs = {stage: stages.get_config(stage) for stage in stages.STAGES}
-    for config in configs.values():
-        settings.check(config)
-        options = config.method.to_dict()
-        {**METHODS, "efdm_plain": stages.PlainEfdm}[options.pop("name")](None, None, **options)
-    _, *between, last = configs.values()
-    assert {(config.method.sampler, config.sample.steps) for config in between} == {("multistep", 32)}
-    default = synthetic.get_config()
-    assert all(last[part].to_dict() == default[part].to_dict() for part in ("method", "network", "sample"))
 
 
 def test_the_packaged_model_puts_each_set_where_its_size_belongs(rng):

@@ -19,6 +19,7 @@ COMMANDS = {
     "train": "Train a model, or resume training one.",
     "sample": "Write new sets from a trained model.",
     "forecast": "Write sets for coming periods, from the events so far.",
+    "score": "Say how likely, and how unusual, each set of a file is.",
     "evaluate": "Score a model and write its report.",
     "compare": "Score several runs on the same data side by side.",
     "inspect": "Print what train would read from the data.",

@@ -58,6 +58,9 @@ def define_flags(values: flags.FlagValues) -> None:
     flags.DEFINE_string("until", None, "The hour, such as 12:30, up to which points were observed.", flag_values=values)
     flags.DEFINE_string("formula", None, "Of every molecule, as in C7H10O2.", flag_values=values)
     flags.DEFINE_string("fragment", None, "A file of atoms to keep where they are, and grow from.", flag_values=values)
+    flags.DEFINE_enum(
+        "existence", None, ["first", "joint"], "Draw the size first, or diffuse it with the places.", flag_values=values
+    )
     define_cluster_flag(values)
 
 
@@ -86,7 +89,7 @@ def main(values: flags.FlagValues, settings: list[str]) -> None:
     logging.getLogger(__name__).info("Sampling on %s.", describe_devices())
     region = values.region and (values.region[0] if len(values.region) == 1 else box(values.region, "region"))
     asked = values.size, given_values(values.given or []), values.observed, region, values.until
-    conditioning = Conditioning(*asked, values.formula, values.fragment)
+    conditioning = Conditioning(*asked, values.formula, values.fragment, values.existence)
     sets = domain.generator(BatchSampler(run, trained.params)).generate(
         jax.random.key(values.seed), values.num, values.steps, conditioning
     )

@@ -30,6 +30,9 @@ def define_flags(values: flags.FlagValues) -> None:
     flags.DEFINE_string(
         "replay", None, "Follow the schedule that this run followed, and not the clock.", flag_values=values
     )
+    flags.DEFINE_string(
+        "start_from", None, "Fine-tune the weights of this run, or of pretrained:NAME, on the data.", flag_values=values
+    )
     flags.DEFINE_bool("tensorboard", False, "Write the log to RUN/tensorboard too.", flag_values=values)
     data_flags.define(values)
     define_cluster_flag(values)
@@ -46,10 +49,8 @@ def main(values: flags.FlagValues, settings: list[str]) -> None:
     from efdm_jax.training.stages import stage
 
     config = data_flags.resolve_config(values, settings)
-    if values.seed is not None:
-        override(config, {"seed": values.seed})
-    if values.replay is not None:
-        override(config, {"train.replay": values.replay})
+    given = {"seed": values.seed, "train.replay": values.replay, "train.start_from": values.start_from}
+    override(config, {key: value for key, value in given.items() if value is not None})
     set_duration(config, values.minutes, values.steps)
     check(config)
     directory, planner = RunDirectory(Path(values.workdir)), DOMAINS.find(config.domain).plan

@@ -6,7 +6,6 @@ from pathlib import Path
 
 from ml_collections import ConfigDict
 
-from efdm_jax.configs.settings import completed
 from efdm_jax.errors import EfdmError, unknown
 
 NAMES = ("synthetic", "events", "trips", "molecules", "qm9")
@@ -27,6 +26,6 @@ def find_config(spec: str) -> ConfigDict:
         if name not in NAMES:
             raise unknown("config", name, NAMES)
         get_config = importlib.import_module(f"efdm_jax.configs.{name}").get_config
-    config = completed(get_config(options) if options else get_config())
+    config = get_config(options) if options else get_config()
     config.lock()
     return config

@@ -31,11 +31,14 @@ def get_config(options: str = "") -> ConfigDict:
 
 
 def _skeleton_recipe(config: ConfigDict, method: str) -> None:
-    del config.points
+    del config.points, config.interaction
+    if "marks" in config:
+        del config.marks
     config.data.update({"reach": 1.7, "rotate": False})
     config.method = ConfigDict(
         {
-            "name": f"{method}_molecular",
+            "name": method,
+            "recipe": "molecules",
             "presence_gap": 6.0,
             "element_gap": 0.4,
             "hydrogen_gap": 0.07,
@@ -70,24 +73,17 @@ def _skeleton_recipe(config: ConfigDict, method: str) -> None:
         config.method.update(dict.fromkeys(["formula_share", "fragment_share", "property_share"], 0.0))
     if method.startswith("tddm"):
         config.method.update({"margin": 3.0 if method == "tddmv" else 0.7, "jump_share": 0.45, "head_weight": 0.1})
-        config.method.update({"type_scale": 2.0, "centred_axes": 3, "drawn_start": False})
     sizes = {"width": 96, "hidden": 128, "pair_width": 48, "vectors": 8, "distances": 16, "depth": 6}
     config.network = ConfigDict({"name": "pairwise", **sizes, "dtype": "auto", "remat": False})
-    if method.startswith("tddm"):
-        config.network.heads = 4
     config.sample.steps = 64
-    config.train.update({"optimizer": "muon_stacked", "batch_size": 96, "learning_rate": 6e-3, "warmup": 0.02})
+    config.train.update({"optimizer": "muon", "batch_size": 96, "learning_rate": 6e-3, "warmup": 0.02})
     config.train.update({"validation_sets": 768, "validations": 32})
 
 
 def _all_atom_recipe(config: ConfigDict, method: str, paper: bool) -> None:
     """Every atom has a slot. The transformer knows nothing of rotations, so it sees each molecule at a new angle."""
     config.data.update({"reach": 0.0, "rotate": True})
-    config.method.name = f"{method}_typed" + "_paper" * paper
-    if method != "efdm":
-        config.method.type_scale = 2.0
-    else:
-        config.method.point_scale = 5.0
+    config.method.type_scale = 2.0
     if method.startswith("tddm"):
         config.method.centred_axes = 3
     if paper:

@@ -6,7 +6,7 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from efdm_jax.configs.recipes import CHOOSABLE, POINTS, SIZES, follow_choices
+from efdm_jax.configs.recipes import CHOOSABLE, SIZES, follow_choices
 from efdm_jax.errors import EfdmError, unknown
 from efdm_jax.tables import DATE_FORMS
 
@@ -37,13 +37,13 @@ _RULES: dict[str, Rule] = {
         ("two rising numbers", lambda value: len(value) == 2 and value[0] < value[1]),
     ),
     "interaction.learn": _one_of("auto", "yes", "no"),
-    "interaction.width": ("2 or more", lambda value: value >= 2),
-    "train.optimizer": _one_of("adam", "muon", "muon_blocks", "muon_stacked"),
+    "train.optimizer": _one_of("adam", "muon"),
     "points.size": _one_of("auto", "none", *SIZES),
     **dict.fromkeys(["network.dtype", "points.dtype"], _one_of("auto", "float32", "bfloat16")),
     **dict.fromkeys(["points.width", "points.depth", "points.heads"], _NOT_NEGATIVE),
     "method.existence": _one_of("first", "joint"),
-    "method.padding": _one_of("noise", "copy"),
+    "method.doubt": _CHANCE,
+    **dict.fromkeys(["method.logit", "method.existence_weight"], _NOT_NEGATIVE),
     **dict.fromkeys(["seed", "data.seed"], _SEED),
     **dict.fromkeys(["data.validation", "data.test", "train.adam_b2", "method.epsilon"], _SHARE),
     **dict.fromkeys(["method.beta_first", "method.beta_last", "method.jump_share"], _SHARE),
@@ -53,38 +53,21 @@ _RULES: dict[str, Rule] = {
     **dict.fromkeys(["train.warmup", "train.average_span", "train.checkpoint_seconds"], _NOT_NEGATIVE),
     **dict.fromkeys(["train.batch_size", "train.learning_rate", "train.validations", "train.clip_norm"], _POSITIVE),
     **dict.fromkeys(["train.validation_sets", "sample.steps", "evaluate.num", "evaluate.seeds"], _POSITIVE),
-    **dict.fromkeys(["data.sets", "reference.components", "method.logit", "method.timesteps"], _POSITIVE),
+    **dict.fromkeys(["data.sets", "reference.components", "method.timesteps"], _POSITIVE),
     **dict.fromkeys([f"network.{key}" for key in ("latents", "width", "depth", "heads", "hidden")], _POSITIVE),
     **dict.fromkeys(["network.context_width", "network.anchor_width", "interaction.neighbours"], _POSITIVE),
     **dict.fromkeys([f"network.{key}" for key in ("pair_width", "vectors", "distances")], _POSITIVE),
-    **dict.fromkeys([f"method.{key}_gap" for key in ("presence", "element", "hydrogen", "type")], _POSITIVE),
+    **dict.fromkeys([f"method.{key}_gap" for key in ("presence", "element", "hydrogen")], _POSITIVE),
     **dict.fromkeys([f"method.rider_{key}" for key in ("width", "depth", "steps")], _POSITIVE),
     **dict.fromkeys(["marks.width", "marks.depth", "marks.steps"], _POSITIVE),
-    **dict.fromkeys(["method.sampling_width", "method.type_scale", "method.point_scale"], _POSITIVE),
+    **dict.fromkeys(["method.sampling_width", "method.type_scale"], _POSITIVE),
     **dict.fromkeys(["method.temperature", "method.class_churn"], _NOT_NEGATIVE),
     **dict.fromkeys(["method.focus_width", "data.reach", "method.class_weight", "method.rarity"], _NOT_NEGATIVE),
 }
-# Defaults that have changed, as (then, now). A run that began with the former keeps it when its command is repeated.
-RETUNED: dict[str, list[tuple[Any, Any]]] = {
-    "method.beta_last": [(0.02, 0.03)],
-    "method.sampler": [("ancestral", "ancestral_beta"), ("multistep", "angular")],
-    "data.outliers": [("drop", "auto")],
-    "sample.steps": [(32, 10)],
-    "train.learning_rate": [(3e-4, 2e-3)],
-    "train.optimizer": [("adam", "muon_blocks"), ("muon", "muon_stacked")],
-    "method.rarity": [(0.15, 0.0)],
-    "method.name": [("tddm_typed", "tddm_molecular"), ("tddmv_typed", "tddmv_molecular")],
-}
-_ADDED: dict[str, dict[str, Any]] = {
-    "data": {"window": "", "rotate": False, "split": "", "test_from": "", "history": 0},
-    "train": {
-        "optimizer": "adam",
-        "start_from": "",
-        "replay": "",
-        "fixed": (),
-        "sets_at_once": 0,
-        "steps_per_dispatch": 0,
-    },
+_GONE = {
+    "method.padding": "For copies in absent slots, use the paper's recipe.",
+    "method.point_scale": "Types are one-hot channels there, whose size is method.type_scale.",
+    **dict.fromkeys(["method.score_scale", "interaction.width", "points.waves"], "Leave it out."),
 }
 
 
@@ -108,22 +91,17 @@ def override(config: ConfigDict, values: Mapping[str, Any]) -> None:
             continue
         known = flatten(config)
         if key not in known:
-            raise unknown("setting", key, known)
+            raise (
+                EfdmError(f"The setting {key} is gone. {_GONE[key]}")
+                if key in _GONE
+                else unknown("setting", key, known)
+            )
         try:
             config.update_from_flattened_dict({key: tuple(value) if isinstance(value, list) else value})
         except TypeError as error:
             raise EfdmError(f"{key} must be of type {type(known[key]).__name__}, but is {value!r}.") from error
         if key in (*CHOOSABLE, "train.validations") and key not in config.train.fixed:
             config.train.fixed = (*config.train.fixed, key)
-
-
-def completed(config: ConfigDict) -> ConfigDict:
-    """A config of an earlier release, with the keys added since at the values that mean what it did."""
-    values = config.to_dict()
-    values.setdefault("domain", "molecules" if "reach" in values["data"] else "events")
-    if values["domain"] == "events" and "interaction" in values:
-        values.setdefault("points", POINTS)
-    return ConfigDict(values | {section: added | values[section] for section, added in _ADDED.items()})
 
 
 def set_duration(config: ConfigDict, minutes: float | None, steps: int | None) -> None:

@@ -21,7 +21,7 @@ def clean(found: Collection, bounds: Sequence[float], window: Any = "") -> None:
         outside = outside_box(points, bounds, found.coords, found.degrees, "--bounds")
         _drop_some(found, "outside the bounds", outside, f"--bounds. The order is {_box_form(found.coords)},")
     if not isinstance(window, str) or window:
-        found.window = Window.of(window, found)
+        found.window = Window.of(window, found.coords, found.system)
     if found.window:
         extent = ",".join(f"{value:g}" for value in found.window.shape.bounds)
         _drop_some(found, "outside the window", ~found.window.holds(found.places()), f"the window. It spans {extent},")

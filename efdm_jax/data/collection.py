@@ -4,18 +4,17 @@ import dataclasses
 import itertools
 from collections import Counter
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
 from efdm_jax.data.geography import Seam
+from efdm_jax.data.window import Window
 from efdm_jax.errors import EfdmError
 from efdm_jax.sets import SetList, sizes_of
 from efdm_jax.tables.attributes import Column
 from efdm_jax.tables.columns import axis_names
-
-if TYPE_CHECKING:
-    from efdm_jax.data.window import Window
+from efdm_jax.tables.crs import DEGREES
 
 SPLITS = ("train", "validation", "test")
 
@@ -38,9 +37,15 @@ class Collection:
     covariates: tuple[Column, ...] = ()
     settings: np.ndarray | None = None  # (sets, covariates)
     incidental: bool = False  # the covariates came with the data, unasked
-    window: "Window | None" = None
+    window: Window | None = None
+    labels: Any = None  # of the sets of a table: their first days, or their texts
     periods: np.ndarray | None = None  # with a history: the number of each set's period
     moments: np.ndarray | None = None  # and for each point that, plus the share of the period that has passed
+
+    @property
+    def system(self) -> str:
+        """Of the coordinates, if it is known."""
+        return self.crs or (DEGREES if self.degrees else "")
 
     def places(self) -> np.ndarray:
         return np.concatenate(self.sets)[:, : len(self.coords)]

@@ -188,6 +188,7 @@ def _describe_sets(
             return column, by_calendar(values, first_day(groups, options.every)) if options.time else values
         return from_calendar(name, first_day(groups, options.every), options.every)
 
+    found.labels = first_day(groups, options.every) if options.time else rows.labels.gather(groups - 1)
     found.set_attributes(marks, list(map(covariate, options.covariates)))
     if options.split:
         column, labels = rows.extras[options.split + AS_CATEGORY]

@@ -11,7 +11,7 @@ from efdm_jax.data.collection import SPLITS, Collection, from_sets, split_rows
 from efdm_jax.data.split import part_of, split_by_label
 from efdm_jax.errors import EfdmError
 from efdm_jax.sets import PointSets, as_set_list, sizes_of, typed_rows
-from efdm_jax.tables.attributes import AS_CATEGORY, MOST_LEVELS, Column, bare, categories, of_each_set
+from efdm_jax.tables.attributes import AS_CATEGORY, MOST_LEVELS, Column, bare, categories, components, of_each_set
 from efdm_jax.tables.table import MISSING
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
@@ -32,15 +32,19 @@ def from_arrays(
     for name, values in marks.items():
         if [np.shape(one) for one in values] != [(size,) for size in sizes]:
             raise EfdmError(f"The mark {name!r} needs one array for each set, with one value for each point.")
+    numbers: dict[str, Any] = {}
     for name, values in covariates.items():
-        if np.shape(values) != sizes.shape:
-            raise EfdmError(f"The covariate {name!r} needs one value for each of the {len(sizes):,} sets.")
+        if np.shape(values)[:1] != sizes.shape or np.ndim(values) > 2:
+            raise EfdmError(
+                f"The covariate {name!r} needs one value, or one vector, for each of the {len(sizes):,} sets."
+            )
+        numbers |= components(name, np.asarray(values, float)) if np.ndim(values) == 2 else {name: values}
 
     marked = [_column(name, [value for one in values for value in one]) for name, values in marks.items()]
     if marked:
         found.sets = split_rows(np.column_stack([found.places(), *(values for _, values in marked)]), sizes)
     each = np.arange(len(sizes))
-    settings = [of_each_set(*_column(name, values), each, len(sizes), str) for name, values in covariates.items()]
+    settings = [of_each_set(*_column(name, values), each, len(sizes), str) for name, values in numbers.items()]
     found.set_attributes([column for column, _ in marked], settings)
     if isinstance(sets, PointSets) and sets.types is not None:
         _add_types(found, np.concatenate(typed_rows(sets))[:, -1], types)
@@ -75,6 +79,8 @@ def _add_types(found: Collection, indices: np.ndarray, names: Sequence[str] | No
 
 def _column(request: str, values: Any) -> tuple[Column, np.ndarray]:
     """Numbers if all values are, and else categories. As in a table, 007 is a label."""
+    if getattr(values, "dtype", None) == np.float64 and request == bare(request) and np.isfinite(values).all():
+        return Column(request), np.asarray(values)
     name, texts = bare(request), list(map(_text, values))
     if not any(texts):
         raise EfdmError(f"{name!r} has no values, so there is nothing to learn from it. Leave it out.")

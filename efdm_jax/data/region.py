@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from efdm_jax.data.cleaning import outside_box
-from efdm_jax.data.collection import Collection
 from efdm_jax.data.geography import Seam
 from efdm_jax.data.window import Window
 from efdm_jax.libraries import shapely
@@ -33,7 +32,7 @@ class SeenRegion:
             source = np.repeat([-np.inf, np.inf], len(coords))
         if isinstance(source, Sequence | np.ndarray) and not isinstance(source, str | os.PathLike):
             return cls(coords, degrees, seam, box=tuple(source))
-        return cls(coords, degrees, seam, polygons=Window.of(source, Collection([], coords, 0, crs=crs), "region"))
+        return cls(coords, degrees, seam, polygons=Window.of(source, coords, crs, "region"))
 
     @property
     def identity(self) -> Any:

@@ -1,10 +1,11 @@
 """The area in which points can lie: reading it, and bringing back the generated points that stray from it."""
 
 import dataclasses
+import logging
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,8 +15,8 @@ from efdm_jax.tables.crs import DEGREES, could_be_degrees, crs_name, in_degrees,
 from efdm_jax.tables.formats import open_shapes
 from efdm_jax.tables.places import geometry_columns
 
-if TYPE_CHECKING:
-    from efdm_jax.data.collection import Collection
+log = logging.getLogger(__name__)
+
 
 _REFLECTIONS = (1.0, 0.5, 2.0, 0.2, 4.0, 0.05, 16.0)  # how far inside, over how far outside, in the order tried
 _REFUGES = 20_000
@@ -28,8 +29,8 @@ class Window:
     axes: list[int]  # of the points, for the shape's x and y
 
     @classmethod
-    def of(cls, source: Any, found: "Collection", role: str = "window") -> "Window":
-        """`source` is a file, a GeoPandas frame or series, or a shapely geometry. It is moved to the points' system."""
+    def of(cls, source: Any, coords: Sequence[str], target: str = "", role: str = "window") -> "Window":
+        """`source` is a file, a GeoPandas frame or series, or a shapely geometry. It goes to the system `target`."""
         name, parts, crs = _read(source, role)
         parts = [part for part in parts if part is not None]
         while any(hasattr(part, "geoms") for part in parts):
@@ -42,14 +43,13 @@ class Window:
         shape = shapely.force_2d(shapely.union_all(parts))
         if not shape.area:
             raise EfdmError(f"{name} has no area. Give one or more polygons.")
-        target = found.crs or (DEGREES if found.degrees else "")
         if crs is None:  # GeoJSON is meant to be in degrees, but is often written in the points' own coordinates
             crs = DEGREES if could_be_degrees(*shapely.get_coordinates(shape).T) and not in_degrees(target) else ""
         if crs and target and crs != target:
             if (shape := transformed(shape, crs, target)) is None:
                 raise EfdmError(f"{name} cannot be moved from {title(crs)} to {title(target)}. Check its system.")
-            found.notes.append(f"The window was transformed from {title(crs)} to {title(target)}, that of the points.")
-        return cls.from_text(shapely.to_geojson(shape), found.coords)
+            log.info("The %s was transformed from %s to %s, that of the points.", role, title(crs), title(target))
+        return cls.from_text(shapely.to_geojson(shape), coords)
 
     @classmethod
     def from_text(cls, text: str, coords: Sequence[str]) -> "Window":

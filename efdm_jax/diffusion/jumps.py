@@ -40,6 +40,11 @@ def uniform_times(steps: int) -> np.ndarray:
     return np.arange(steps, 0, -1) / steps
 
 
+def time_along(fraction: Array, jump_share: float, bend: float, late: Array) -> Array:
+    """From t = 1 at 0, through the fast deletions, densest at their onset. Past their share it is `late`."""
+    return jnp.where(fraction < jump_share, ONSET + (1 - ONSET) * (1 - fraction / jump_share).clip(0) ** bend, late)
+
+
 def fast_rate(size: ArrayLike, margin: float) -> Array:
     """h: the rate at which the mean number of deletions ends `margin` standard deviations above size - 1."""
     return jnp.asarray((margin / 2 + (size - 1 + margin**2 / 4) ** 0.5) ** 2 / (1 - ONSET))
@@ -102,9 +107,17 @@ class Deletion:
         from_one = jnp.exp(poisson.logpmf(clean_size - 2, expected) - _log_tail(clean_size - 1, expected))
         return self.rate(time, clean_size) * jnp.where(size == 1, from_one, (clean_size - size) / expected)
 
-    def birth_weight(self, size: ArrayLike, time: ArrayLike, clean_size: Array) -> Array:
-        """In a loss, sets count as often as they give birth. The cap tames times when deletion has hardly begun."""
-        return jnp.minimum(self.rate_back(size, time, clean_size) / self.rate(1.0, self.slots), _MOST_BIRTHS)
+    def heads_loss(self, size_logits: Array, birth: Array, size: Array, time: Array, clean_size: Array) -> Array:
+        """The cross-entropy of the clean size, and the loss of a `birth` as often as such sets give one.
+
+        The cap tames times when deletion has hardly begun.
+        """
+        births = jnp.minimum(self.rate_back(size, time, clean_size) / self.rate(1.0, self.slots), _MOST_BIRTHS)
+        return births * birth - jax.nn.log_softmax(size_logits)[clean_size - 1]
+
+    def grown(self, key: Array, size: Array, time: Array, earlier: Array, clean_size: Array) -> Array:
+        """The size at an `earlier` time. Given the clean size, its law after a step of any length is known."""
+        return jax.random.choice(key, self.sizes, p=self.bridge(size, time, earlier, clean_size))
 
     def birth_rate(self, size_logits: Float[Array, " sizes"], size: ArrayLike, time: ArrayLike) -> Array:
         """R: the mean of `rate_back` over the clean sizes that are still possible."""

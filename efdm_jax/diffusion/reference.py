@@ -75,17 +75,20 @@ def size_law(reference: Reference, slots: int) -> Any:
     return law / law.sum()
 
 
-def presence_log_odds(reference: Reference, evidence: Float[Array, " slots"]) -> Float[Array, " slots"]:
-    """The log-odds that each slot is present, given the evidence of all the other slots.
+def presence_log_odds(
+    reference: Reference, evidence: Float[Array, " slots"], absent: int = 0
+) -> Float[Array, " slots"]:
+    """The log-odds that each slot is present, given the evidence of all the others, and so many more that are `absent`.
 
     Adding the slot's own evidence gives its posterior log-odds.
     """
-    rate, own, against = reference.fill_rates, jax.nn.sigmoid(evidence), jax.nn.sigmoid(-evidence)
+    rate, own, against = jnp.asarray(reference.fill_rates), jax.nn.sigmoid(evidence), jax.nn.sigmoid(-evidence)
+    prior = jnp.log(reference.fill_weights) + absent * jnp.log1p(-rate.clip(max=1 - 1e-7))
 
     def likelihood(rate: Array) -> Float[Array, "rates slots"]:
         return rate[:, None] * own + (1 - rate[:, None]) * against
 
-    posterior = jax.nn.softmax(jnp.log(reference.fill_weights) + jnp.log(likelihood(rate)).sum(axis=-1))
+    posterior = jax.nn.softmax(prior + jnp.log(likelihood(rate)).sum(axis=-1))
     if len(reference.size_factors):
         rate, posterior = _reweigh_sizes(reference, posterior, rate[:, None] * own / likelihood(rate))
     present, absent = jnp.stack([posterior * rate, posterior * (1 - rate)]) @ (1 / likelihood(rate))
@@ -99,11 +102,12 @@ def _reweigh_sizes(
 
     Given a rate the size is taken to be normal, and the rate is then tilted so as to give the reweighted mean.
     """
-    sizes = jnp.arange(len(reference.size_factors), dtype=float)
+    factors = reference.size_factors[: presence.shape[1] + 1]
+    sizes = jnp.arange(len(factors), dtype=float)
     mean, variance = presence.sum(axis=-1), (presence * (1 - presence)).sum(axis=-1) + 0.05
     law = jax.nn.softmax(-((sizes - mean[:, None]) ** 2) / (2 * variance[:, None]))
-    mass = law @ reference.size_factors
-    shift = law @ (reference.size_factors * sizes) / mass - law @ sizes
+    mass = law @ factors
+    shift = law @ (factors * sizes) / mass - law @ sizes
     odds = reference.fill_rates * jnp.exp(jnp.clip(shift / variance, -4, 4))
     rate = jnp.minimum(odds / (odds + 1 - reference.fill_rates), 1 - 1e-7)
     return rate, posterior * mass / (posterior @ mass)

@@ -47,13 +47,17 @@ def in_boxes(low: Any, high: Any, points: Float[Any, "slots dim"]) -> Bool[Any, 
 
 
 def random_known(key: Array, points: Array, mask: Array, share: float, moments: Array | None) -> Known:
-    """For a `share` of the keys, the points in some region. `moments` are the normal scores of any times."""
+    """For a `share` of the keys, the points in some region, or before some time.
+
+    `moments` are the normal scores of the times. Points with none get random ones, so that a random part is known.
+    """
     chance = jax.random.uniform(key, (BOX_CHANCES + 3, 1, points.shape[1]))
     (low, high), (some, kind, until) = random_boxes(chance[:BOX_CHANCES]), chance[BOX_CHANCES:, 0, 0]
-    until = jnp.where(some < share, 1.0 if moments is None else jnp.where(kind < 0.5, until, 1.0), 0.0)
-    if moments is not None:
-        low, high = jnp.where(kind < 0.4, -FAR, low), jnp.where(kind < 0.4, FAR, high)
-        mask &= moments < jax.scipy.special.ndtri(until)
+    if moments is None:
+        kind, moments = 3 * kind, jax.random.normal(jax.random.fold_in(key, 1), mask.shape)
+    until = jnp.where(some < share, jnp.where(kind < 0.5, until, 1.0), 0.0)
+    low, high = jnp.where(kind < 0.4, -FAR, low), jnp.where(kind < 0.4, FAR, high)
+    mask &= moments < jax.scipy.special.ndtri(until)
     # A reduction, or XLA's CPU code would draw the box anew for each slot at each use.
     inside = (mask & (until > 0) & (points.T >= low.T) & (points.T <= high.T)).all(axis=0)
     return Known(points, inside, Region(low, high, until))

@@ -34,11 +34,6 @@ def from_classes(points: Float[Array, "slots dim"], classes: Int[Array, " slots"
     return PointSets(points, classes > 0, jnp.maximum(classes - 1, 0))
 
 
-def logit_codes(types: int, epsilon: float) -> Float[Array, "classes classes"]:
-    """The paper's codes: centred logits, whose softmax leaves `epsilon` in all to the wrong classes."""
-    return (jnp.eye(types + 1) - 1 / (types + 1)) * np.log((1 - epsilon) * types / epsilon)
-
-
 def trait_codes(typing: Typing, presence: float, gaps: tuple[float, ...]) -> Float[Array, "classes channels"]:
     """Codes with mean zero. Absence lies `presence` from any type, and types that differ in a trait its gap apart."""
     marks = [gap / 2**0.5 * np.eye(trait.max() + 1)[trait] for gap, trait in zip(gaps, typing.traits.T, strict=True)]

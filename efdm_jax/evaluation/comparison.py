@@ -21,9 +21,11 @@ from efdm_jax.evaluation.draws import Draw, timed_draws
 from efdm_jax.evaluation.published import published_rows
 from efdm_jax.evaluation.scores import noise_floor, over_draws
 from efdm_jax.evaluation.two_sample import TwoSampleTest
+from efdm_jax.evaluation.unusual import held_out_likelihood
 from efdm_jax.methods import method_entry
 from efdm_jax.runs.run import Run
 from efdm_jax.runs.storage import RunDirectory, Trained
+from efdm_jax.sampling.batches import BatchSampler
 from efdm_jax.sets import SetList
 
 log = logging.getLogger(__name__)
@@ -66,6 +68,8 @@ def draw_experiments(paths: Sequence[Path], num: int | None, seeds: int | None, 
             draws += timed_draws(runs[path], found.num, found.seeds, sample_folder)
         found.draws[label], names = [draw.sets for draw in draws], [path.resolve().name for path in group]
         found.about[label] = {"label": label, "runs": names, "cost": cost([runs[path] for path in group], draws)}
+        sampler = BatchSampler(runs[group[0]].run, runs[group[0]].params)
+        found.about[label]["likelihood"] = held_out_likelihood(sampler, found.dataset, found.num)
     return found
 
 
@@ -132,7 +136,7 @@ def _experiments(runs: dict[Path, Trained]) -> dict[str, list[Path]]:
     for path, trained in runs.items():
         settings = {k: v for k, v in flatten(trained.run.config).items() if not k.startswith(_REPEAT_SETTINGS)}
         groups.setdefault(repr(sorted(settings.items())), []).append(path)
-    titles = [method_entry(runs[group[0]].run.config.method.name).title for group in groups.values()]
+    titles = [method_entry(runs[group[0]].run.config.method).title for group in groups.values()]
     names, labels = Counter(path.resolve().name for path in runs), {}
     for title, group in zip(titles, groups.values(), strict=True):
         name = group[0].resolve().name

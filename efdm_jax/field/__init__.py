@@ -36,7 +36,8 @@ from efdm_jax.field.process import (
 from efdm_jax.field.steering import Reward
 from efdm_jax.shapes import Array, Float
 
-__all__ = ["DEFAULT", "KNOWN", "PAPER", "SURE", "Process", "denoiser", "edit", "log_prob", "loss", "sample", "scales"]
+__all__ = ["DEFAULT", "KNOWN", "PAPER", "SURE", "Process", "scales"]
+__all__ += ["denoiser", "edit", "log_prob", "loss", "sample", "trajectory"]
 
 # Both take the noisy places x, each slot's own evidence of being present, and the log-SNR.
 Network = Callable[[Points, Array, Array], Float[Array, "slots dim+1"]]
@@ -116,20 +117,27 @@ class _Given(NamedTuple):
     evidence: Array | float = 0.0  # for each slot: -SURE, SURE, KNOWN, or 0 for nothing
     points: Array | float = 0.0  # where it is KNOWN
     lean: Array | float = 0.0  # is added to the evidence of the other slots
+    sized: bool = False  # all slots have evidence, and a state is the places alone
+
+
+def _sure(mask: Mask) -> Array:
+    return jnp.where(mask, SURE, -SURE)
 
 
 def _read(denoise: Denoiser, process: Process, given: _Given, state: State, log_snr: Array) -> Reading:
     (alpha, sigma), told = scales(log_snr), jnp.broadcast_to(given.evidence, len(state))
-    own = jnp.clip(presence_evidence(state[:, -1], alpha, sigma, process.logit) + given.lean, -SURE, SURE)
+    x, u = (state, told) if given.sized else (state[:, :-1], state[:, -1])
+    own = jnp.clip(presence_evidence(u, alpha, sigma, process.logit) + given.lean, -SURE, SURE)
     known = (told == KNOWN)[:, None]
-    x = jnp.where(known, alpha * given.points, state[:, :-1])
+    x = jnp.where(known, alpha * given.points, x)
     points, log_odds = denoise(x, jnp.where(told == 0, own, told), log_snr)
     points, log_odds = jnp.where(known, given.points, points), jnp.where(told == 0, log_odds, jnp.sign(told) * KNOWN)
 
     presence = jax.nn.sigmoid(log_odds)[:, None]
     # A copy is like a point. Of noise, x itself says all that can be said.
     places = presence * points + (1 - presence) * alpha * x if process.padding is noise_padding else points
-    return Reading(points, log_odds, jnp.concatenate([places, process.logit * (2 * presence - 1)], axis=-1))
+    clean = places if given.sized else jnp.concatenate([places, process.logit * (2 * presence - 1)], axis=-1)
+    return Reading(points, log_odds, clean)
 
 
 def _clean(key: Array, process: Process, points: Points, mask: Mask) -> State:
@@ -143,9 +151,21 @@ def _clean(key: Array, process: Process, points: Points, mask: Mask) -> State:
 
 
 def loss(
-    denoise: Denoiser, key: Array, points: Points, mask: Mask, *, level: Array | None = None, process: Process = DEFAULT
+    denoise: Denoiser,
+    key: Array,
+    points: Points,
+    mask: Mask,
+    *,
+    level: Array | None = None,
+    evidence: Array | None = None,
+    process: Process = DEFAULT,
 ) -> Array:
-    """The mean error over the slots, at a `level` of noise from 0 to 1 along the schedule, or at a random one."""
+    """The mean error over the slots.
+
+    Args:
+        level: Of noise, from 0 to 1 along the schedule. By default it is random.
+        evidence: What is given of each slot: -SURE, SURE, KNOWN, or 0 for nothing. By default the process draws it.
+    """
     chance_key, padding_key, noise_key, known_key = jax.random.split(key, 4)
     own_level, stretch, task, share = jax.random.uniform(chance_key, (4,))
     log_snr = process.schedule(own_level if level is None else level)
@@ -153,11 +173,13 @@ def loss(
     clean = _clean(padding_key, process, points, mask)
     state, present = diffuse(noise_key, clean, log_snr).state, clean[:, -1] > 0
 
-    # Each point is given with the chance `share`. That a slot was not given then speaks against it, by 1 - share.
-    share *= task > 1 - process.known_share
-    known = present & (jax.random.uniform(known_key, present.shape) < share)
-    evidence = jnp.where(task < process.sized_share, jnp.where(present, SURE, -SURE), KNOWN * known)
-    reading = _read(denoise, process, _Given(evidence, clean[:, :-1], jnp.log1p(-share)), state, log_snr)
+    lean: Array | float = 0.0
+    if evidence is None:
+        # Each point is given with the chance `share`. That a slot was not given then speaks against it, by 1 - share.
+        share *= task > 1 - process.known_share
+        known, lean = present & (jax.random.uniform(known_key, present.shape) < share), jnp.log1p(-share)
+        evidence = jnp.where(task < process.sized_share, _sure(present), KNOWN * known)
+    reading = _read(denoise, process, _Given(evidence, clean[:, :-1], lean), state, log_snr)
     return process.error(reading, clean, state, log_snr).mean()
 
 
@@ -183,9 +205,29 @@ def sample(
         known: Points that it holds, as (n, dim) or with a mask. They keep their slots. The others follow the Palm
             distribution; a reward can keep them out of where all points were seen.
     """
-    given = _given(slots, dim, size, known)
-    start = partial(jax.random.normal, shape=(slots, dim + 1))
-    return _solve(denoise, process, given, key, start, 0.0, steps, reward, particles)
+    start = partial(jax.random.normal, shape=(slots, dim + (size is None)))  # with a size, u need not diffuse
+    return _solve(denoise, process, _given(slots, dim, size, known), key, start, 0.0, steps, reward, particles)
+
+
+def trajectory(
+    denoise: Denoiser,
+    key: Array,
+    slots: int,
+    dim: int,
+    *,
+    steps: int | None = None,
+    size: Array | int | None = None,
+    process: Process = DEFAULT,
+) -> tuple[Float[Array, " frames"], Float[Array, "frames slots dim"], Float[Array, "frames slots"]]:
+    """The way to the set of `sample`: the log-SNRs, and each slot's place and chance of presence. It ends there."""
+    (last_key, start_key, solve_key), given = jax.random.split(key, 3), _given(slots, dim, size, None)
+    log_snrs, read = _grid(process, 0.0, steps), partial(_read, denoise, process, given)
+    start = jax.random.normal(start_key, (slots, dim + (size is None)))
+    state, path = process.sampler(solve_key, lambda *noisy: read(*noisy).clean, start, log_snrs, trajectory=True)
+    assert path is not None
+    presence = jax.lax.map(lambda noisy: jax.nn.sigmoid(read(*noisy).log_odds), (path[:-1], log_snrs))
+    last = _decode(process, given, last_key, state)[1]
+    return jnp.append(log_snrs, jnp.inf), path[..., :dim], jnp.vstack([presence, last])
 
 
 def edit(
@@ -221,8 +263,20 @@ def _given(slots: int, dim: int, size: Array | int | None, known: Points | tuple
     if isinstance(size, int) and not (0 if isinstance(known, tuple) else len(held)) <= size <= slots:
         raise EfdmError(f"The size must be from the number of known points up to the {slots} slots, but is {size}.")
     points, held = jnp.pad(points, ((0, slots - len(held)), (0, 0))), jnp.pad(held > 0, (0, slots - len(held)))
-    others = 0.0 if size is None else jnp.where(jnp.cumsum(~held) <= size - held.sum(), SURE, -SURE)
-    return _Given(jnp.where(held, KNOWN, others), points)
+    others = 0.0 if size is None else _sure(jnp.cumsum(~held) <= size - held.sum())
+    return _Given(jnp.where(held, KNOWN, others), points, sized=size is not None)
+
+
+def _grid(process: Process, level: Array | float, steps: int | None) -> Array:
+    return process.schedule(jnp.linspace(level, 1, process.steps if steps is None else steps))
+
+
+def _decode(process: Process, given: _Given, key: Array, clean: State) -> tuple[Points, Mask]:
+    if given.sized:
+        return clean, jnp.greater(given.evidence, 0)
+    kept = jax.random.bernoulli(key, jax.nn.sigmoid(clean[:, -1])) if process.bernoulli else clean[:, -1] > 0
+    kept |= jnp.isnan(clean[:, -1])  # a failure must show, and not pass for an empty set
+    return clean[:, :-1], jnp.where(given.evidence == 0, kept, given.evidence > 0)
 
 
 def _solve(
@@ -237,14 +291,8 @@ def _solve(
     particles: int,
 ) -> tuple[Points, Mask]:
     """From a state at this level of the schedule to a set."""
-    start_key, solve_key, last_key = jax.random.split(key, 3)
-    log_snrs = process.schedule(jnp.linspace(level, 1, process.steps if steps is None else steps))
-    read = partial(_read, denoise, process, given)
-
-    def decode(key: Array, clean: State) -> tuple[Points, Mask]:
-        kept = jax.random.bernoulli(key, jax.nn.sigmoid(clean[:, -1])) if process.bernoulli else clean[:, -1] > 0
-        return clean[:, :-1], jnp.where(given.evidence == 0, kept, given.evidence > 0)
-
+    (last_key, start_key, solve_key), log_snrs = jax.random.split(key, 3), _grid(process, level, steps)
+    read, decode = partial(_read, denoise, process, given), partial(_decode, process, given)
     if reward is None:
         solution = process.sampler(solve_key, lambda *noisy: read(*noisy).clean, start(start_key), log_snrs)
         return decode(last_key, solution.state)
@@ -258,19 +306,28 @@ def _solve(
 
 
 def log_prob(
-    denoise: Denoiser, key: Array, points: Points, mask: Mask, *, draws: int = 256, process: Process = DEFAULT
+    denoise: Denoiser,
+    key: Array,
+    points: Points,
+    mask: Mask,
+    *,
+    draws: int = 256,
+    sized: bool = False,
+    process: Process = DEFAULT,
 ) -> Array:
     """An estimate of the log Janossy density, from twice so many passes. For Poisson, it is sum ln rate - mass.
 
     Two densities differ by half the integral, over the SNR, of the difference of their denoisers' squared errors (Kong,
     Brekelmans and Ver Steeg, 2023). Here one is known: standard normal points in slots that are present independently.
     The estimate is unbiased for an exact denoiser, and on average too low for any other.
+
+    If `sized`, it is the density given the size, whose own log-chance is then to be added.
     """
     if process.padding is not noise_padding:
         raise EfdmError("A density needs noise for padding: copies of the points have none.")
     mask = jnp.asarray(mask, bool)
     slots, size = len(mask), mask.sum()
-    odds = jnp.log((size + 0.5) / (slots - size + 0.5))
+    odds, given = jnp.log((size + 0.5) / (slots - size + 0.5)), _Given(sized * _sure(mask))
 
     def independent(x: Points, evidence: Array, log_snr: Array) -> tuple[Points, Array]:
         return scales(log_snr)[0] * x, evidence + odds
@@ -283,7 +340,7 @@ def log_prob(
         mirrored = jnp.stack([state, state - 2 * scales(log_snr)[1] * noise])
 
         def error(denoise: Denoiser) -> Array:
-            estimates = jax.vmap(lambda state: _read(denoise, process, _Given(), state, log_snr).clean)(mirrored)
+            estimates = jax.vmap(lambda state: _read(denoise, process, given, state, log_snr).clean)(mirrored)
             return jnp.sum((estimates - clean) ** 2) / 2
 
         return stride * jnp.exp(log_snr) * (error(independent) - error(denoise)) / 2
@@ -294,4 +351,4 @@ def log_prob(
     places = jnp.sum(jnp.where(mask[:, None], jax.scipy.stats.norm.logpdf(points), 0.0))
     presence = jnp.sum(jax.nn.log_sigmoid(jnp.where(mask, odds, -odds)))
     ways = jax.lax.lgamma(slots + 1.0) - jax.lax.lgamma(slots - size + 1.0)  # to put n points into N slots
-    return places + presence + ways + gains.mean()
+    return places + (jax.lax.lgamma(size + 1.0) if sized else presence + ways) + gains.mean()

@@ -143,7 +143,7 @@ def sde_grid(log_snrs: Array) -> tuple[Array, Array]:
     return lengths, jnp.append(0, lengths[1:] / (2 * lengths[:-1] + 1e-9))
 
 
-def sde_step(state: Array, estimate: Array, now: Array, h: Array, churn: float) -> tuple[Array, Array]:
+def sde_step(state: Array, estimate: Array, now: Array, h: Array, churn: Array | float) -> tuple[Array, Array]:
     """The mean and the deviation of the state at the log-SNR now + 2h. A churn of 0 is the ODE, and 1 the SDE."""
     (_, sigma), (alpha_next, sigma_next) = scales(now), scales(now + 2 * h)
     mean = -alpha_next * jnp.expm1(-(1 + churn) * h) * estimate + sigma_next * jnp.exp(-churn * h) * state / sigma

@@ -10,19 +10,19 @@ import numpy as np
 
 from efdm_jax.errors import EfdmError, unknown
 from efdm_jax.fitting.rounding import SHARED, round_step, to_multiples
-from efdm_jax.tables.attributes import Column
+from efdm_jax.tables.attributes import Column, components
 
 log = logging.getLogger(__name__)
 
 _KNOTS = 5
 _NEAREST_SHARE, _FEWEST_NEAREST = 0.1, 5
-_MOST_FEATURES = 1024
+_MOST_FEATURES, _MOST_CURVED = 4096, 16  # more numbers than that are a vector, and each enters as it is
 
 
 def check_count(columns: tuple[Column, ...]) -> None:
-    if (count := sum(len(column.levels) or _KNOTS + 1 for column in columns)) > _MOST_FEATURES:
+    if (count := sum(len(column.levels) or 1 for column in columns)) > _MOST_FEATURES:
         raise EfdmError(
-            f"These {len(columns):,} covariates make {count:,} features, one for each label and {_KNOTS + 1} for each "
+            f"These {len(columns):,} covariates make {count:,} features, one for each label or "
             f"number, and the limit is {_MOST_FEATURES:,}. Give fewer, such as the leading principal components."
         )
 
@@ -32,6 +32,17 @@ class Covariates:
     columns: tuple[Column, ...] = ()
     table: np.ndarray = dataclasses.field(default_factory=lambda: np.empty((1, 0)))  # (training sets, columns)
     knots: np.ndarray | None = None  # (columns, knots), filled up with NaN; by default, quantiles of the table
+
+    @property
+    def _most_knots(self) -> int:
+        return _KNOTS if self.knots is None else self.knots.shape[1]
+
+    @classmethod
+    def fit(cls, columns: tuple[Column, ...], table: np.ndarray) -> "Covariates":
+        plain = cls(columns, table)
+        if sum(not column.levels for column in columns) <= _MOST_CURVED:
+            return plain
+        return cls(columns, table, np.array([[one[0], one[-1] if len(one) > 1 else np.nan] for one in plain._seen]))
 
     @functools.cached_property
     def _seen(self) -> list[np.ndarray]:
@@ -45,11 +56,11 @@ class Covariates:
     def _knots(self) -> list[np.ndarray]:
         if self.knots is not None:
             return [knots[~np.isnan(knots)] for knots in self.knots]
-        return [np.unique(np.quantile(values, np.linspace(0, 1, _KNOTS))) for values in self._seen]
+        return [np.unique(np.quantile(values, np.linspace(0, 1, self._most_knots))) for values in self._seen]
 
     def rounded(self) -> "Covariates":
         """With nearly the same features, and no number that fewer than ten sets share."""
-        table, knots = self.table.copy(), np.full((len(self.columns), _KNOTS), np.nan)
+        table, knots = self.table.copy(), np.full((len(self.columns), self._most_knots), np.nan)
         for column, values, new, old in zip(self.columns, table.T, knots, self._knots, strict=True):
             new[: len(old)] = old
             distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
@@ -66,17 +77,42 @@ class Covariates:
             values[rare] = to_multiples(values[rare], round_step(gaps.clip(max=spread / 2))).clip(old[0], old[-1])
         return Covariates(self.columns, table, knots)
 
-    def features(self, rows: np.ndarray) -> np.ndarray:
+    def features(self, rows: Any, xp: Any = np) -> Any:
         """A category is one-hot. A number gives its rank and hat functions of that. A missing value gives zeros."""
-        parts = [np.empty((len(rows), 0))]
-        for column, values, knots in zip(self.columns, rows.T, self._knots, strict=True):
+        parts = [xp.empty((len(rows), 0))]
+        for column, values, knots in zip(self.columns, rows.T[..., None], self._knots, strict=True):
+            ranks = np.arange(len(column.levels) or len(knots), dtype=float)
             if column.levels:
-                parts.append(values[:, None] == np.arange(len(column.levels)))
+                parts.append(values == ranks)
+            elif self._most_knots == 2:
+                parts.append(2 * (values - knots.mean()) / (np.ptp(knots) or np.inf))
             else:
-                ranks = np.arange(len(knots))
-                rank = np.interp(values, knots, ranks)[:, None]
-                parts += [rank - ranks.mean(), np.maximum(1 - np.abs(rank - ranks), 0)]
-        return np.nan_to_num(np.concatenate(parts, axis=1)).astype(np.float32)
+                rank = xp.interp(values, knots, ranks)
+                parts += [rank - ranks.mean(), xp.maximum(1 - xp.abs(rank - ranks), 0)]
+        return xp.nan_to_num(xp.concatenate(parts, axis=1)).astype(np.float32)
+
+    def expanded(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """With a vector as its numbers."""
+        names, flat = {column.name for column in self.columns}, {}
+        for name, value in given.items():
+            if f"{name}[0]" not in names:
+                flat[name] = value
+                continue
+            length = sum(one.startswith(f"{name}[") for one in names)
+            if np.shape(value)[-1:] != (length,):
+                raise EfdmError(f"{name} is a vector of {length} numbers, but was given the shape {np.shape(value)}.")
+            flat |= components(name, value if hasattr(value, "shape") else np.asarray(value))
+        return flat
+
+    def rows_of(self, given: Mapping[str, Any], count: int) -> np.ndarray:
+        """For so many sets, from all covariates by name. Each has one value, or one for each set."""
+        values = {self._position(name): np.asarray(value) for name, value in self.expanded(given).items()}
+        rows = np.empty((count, len(self.columns)))
+        for at, column in enumerate(self.columns):
+            if at not in values or values[at].shape not in ((), (count,)):
+                raise EfdmError(f"This model needs the covariate {column.name!r}: one value, or one for each set.")
+            rows[:, at] = column.values_of(values[at])
+        return rows
 
     def matching(
         self, given: Mapping[str, Any], among: Any = slice(None), fixed: Mapping[int, float] | None = None
@@ -85,6 +121,7 @@ class Covariates:
 
         `fixed` are categories by position, which training need not have seen.
         """
+        given = self.expanded(given)
         values = {self._position(name): value for name, value in given.items()}
         if len(values) < len(given):
             raise EfdmError(f"A covariate is given twice among {', '.join(given)}. Give each one value.")
@@ -98,7 +135,7 @@ class Covariates:
                 misses += table[:, at] != number
                 continue
             low, high = self._knots[at][[0, -1]]
-            if not low <= number <= high:
+            if not low <= number <= high and self._most_knots > 2:
                 message = "%s ran from %g to %g in training, so %g counts as the nearer end."
                 log.warning(message, column.name, low, high, number)
             distance += np.nan_to_num(np.abs(table[:, at] - number) / (np.ptp(seen) or 1), nan=np.inf)
@@ -112,10 +149,11 @@ class Covariates:
         return rows[best], best
 
     def _position(self, name: str) -> int:
-        names = [column.name for column in self.columns]
+        if name in (names := [column.name for column in self.columns]):
+            return names.index(name)
         if not names:
             raise EfdmError(f"This model has no covariates. To give {name}, train one with --covariates={name}.")
         matches = [other for other in names if other.casefold() == name.strip().casefold()]
-        if name not in names and len(matches) != 1:
+        if len(matches) != 1:
             raise unknown("covariate", name, names)
-        return names.index(name if name in names else matches[0])
+        return names.index(matches[0])

@@ -18,14 +18,6 @@ def spacing_of(sets: SetList) -> float:
     return float(np.median(gaps[gaps > 0]))
 
 
-def spacing_is_even(sets: SetList) -> bool:
-    """Whether, in a usual set, points keep about the same distance from their nearest, and fill the space at that."""
-    gaps = [KDTree(one).query(one, k=[2, 3, 4])[0] for one in sets if len(one) > 3]
-    spreads = [np.std(one[:, 0]) / (np.mean(one[:, 0]) + 1e-12) for one in gaps]
-    thirds = [np.median(one[:, 2]) / (np.median(one[:, 0]) + 1e-12) for one in gaps]
-    return bool(gaps) and bool(np.median(spreads) < 0.25 and np.median(thirds) < 1.6)
-
-
 def dependence_of(rng: np.random.Generator, sets: SetList) -> float:
     """The AUC of a classifier that tells these standardised sets from sets of independent points, or 0.5 for chance.
 

@@ -74,14 +74,14 @@ class Marks:
     def present(self, values: np.ndarray) -> np.ndarray:
         return ~np.isnan(self.channels(values))
 
-    def ranges(self, values: np.ndarray) -> np.ndarray:
+    def ranges(self, values: Any, xp: Any = np) -> Any:
         """(2, points, channels): the shares of its law between which a number lies; a missing one spans them all."""
         ends = [
-            [np.interp(at, *law) for at in (np.nextafter(cells - step / 2, -np.inf), cells + step / 2)]
-            for cells, law, step in zip(self.channels(values).T, self.laws, self.steps, strict=True)
+            [xp.interp(at, *law) for at in (xp.nextafter(cells - step / 2, -np.inf), cells + step / 2)]
+            for cells, law, step in zip(self.channels(values, xp).T, self.laws, self.steps, strict=True)
         ]
-        low, high = np.moveaxis(np.array(ends), 0, -1)
-        return np.stack([np.nan_to_num(low, nan=0), np.nan_to_num(np.maximum(high, low), nan=1)])
+        low, high = xp.moveaxis(xp.array(ends), 0, -1)
+        return xp.stack([xp.nan_to_num(low, nan=0), xp.nan_to_num(xp.maximum(high, low), nan=1)])
 
     def encode(self, rng: np.random.Generator, values: np.ndarray) -> np.ndarray:
         """(points, channels). Ties are spread over their share of the law, and a missing value over all of it."""
@@ -122,11 +122,11 @@ class Marks:
         values[late, column] = values[late, column].clip(hour)
         return values
 
-    def channels(self, values: np.ndarray) -> np.ndarray:
-        parts: list[np.ndarray] = []
+    def channels(self, values: Any, xp: Any = np) -> Any:
+        parts = []
         for column, cells in zip(self.columns, values.T, strict=True):
-            parts += [cells // 24, np.rint(cells % 24 * 3600) / 3600] if column.days > 1 else [cells]
-        return np.column_stack(parts)
+            parts += [cells // 24, xp.rint(cells % 24 * 3600) / 3600] if column.days > 1 else [cells]
+        return xp.column_stack(parts)
 
 
 def _law(values: np.ndarray, owners: np.ndarray, column: Column, day: bool) -> tuple[np.ndarray, float]:

@@ -1,30 +1,38 @@
-"""EFDM with existence and places diffused jointly: the network corrects the exact denoiser of a reference process."""
+"""The default recipe: `field`, with a denoiser in which a network corrects a reference process.
+
+FDDM is the special case in which existence is always given, and IDM is FDDM with a point-wise network.
+"""
 
 import dataclasses
 import math
-from typing import NamedTuple
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 
-from efdm_jax.diffusion.samplers import SAMPLERS
+from efdm_jax import field
+from efdm_jax.diffusion.reference import draw_sites, size_law
+from efdm_jax.diffusion.regions import FAR, Known, Region, left_open, random_known
+from efdm_jax.diffusion.room import Room
+from efdm_jax.diffusion.samplers import from_noise
 from efdm_jax.diffusion.schedules import tapered_log_snr
-from efdm_jax.errors import EfdmError
-from efdm_jax.field.process import copied_padding, diffuse, noise_padding, scales, to_slots
-from efdm_jax.methods.fddm import Fddm
-from efdm_jax.methods.inputs import existence_input
+from efdm_jax.field.process import KNOWN, SURE, State, logistic_log_snr, scales
+from efdm_jax.methods import masked
+from efdm_jax.methods.inputs import known_features, locate, pooled_estimate, reference_log_odds, weighted_input
+from efdm_jax.methods.matching import matched_points
+from efdm_jax.methods.paths import forward_path, with_path
 from efdm_jax.methods.protocol import DataSummary, Frames, Sample
-from efdm_jax.methods.slots import decode, forward_path
-from efdm_jax.networks.protocol import Network, Params
+from efdm_jax.networks.protocol import Network, NetworkInput, Params
 from efdm_jax.sets import PointSets
-from efdm_jax.shapes import Array, Float
+from efdm_jax.shapes import Array
 
-
-class SlotEstimate(NamedTuple):
-    points: Float[Array, "slots dim"]  # E[x_0 | y_t], were the slot present
-    log_odds: Float[Array, " slots"]  # that the slot is present
-    weight: Float[Array, " slots"]  # how far the reference process believes that its coordinates matter
+_LOCAL_VARIANCE = 0.25  # standardised, of a point about its estimate under heavy noise
+_BROAD_FOCUS = 1.0, 3.0  # the centre and the width of the joint sampler's levels, where training has no focus
+_SETTLED = 0.7  # the level of that schedule at which a slot's u is one deviation of the noise from zero
+_LOGIT_SPREAD = 3.0
+_LEAST_CHANCE = 1e-12  # of a size, even one that the model never draws
+_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,91 +41,195 @@ class Efdm:
 
     network: Network
     summary: DataSummary
-    logit: float
-    padding: str
     low_margin: float
     knee: float
     taper: float
-    hidden_signal: float
-    existence_weight: float
-    score_scale: float
     sampler: str
+    hidden_signal: float = 0.0
+    balance: float = 0.0
+    focus: float = 0.0
+    focus_width: float = 0.0
+    known: float = 0.0
+    swaps: int = 0
+    doubt: float = 0.0
+    existence: str = "first"
+    existence_weight: float = 1.0
+    logit: float = 0.0
+    seen_sizes: bool = False  # whether the law of sizes is that of the training sets, as in FDDM, or a smooth one
 
     @property
-    def _copies(self) -> bool:
-        return self.padding == "copy"
+    def room(self) -> Room:
+        return Room.of(self.summary.slots, self.summary.mean_size, self.doubt)
 
     @property
     def _log_snr_range(self) -> tuple[float, float]:
-        """From noise that hides even the mean of u over all slots to noise below the data's finest scale."""
-        low = -math.log(self.summary.slots * self.logit**2) - self.low_margin
-        return low, -2 * math.log(self.summary.finest_scale)
+        """From noise that hides even the centre of the largest set to noise below the data's finest scale."""
+        return -math.log(self.summary.slots) - self.low_margin, -2 * math.log(self.summary.finest_scale)
 
-    def _clean_state(self, key: Array, clean: PointSets) -> Array:
-        padding = (copied_padding if self._copies else noise_padding)(key, clean.points, clean.mask)
-        return to_slots(clean.points, clean.mask, padding, self.logit)
+    @property
+    def _sampling_focus(self) -> tuple[float, float] | None:
+        return (self.focus - 1, 1.3 * self.focus_width) if self.focus_width else None
 
-    def estimate(self, params: Params, state: Array, log_snr: Array) -> SlotEstimate:
-        inputs, log_odds = existence_input(self.summary, state, log_snr, self.logit, self._copies)
-        points, score = self.network.apply(params, inputs)
-        # A score moves the expected size by `doubt` times as much, and the size is known to within sqrt(doubt).
-        # Unscaled, the mere noise of training visibly shifts the sizes of large sets.
-        doubt = jnp.sum(jax.nn.sigmoid(log_odds) * jax.nn.sigmoid(-log_odds))
-        return SlotEstimate(points.T, log_odds + self.score_scale * score / jnp.sqrt(1 + doubt), inputs.weight)
+    @property
+    def process(self) -> field.Process:
+        """That of the joint diffusion. Its L lets existence settle while the points find their places."""
+        (low, high), (centre, width) = self._log_snr_range, self._sampling_focus or _BROAD_FOCUS
+        schedule = partial(logistic_log_snr, low=low, high=high, centre=centre, width=width)
+        with jax.ensure_compile_time_eval():
+            return field.Process(schedule, self.logit or math.exp(-schedule(jnp.asarray(_SETTLED)) / 2))
 
-    def denoise(self, params: Params, state: Array, log_snr: Array) -> Array:
-        """E[y_0 | y_t]."""
-        points, log_odds, _ = self.estimate(params, state, log_snr)
-        if not self._copies:
-            presence = jax.nn.sigmoid(log_odds)[:, None]
-            points = presence * points + (1 - presence) * scales(log_snr)[0] * state[:, :-1]
-        return jnp.concatenate([points, self.logit * jnp.tanh(log_odds / 2)[:, None]], axis=-1)
+    def _input(
+        self, x: Array, evidence: Array, log_snr: Array, known: Known | None, opening: float | None
+    ) -> NetworkInput:
+        """With no `opening`, the presence of all slots is given."""
+        summary, located = self.summary, locate(self.summary.reference, x.T, log_snr, known)
+        log_odds, weight = KNOWN * jnp.sign(evidence), 1.0 * (evidence > 0)
+        if opening is not None:
+            log_odds = reference_log_odds(summary, located, evidence, opening)
+            weight = jnp.where(jnp.abs(evidence) < SURE, jax.nn.sigmoid(log_odds), weight)
+        if self.known:
+            summary = summary._replace(context=jnp.append(summary.context, known_features(summary.reference, known)))
+        inputs = weighted_input(summary, located, weight, weight.sum(), weight @ (1 - weight))
+        flags = weight * (0 if known is None else known.mask)
+        return inputs._replace(known=flags if self.known else None, log_odds=log_odds if self.doubt else None)
+
+    def denoiser(self, params: Params, known: Known | None = None, opening: float | None = None) -> field.Denoiser:
+        """It knows that no point but the `known` ones lies in their region."""
+
+        def denoise(x: Array, evidence: Array, log_snr: Array) -> tuple[Array, Array]:
+            inputs = self._input(x, evidence, log_snr, known, opening)
+            points, score = self.network.apply(params, inputs)
+            if known is not None:
+                doubt = inputs.blur * jax.lax.rsqrt(inputs.gain**2 + inputs.blur**2 / _LOCAL_VARIANCE)
+                points += left_open(known.region, jax.lax.stop_gradient(points), doubt)[1]
+            if opening is None:
+                return points.T, evidence
+            # What all scores share moves the size, which the reference knows. The noise of training would shift it.
+            variances = inputs.weight * (1 - inputs.weight)
+            shared = variances @ score / (variances.sum() + 1e-3)
+            return points.T, inputs.log_odds + score - (1 - jax.lax.rsqrt(1 + variances.sum())) * shared
+
+        return denoise
+
+    def joint(self, params: Params, room: Any = None, opening: Any = None) -> tuple[field.Denoiser, field.Process]:
+        def denoise(x: Array, evidence: Array, log_snr: Array) -> tuple[Array, Array]:
+            if room is None:
+                return self.denoiser(params, _flagged(x, evidence, log_snr), 1.0)(x, evidence, log_snr)
+            evidence = jnp.where(jnp.arange(len(x)) < room, evidence, -SURE)
+            return self.denoiser(params, None, self.room.opening if opening is None else opening)(x, evidence, log_snr)
+
+        return denoise, self.process
 
     def init(self, key: Array) -> Params:
-        state = jnp.zeros((self.summary.slots, self.summary.dim + 1))
-        inputs, _ = existence_input(self.summary, state, jnp.zeros(()), self.logit, self._copies)
-        return self.network.init(key, inputs)
+        x = jnp.zeros((self.summary.slots, self.summary.dim))
+        return self.network.init(key, self._input(x, jnp.full(len(x), SURE), jnp.zeros(()), None, None))
+
+    def _schedule(self, level: Array) -> Array:
+        if self.focus_width:
+            return logistic_log_snr(level, *self._log_snr_range, self.focus, self.focus_width)
+        return tapered_log_snr(level, *self._log_snr_range, self.knee, self.taper)
 
     def loss(self, params: Params, key: Array, clean: PointSets, time: Array) -> Array:
-        """Squared error of v = (alpha x_t - x_0) / sigma on the points, plus cross-entropy of presence."""
-        padding_key, noise_key = jax.random.split(key)
-        log_snr = tapered_log_snr(time, *self._log_snr_range, self.knee, self.taper)
-        target = self._clean_state(padding_key, clean)
-        points, log_odds, weight = self.estimate(params, diffuse(noise_key, target, log_snr).state, log_snr)
+        points, mask, size, known = masked.without_padding(clean), clean.mask, clean.mask.sum(), None
+        evidence, typical = jnp.where(mask, SURE, -SURE), self.summary.slots * self.summary.reference.mean_fill
+        if self.doubt:
+            room = self.room.in_training(key, size)
+            evidence *= (room == 0) | (~mask & (jnp.cumsum(~mask) > room - size))
+            # Dividing by a size that is in doubt would bias the estimate towards small sets.
+            size = jnp.where(
+                room > 0, room * typical / (typical + self.room.opening * (self.room.slots - typical)), size
+            )
+        if self.known:
+            moments = None if self.summary.clock is None else clean.marks[:, self.summary.clock]
+            known = random_known(jax.random.fold_in(key, 1), points, mask, self.known, moments)
+            evidence = jnp.where(known.mask, KNOWN, evidence)
 
-        counted = jnp.logical_or(clean.mask, self._copies)[:, None]
-        error = jnp.where(counted, points - target[:, :-1], 0.0) / scales(log_snr)[1]
-        # Dividing by the true size would bias the estimate towards small sets; a function of y_t cannot.
-        typical = self.summary.slots * (1.0 if self._copies else self.summary.reference.mean_fill)
-        norm = (weight.sum() + typical) / 2
-        # While the noise hides even the set's centre, errors are large but move no sample, and would drown the rest.
-        signal = jnp.exp(log_snr) * (weight.sum() + 1)
-        coordinates = signal / (signal + self.hidden_signal) * jnp.sum(error**2) / self.summary.dim
-        existence = optax.sigmoid_binary_cross_entropy(log_odds, clean.mask).sum()
-        return (coordinates + self.existence_weight * existence) / norm
+        def error(reading: field.Reading, target: State, state: State, log_snr: Array) -> Array:
+            aims, free = points, mask & (evidence < KNOWN)
+            if self.swaps:
+                aims = matched_points(jax.random.fold_in(key, 2), points, state[:, :-1], free, log_snr, self.swaps)
+            places = masked.velocity_error(reading.points, aims, mask, size, log_snr, self.hidden_signal)
+            presence = jnp.sum((evidence == 0) * jax.nn.softplus(jnp.where(mask, -1, 1) * reading.log_odds))
+            return (places + self.existence_weight * presence) / (self.balance * size + (1 - self.balance) * typical)
 
-    def sample(self, params: Params, key: Array, steps: int, trajectory: bool = False) -> Sample:
-        start_key, solve_key, decode_key = jax.random.split(key, 3)
-        log_snrs = jnp.linspace(*self._log_snr_range, steps)
-        # The mean of u is far from zero, and summed over the slots it shows even through the highest noise.
-        mean = jnp.zeros((self.summary.slots, self.summary.dim + 1))
-        mean = mean.at[:, -1].set(self.logit * (2 * self.summary.reference.mean_fill - 1))
-        solution = SAMPLERS.find(self.sampler)(
-            solve_key,
-            lambda state, log_snr: self.denoise(params, state, log_snr),
-            diffuse(start_key, mean, log_snrs[0]).state,
-            log_snrs,
-            trajectory=trajectory,
+        process = field.Process(self._schedule, 2 * self.process.logit, error=error, logit_spread=_LOGIT_SPREAD)
+        denoise = self.denoiser(params, known, self.room.opening if self.doubt else None)
+        return field.loss(denoise, key, points, mask, level=time, evidence=evidence, process=process)
+
+    @property
+    def _size_law(self) -> Any:
+        summary = self.summary
+        if summary.own_sizes is not None:
+            return summary.own_sizes
+        return summary.size_law if self.seen_sizes else size_law(summary.reference, summary.slots)
+
+    def log_prob(self, params: Params, key: Array, one: PointSets, draws: int) -> tuple[Array, Array]:
+        """The log-chance of the size, and the log-density of the places given that, in any one order.
+
+        The pooled density is known exactly. The error of its own estimate, from the same noise, is taken off.
+        """
+        reference = self.summary.reference._replace(parts=())
+
+        def pooled(x: Array, evidence: Array, log_snr: Array) -> tuple[Array, Array]:
+            return pooled_estimate(reference, x.T, log_snr).T, evidence
+
+        ours, theirs = (
+            field.log_prob(denoise, key, one.points, one.mask, draws=draws, sized=True, process=self.process)
+            for denoise in (self.denoiser(params), pooled)
         )
-        return decode(decode_key, solution, log_snrs)
+        known = locate(reference, one.points.T, jnp.asarray(jnp.inf)).log_density - self.summary.dim * _LOG_ROOT_TWO_PI
+        chance = jnp.asarray(self._size_law).at[one.mask.sum()].get(mode="fill", fill_value=0)
+        return jnp.log(chance.clip(_LEAST_CHANCE)), ours - theirs + jnp.sum(one.mask * known)
 
-    def with_known_size(self) -> Fddm:
-        """The same network once existence is settled, when the noise need only hide the set's centre."""
-        if self._copies:
-            raise EfdmError("A given size, completion, marks and covariates cannot be had with copied padding.")
-        options = self.knee, self.taper, self.hidden_signal, 0.0, self.sampler
-        return Fddm(self.network, self.summary, self.low_margin, *options)
+    def draw_size(self, key: Array) -> Array:
+        return jax.random.choice(jax.random.split(key, 3)[0], self.summary.slots + 1, p=self._size_law)
+
+    def draw_room(self, key: Array) -> Array:
+        return self.room.draw(jax.random.fold_in(key, 4), self.draw_size(key))
+
+    def sized(self, size: Array, steps: int) -> field.Process:
+        """The process for a set whose size is given."""
+        ends, sharp = self._log_snr_range, self.summary.sharp
+        sampler, schedule = from_noise(self.sampler, size, steps, ends, self._sampling_focus, sharp)
+        return field.Process(schedule, sampler=sampler, steps=steps)
+
+    def sample(
+        self, params: Params, key: Array, steps: int, trajectory: bool = False, size: Array | None = None
+    ) -> Sample:
+        """A trajectory is of the joint diffusion, if that was learned."""
+        shape, asked = (self.summary.slots, self.summary.dim), dict[str, Any](steps=steps)
+        if size is None and self.doubt and (trajectory or self.existence == "joint"):
+            denoise, process = self.joint(params, self.draw_room(key))
+        else:
+            asked["size"] = self.draw_size(key) if size is None else size
+            denoise, process = self.denoiser(params), self.sized(asked["size"], steps)
+        drawn, path = with_path(trajectory, denoise, key, *shape, process=process, **asked)
+        return Sample(self.settled(key, drawn.points, drawn.mask), path)
+
+    def sample_of_size(
+        self, params: Params, key: Array, steps: int, size: Array, slots: int, known: Known | None = None
+    ) -> PointSets:
+        """Any `known` points keep their slots."""
+        asked: dict[str, Any] = {"size": size, "known": known and known[:2], "process": self.sized(size, steps)}
+        drawn = self.settled(key, *field.sample(self.denoiser(params, known), key, slots, self.summary.dim, **asked))
+        points = drawn.points if known is None else jnp.where(known.mask[:, None], known.points, drawn.points)
+        return PointSets(points, drawn.mask)
+
+    def settled(self, key: Array, points: Array, mask: Array) -> PointSets:
+        if self.summary.on_sites:
+            points = draw_sites(jax.random.fold_in(key, 3), self.summary.reference, points.T, 1.0 * mask).T
+        return PointSets(points, mask)
+
+    def with_known_size(self) -> "Efdm":
+        return self
 
     def forward(self, key: Array, clean: PointSets, log_snrs: Array) -> Frames:
-        padding_key, noise_key = jax.random.split(key)
-        return forward_path(noise_key, self._clean_state(padding_key, clean), log_snrs)
+        return forward_path(self.process, key, clean, log_snrs, bool(self.doubt))
+
+
+def _flagged(x: Array, evidence: Array, log_snr: Array) -> Known:
+    """The known points of `field`, which are a vanishing share of those in all space."""
+    mask, everywhere = evidence >= KNOWN, jnp.full((1, x.shape[1]), FAR)
+    return Known(
+        jax.lax.stop_gradient(x / scales(log_snr)[0]), mask, Region(-everywhere, everywhere, 1e-4 * mask.any())
+    )

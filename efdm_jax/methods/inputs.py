@@ -1,5 +1,7 @@
 """The network's inputs in the default recipe: a noisy state, and what the reference process makes of it."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,43 +15,62 @@ from efdm_jax.diffusion.reference import (
     responsibilities,
 )
 from efdm_jax.diffusion.regions import Known, left_open
-from efdm_jax.field.process import presence_evidence, scales
+from efdm_jax.field.process import KNOWN, SURE, scales
 from efdm_jax.methods.protocol import DataSummary
 from efdm_jax.networks.precision import exact
 from efdm_jax.networks.protocol import Anchors, NetworkInput
 from efdm_jax.shapes import Array, Float
 
+_CLEAREST = 12.0  # the most that a slot's place says of its presence, in log-odds
+
+
+class Located(NamedTuple):
+    """What the pooled density makes of each slot by itself."""
+
+    x: Float[Array, "dim slots"]
+    log_snr: Array
+    affinity: Float[Array, "components slots"]
+    log_density: Float[Array, " slots"]
+    detail: Array
+    clean: Array | None  # how many slots have no noise
+
 
 @exact()
-def existence_input(
-    summary: DataSummary, state: Float[Array, "slots dim+1"], log_snr: Array, logit: float, copies: bool
-) -> tuple[NetworkInput, Float[Array, " slots"]]:
-    """The input, and the reference's log-odds of presence. If absent slots hold `copies`, all slots are looked at."""
-    alpha, sigma = scales(log_snr)
-    evidence = presence_evidence(state[:, -1], alpha, sigma, logit)
-    log_odds = evidence + presence_log_odds(summary.reference, evidence)
-    presence = jax.nn.sigmoid(log_odds)
-    weight = jnp.ones_like(presence) if copies else presence
-    size, doubt = presence.sum(), jnp.sum(presence * (1 - presence))
-    return weighted_input(summary, state[:, :-1].T, log_snr, weight, size, doubt), log_odds
-
-
-@exact()
-def weighted_input(
-    summary: DataSummary,
-    x: Float[Array, "dim slots"],
-    log_snr: Array,
-    weight: Array,
-    size: Array,
-    doubt: Array,
-    known: Known | None = None,
-) -> NetworkInput:
-    """The input for slots that count by `weight`, in a set that is expected to end with `size` points, give or take."""
-    alpha, sigma = scales(log_snr)
-    clean, factors = None, None
+def locate(reference: Reference, x: Float[Array, "dim slots"], log_snr: Array, known: Known | None = None) -> Located:
+    """A slot that is not known has only the density that the region leaves."""
+    (alpha, sigma), factors = scales(log_snr), None
+    affinity, log_density = responsibilities(reference, x, alpha, sigma)
     if known is not None:
-        x, clean = jnp.where(known.mask, alpha * known.points.T, x), known.mask.sum()
-        factors = jnp.where(known.mask, 1.0, _open_shares(summary.reference, known)[:, None])
+        factors = jnp.where(known.mask, 1.0, _open_shares(reference, known)[:, None])
+        mass = (affinity := affinity * factors).sum(axis=0)
+        affinity, log_density = affinity * (1 / mass), log_density + jnp.log(mass)
+    finer, gain = jnp.zeros(()), jnp.zeros(())
+    if len(reference.parts):
+        finer, gain = detail(reference, x, alpha, sigma, affinity, log_density, factors)
+    return Located(x, log_snr, affinity, log_density + gain, finer, None if known is None else known.mask.sum())
+
+
+@exact()
+def pooled_estimate(reference: Reference, x: Float[Array, "dim slots"], log_snr: Array) -> Array:
+    """E[point | x], were the points independent draws from the mixture."""
+    lines = component_lines(reference, *scales(log_snr)) @ responsibilities(reference, x, *scales(log_snr))[0]
+    return lines[: len(x)] + lines[len(x) : -1] * x
+
+
+@exact()
+def reference_log_odds(summary: DataSummary, located: Located, evidence: Array, opening: float) -> Array:
+    """That each slot is present, by its existence, its place and the law of sizes. See `Room` for `opening`."""
+    by_place = (located.log_density + 0.5 * (located.x**2).sum(axis=0)).clip(-_CLEAREST, _CLEAREST)
+    sure = jnp.abs(evidence) >= SURE
+    own = jnp.where(sure, KNOWN * jnp.sign(evidence), evidence + by_place - jnp.log(opening))
+    return own + ~sure * presence_log_odds(summary.reference, own, summary.slots - len(own))
+
+
+@exact()
+def weighted_input(summary: DataSummary, located: Located, weight: Array, size: Array, doubt: Array) -> NetworkInput:
+    """The input for slots that count by `weight`, in a set that is expected to end with `size` points, give or take."""
+    x, log_snr = located.x, located.log_snr
+    alpha, sigma = scales(log_snr)
     # Many slots together show a set's centre long before any one of them shows its own place.
     power = jnp.sum(weight**2) + 1e-3
     centre = alpha * (x @ weight) / (1 + alpha**2 * power)
@@ -65,11 +86,10 @@ def weighted_input(
         jnp.sin(angles),
         jnp.cos(angles),
         centre,
-        _spread(x, weight, alpha, sigma, clean),
+        _spread(x, weight, alpha, sigma, located.clean),
         summary.context,
     ]
-    anchors = _anchors(summary.reference, x, weight, size, alpha, sigma, factors)
-    invariants = summary.reference.invariants
+    anchors, invariants = _anchors(summary.reference, located, weight, size), summary.reference.invariants
     return NetworkInput(x, alpha, sigma, weight, centre, jnp.concatenate(context), anchors, None, invariants)
 
 
@@ -107,24 +127,9 @@ def _spread(x: Float[Array, "dim slots"], weight: Array, alpha: Array, sigma: Ar
     return jnp.arcsinh(jnp.concatenate([excess / (2 * sigma**4 + alpha**4 * total + 1e-3), excess / 2]))
 
 
-def _anchors(
-    reference: Reference,
-    x: Float[Array, "dim slots"],
-    weight: Array,
-    size: Array,
-    alpha: Array,
-    sigma: Array,
-    factors: Array | None,
-) -> Anchors:
-    """`factors` multiply the weights of the components, for each slot."""
-    affinity, log_density = responsibilities(reference, x, alpha, sigma)
-    if factors is not None:
-        mass = (affinity := affinity * factors).sum(axis=0)
-        affinity, log_density = affinity * (1 / mass), log_density + jnp.log(mass)
-    weights, finer, gain = reference.weights, jnp.zeros(()), jnp.zeros(())
-    if len(reference.parts):
-        finer, gain = detail(reference, x, alpha, sigma, affinity, log_density, factors)
-    elif len(reference.regime_weights):
+def _anchors(reference: Reference, located: Located, weight: Array, size: Array) -> Anchors:
+    weights, affinity, gain = reference.weights, located.affinity, jnp.zeros(())
+    if len(reference.regime_weights):
         weights, affinity, gain = in_regime(reference, affinity, weight, size)
     counts, expected = affinity @ weight, (weight.sum() + 1e-3) * weights
     features = [
@@ -132,12 +137,12 @@ def _anchors(
         jnp.stack([jnp.log1p(counts), jnp.log((counts + 0.3) / (expected + 0.3))], axis=-1),
         0.25 * jnp.log(reference.variances).mean(axis=-1, keepdims=True) + 1,
     ]
-    lines = component_lines(reference, alpha, sigma)
+    lines = component_lines(reference, *scales(located.log_snr))
     return Anchors(
         weights,
         jnp.concatenate(features, axis=-1),
         lines,
         affinity,
-        log_density + gain,
-        jnp.broadcast_to(finer, (len(lines), len(weight))),
+        located.log_density + gain,
+        jnp.broadcast_to(located.detail, (len(lines), len(weight))),
     )

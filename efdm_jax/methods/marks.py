@@ -32,9 +32,9 @@ class Marker:
     network: Network
     laws: Sequence[np.ndarray]  # per channel: the shares of its classes, or none for a number
     slots: int  # of the largest set
-    sampler: str = "multistep"  # these two as in runs of format 2
-    steps: int = 32
-    context: int | None = None  # how many of a set's features it looks at
+    sampler: str
+    steps: int
+    context: int  # how many of a set's features it looks at
 
     def _codes(self, law: np.ndarray) -> Array:
         return _CODE_SIZE * (jnp.eye(len(law)) - law)
@@ -116,7 +116,8 @@ class Marker:
             return jnp.where(held, target, jnp.hstack(means))
 
         noise, size = jax.random.normal(key, target.shape), places.mask.sum()
-        state = from_noise(self.sampler, key, denoise, noise, size, steps, self._log_snr_range)[0].state
+        sampler, schedule = from_noise(self.sampler, size, steps, self._log_snr_range)
+        state = sampler(key, denoise, noise, schedule(jnp.linspace(0, 1, steps))).state
         parts = zip(self._parts(state), self.laws, strict=True)
         return jnp.stack([(part / _CODE_SIZE + law).argmax(-1) if len(law) else part[:, 0] for part, law in parts], -1)
 

@@ -1,45 +1,29 @@
-"""What the baselines share. A slot is in a set or not, so a mask takes the place of the existence variable."""
+"""Sets as points and a mask: the error of the points, and what the jump processes do with them."""
 
 import jax
 import jax.numpy as jnp
 
 from efdm_jax.diffusion.jumps import Deletion, time_at
 from efdm_jax.field.process import diffuse, scales
-from efdm_jax.field.samplers import Solution
 from efdm_jax.methods.protocol import DataSummary, Frames, Sample
 from efdm_jax.sets import PointSets
-from efdm_jax.shapes import Array, Bool, Float
-
-
-def drawn_mask(key: Array, summary: DataSummary) -> Bool[Array, " slots"]:
-    """The first n slots, with n from the sizes of the training sets."""
-    return jnp.arange(summary.slots) < jax.random.choice(key, summary.slots + 1, p=summary.size_law)
+from efdm_jax.shapes import Array, Float
 
 
 def without_padding(clean: PointSets) -> Float[Array, "slots dim"]:
     return jnp.where(clean.mask[:, None], clean.points, 0.0)
 
 
-def velocity_error(estimate: Array, clean: Array, mask: Array, log_snr: Array, hidden_signal: float) -> Array:
-    """The coordinate loss of `Efdm.loss`, summed over the points of a known mask."""
+def velocity_error(
+    estimate: Array, clean: Array, mask: Array, size: Array, log_snr: Array, hidden_signal: float
+) -> Array:
+    """The squared error of v = (alpha x_t - x_0) / sigma, summed over the points.
+
+    While the noise hides even the set's centre, errors are large but move no sample, and would drown the rest.
+    """
     error = jnp.where(mask[:, None], estimate - clean, 0.0) / scales(log_snr)[1]
-    signal = jnp.exp(log_snr) * (mask.sum() + 1)
+    signal = jnp.exp(log_snr) * (size + 1)
     return signal / (signal + hidden_signal) * jnp.sum(error**2) / clean.shape[-1]
-
-
-def fixed_size_sample(mask: Array, solution: Solution, log_snrs: Array) -> Sample:
-    path = None
-    if solution.trajectory is not None:
-        path = _fixed_size_path(mask, jnp.append(log_snrs, jnp.inf), solution.trajectory)
-    return Sample(PointSets(solution.state, mask), path)
-
-
-def fixed_size_forward(key: Array, clean: PointSets, log_snrs: Array) -> Frames:
-    return _fixed_size_path(clean.mask, log_snrs, _diffused(key, clean.points, log_snrs))
-
-
-def _fixed_size_path(mask: Array, log_snrs: Array, states: Array) -> Frames:
-    return Frames(log_snrs, states, jnp.broadcast_to(mask, states.shape[:-1]).astype(float))
 
 
 def _diffused(key: Array, points: Array, log_snrs: Array) -> Array:

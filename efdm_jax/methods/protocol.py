@@ -5,8 +5,10 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import numpy as np
 
 from efdm_jax.diffusion.reference import Reference
+from efdm_jax.diffusion.room import Room
 from efdm_jax.diffusion.typed import Typing
 from efdm_jax.errors import EfdmError
+from efdm_jax.field import Denoiser, Process
 from efdm_jax.networks.protocol import Params
 from efdm_jax.sets import PointSets
 from efdm_jax.shapes import Array
@@ -20,9 +22,9 @@ class DataSummary(NamedTuple):
     finest_scale: float  # the smallest distance that the data resolves
     reference: Reference
     size_knots: np.ndarray  # rising quantiles of the sizes, as many as the number of sets can support
-    size_law: np.ndarray = np.empty(0)  # the share of the sets with 0..N points; an older EFDM run may lack it
+    size_law: np.ndarray = np.empty(0)  # the share of the sets with 0..N points
     typing: Typing | None = None
-    spacing: float = 0.0  # between neighbours, if the network is to look at them
+    mean_size: float = 0.0  # whatever the covariates
     context: Any = np.empty(0, np.float32)  # the features of one set's covariates
     scale: Any = 1.0  # per axis: the length of one standardised unit, in the data's own
     options: Any = None  # the `data` section of the config
@@ -84,7 +86,7 @@ class HasCost(Protocol):
 @runtime_checkable
 class Conditionable(Protocol):
     def with_known_size(self) -> Any:
-        """The method for sets of a known size, like `Fddm`. With it come completion, covariates and marks."""
+        """The method for sets of a known size. With it come completion, covariates and marks."""
 
 
 @runtime_checkable
@@ -95,6 +97,25 @@ class SizeFirst(Protocol):
         """That of `sample` with this key."""
 
     def sample_of_size(self, params: Params, key: Array, steps: int, size: Array, slots: int) -> PointSets: ...
+
+
+@runtime_checkable
+class Joint(Protocol):
+    """Existence may diffuse with the places. With that come rewards and edits that change the size."""
+
+    @property
+    def room(self) -> Room: ...
+
+    def joint(self, params: Params, room: Any = None, opening: Any = None) -> tuple[Denoiser, Process]:
+        """For the first `room` slots, which were opened by this chance or that of training; or else for all."""
+
+    def settled(self, key: Array, points: Array, mask: Array) -> PointSets:
+        """A finished set, from what `field` gives."""
+
+
+def room_of(method: Any) -> Room | None:
+    """If the method learns existence."""
+    return method.room if isinstance(method, Joint) and method.room.share else None
 
 
 def fewest_steps(method: Method) -> int:

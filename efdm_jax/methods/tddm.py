@@ -17,7 +17,7 @@ from efdm_jax.diffusion.reference import size_law
 from efdm_jax.field.process import diffuse, scales
 from efdm_jax.field.samplers import ancestral_step
 from efdm_jax.methods import masked
-from efdm_jax.methods.inputs import size_hats, weighted_input
+from efdm_jax.methods.inputs import locate, size_hats, weighted_input
 from efdm_jax.methods.protocol import DataSummary, Frames, Sample
 from efdm_jax.networks.jump import JumpOutput
 from efdm_jax.networks.precision import exact
@@ -55,10 +55,9 @@ class Tddm:
 
     def _time(self, fraction: Array) -> Array:
         """From t = 1 at 0 to the data's finest scale at 1: dense just after the onset, then even in log-SNR."""
-        early = jumps.ONSET + (1 - jumps.ONSET) * jnp.maximum(1 - fraction / self.jump_share, 0) ** self.bend
         ends = jnp.stack([jumps.log_snr_at(jumps.ONSET), -2 * math.log(self.summary.finest_scale)])
         late = jumps.time_at(jnp.interp(fraction, jnp.array([self.jump_share, 1.0]), ends))
-        return jnp.where(fraction < self.jump_share, early, late)
+        return jumps.time_along(fraction, self.jump_share, self.bend, late)
 
     @exact()
     def _inputs(self, state: Array, size: Array, time: Array) -> tuple[NetworkInput, Array, Array]:
@@ -69,7 +68,8 @@ class Tddm:
         mean = jnp.exp(logits) @ sizes
         weight = (sizes <= size).astype(float)
         deviation = jnp.sqrt(jnp.exp(logits) @ (sizes - mean) ** 2)
-        inputs = weighted_input(self.summary, state.T, jumps.log_snr_at(time), weight, mean, deviation)
+        located = locate(self.summary.reference, state.T, jumps.log_snr_at(time))
+        inputs = weighted_input(self.summary, located, weight, mean, deviation)
         return inputs, jax.vmap(size_hats, (0, None))(sizes, self.summary.size_knots), logits
 
     def read(self, params: Params, state: Array, size: Array, time: Array) -> JumpOutput:
@@ -90,7 +90,9 @@ class Tddm:
         state = diffuse(noise_key, points, log_snr).state
         output = self.read(params, state, size, time)
 
-        error = masked.velocity_error(output.points, points, self.deletion.sizes <= size, log_snr, self.hidden_signal)
+        error = masked.velocity_error(
+            output.points, points, self.deletion.sizes <= size, size, log_snr, self.hidden_signal
+        )
         typical = self.summary.slots * self.summary.reference.mean_fill
         coordinates = error / (self.balance * size + (1 - self.balance) * typical)
 
@@ -101,9 +103,8 @@ class Tddm:
             for target, mean, deviation in zip(state[picks].T, means.T, deviations.T, strict=True)
         )
         birth = -jax.nn.logsumexp(jax.nn.log_softmax(output.anchor_logits) + densities, axis=-1).mean()
-        births = self.deletion.birth_weight(size, time, clean_size)
-        size_term = -jax.nn.log_softmax(output.size_logits)[clean_size - 1]
-        return clean.mask.any() * (coordinates + self.head_weight * (births * birth + size_term))
+        heads = self.deletion.heads_loss(output.size_logits, birth, size, time, clean_size)
+        return clean.mask.any() * (coordinates + self.head_weight * heads)
 
     def sample(self, params: Params, key: Array, steps: int, trajectory: bool = False) -> Sample:
         size_key, start_key, solve_key, empty_key = jax.random.split(key, 4)
@@ -122,9 +123,8 @@ class Tddm:
             estimate = output.points + reach * (output.points - carry.last_estimate)
             moved = ancestral_step(state, estimate, noise, now, then)
 
-            # Given the clean size, the law of the size after a step of any length is known.
             clean_size = jax.random.choice(clean_size_key, sizes, p=jax.nn.softmax(output.size_logits))
-            grown = jax.random.choice(size_key, sizes, p=self.deletion.bridge(size, time, earlier, clean_size))
+            grown = self.deletion.grown(size_key, size, time, earlier, clean_size)
             anchors = jax.random.choice(anchor_key, len(sizes), sizes.shape, p=jax.nn.softmax(output.anchor_logits))
             means, deviations = _blurred(output, then)
             moved = jnp.where((sizes <= size)[:, None], moved, means[anchors] + deviations[anchors] * noise)

@@ -1,7 +1,7 @@
 """EFDM with typed existence, in the default recipe. With `given_size`, FDDM on the same network and codes."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import optax
 from efdm_jax.diffusion.typed import Typing, class_evidence, classes_of, from_classes, trait_codes
 from efdm_jax.field.process import diffuse, logistic_log_snr, scales
 from efdm_jax.field.samplers import ancestral_step
-from efdm_jax.methods.protocol import DataSummary, Frames, Sample
+from efdm_jax.methods.protocol import Frames, Sample
 from efdm_jax.networks.protocol import Network, Params
 from efdm_jax.sets import PointSets
 from efdm_jax.shapes import Array, Bool, Float
@@ -141,7 +141,3 @@ def ended(points: Array, classes: Array, path: Frames | None) -> Sample:
         last = Frames(jnp.asarray(jnp.inf), points, classes > 0)
         path = jax.tree.map(lambda frames, frame: jnp.concatenate([frames, frame[None]]), path, last)
     return Sample(from_classes(points, classes), path)
-
-
-def typed_efdm(network: Network, summary: DataSummary, type_gap: float, **options: Any) -> TypedEfdm:
-    return TypedEfdm(network, summary.required_typing, summary.dim, gaps=(type_gap,), **options)

@@ -44,7 +44,7 @@ class MoleculeSampler:
 
     def generate(self, key: Array, num: int, steps: int | None, conditioning: Conditioning) -> Iterator[Generated]:
         formula, fragment, given = conditioning.formula, conditioning.fragment, conditioning.given
-        if formula is None and fragment is None and not given:
+        if (formula is None and fragment is None and not given) or conditioning.reward or conditioning.existence:
             return self._plain.generate(key, num, steps, conditioning)
         if any(one is not None for one in (conditioning.size, conditioning.observed, conditioning.region)):
             raise EfdmError("--size, --observed and --region are for events. Molecules take --formula and --fragment.")

@@ -11,12 +11,12 @@ from efdm_jax.data.collection import Collection
 from efdm_jax.data.sources import SOURCES, read_source
 from efdm_jax.domains import DOMAINS, Scores, Scoring
 from efdm_jax.errors import EfdmError
-from efdm_jax.methods import METHODS, Entry
+from efdm_jax.methods import RECIPES, Entry, Maker
 from efdm_jax.molecules.asking import MoleculeSampler
 from efdm_jax.molecules.files import from_typed_sets, read_molecule_samples, read_molecules
 from efdm_jax.molecules.method import molecular
 from efdm_jax.molecules.output import check_molecule_output, write_molecules
-from efdm_jax.molecules.planning import molecule_slots, plan_molecules
+from efdm_jax.molecules.planning import like_earlier, molecule_slots, plan_molecules
 from efdm_jax.molecules.qm9 import read_qm9
 from efdm_jax.runs.run import Run
 from efdm_jax.tables.samples import Generated
@@ -39,7 +39,7 @@ class Molecules:
                 raise EfdmError(f"--{name} is for tables of events, and means nothing for molecules. Leave it out.")
         if config.data.keep != 1:
             raise EfdmError("--keep would take atoms out of the molecules. Leave it out.")
-        return from_typed_sets(given) if given else read_source(config.data)
+        return like_earlier(config, from_typed_sets(given) if given else read_source(config.data))
 
     def check_output(self, path: Path, run: Run) -> None:
         check_molecule_output(path)
@@ -90,9 +90,12 @@ def _from_files(options: Any) -> Collection:
     return read_molecules(options.files, options.get("elements", ()), options.covariates)
 
 
+def _recipe(entry: Entry) -> Maker:
+    if entry.sizes == "jumps":
+        return partial(molecular, per_size=entry.per_size)
+    return partial(molecular, given_size=entry.sizes != "existence")
+
+
 DOMAINS["molecules"] = Molecules()
 SOURCES.update(molecules=_from_files, qm9=lambda options: read_qm9(options.files, options.covariates))
-METHODS["efdm_molecular"] = Entry(molecular, "EFDM", "existence", takes_types=True)
-METHODS["fddm_molecular"] = Entry(partial(molecular, given_size=True), "FDDM", "drawn", takes_types=True)
-METHODS["tddm_molecular"] = Entry(molecular, "TDDM", "jumps", takes_types=True)
-METHODS["tddmv_molecular"] = Entry(partial(molecular, per_size=True), "TDDMv", "jumps", takes_types=True)
+RECIPES["molecules"] = _recipe

@@ -54,10 +54,9 @@ class JumpSkeleton(Skeleton):
 
     def _time(self, fraction: Array, high: float) -> Array:
         """From t = 1 at 0: the fast deletions, densest at their onset, and then EFDM's noise levels."""
-        early = jumps.ONSET + (1 - jumps.ONSET) * jnp.maximum(1 - fraction / self.jump_share, 0) ** 2
         share = (fraction - self.jump_share).clip(0) / (1 - self.jump_share)
         late = logistic_log_snr(share, jumps.log_snr_at(jumps.ONSET), high, self.focus, self.focus_width)
-        return jnp.where(fraction < self.jump_share, early, jumps.time_at(late))
+        return jumps.time_along(fraction, self.jump_share, 2, jumps.time_at(late))
 
     def _centred(self, state: Array, mask: Array) -> Array:
         return state.at[:, : self.dim].set(self._centre(state[:, : self.dim], mask))
@@ -94,8 +93,7 @@ class JumpSkeleton(Skeleton):
         densities = norm.logpdf(state[:, None, : self.dim], means, deviations).sum(axis=-1)
         missing = whole.mask & ~left.mask
         birth = -(missing @ jax.nn.logsumexp(logits + densities, axis=1)) / missing.sum().clip(1)
-        births = self._deletion.birth_weight(size, time, clean_size)
-        heads = births * birth - jax.nn.log_softmax(sizes)[clean_size - 1]
+        heads = self._deletion.heads_loss(sizes, birth, size, time, clean_size)
         return self._error(found.points, found.logits, left, target, log_snr) + self.head_weight * heads
 
     def sample(self, params: Params, key: Array, steps: int, trajectory: bool = False) -> Sample:
@@ -118,8 +116,7 @@ class JumpSkeleton(Skeleton):
             last = last._replace(recalled=last.recalled * (last.recalled.sum() == size))  # a birth moves the centre
             moved = self._stepped(keys[1], state, found, last, classes, levels)
             clean_sizes, logits, means, deviations = self._heads(params, found, size, time, levels[2])
-            clean_size = 1 + jax.random.categorical(keys[2], clean_sizes)
-            grown = jax.random.choice(keys[3], sizes, p=self._deletion.bridge(size, time, earlier, clean_size))
+            grown = self._deletion.grown(keys[3], size, time, earlier, 1 + jax.random.categorical(keys[2], clean_sizes))
             way = jax.random.categorical(keys[4], logits, shape=(self.slots,))
             new = born(
                 keys[5], means[way] + deviations[way] * jax.random.normal(keys[6], found.points.shape), levels[2]

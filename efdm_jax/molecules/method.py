@@ -128,17 +128,13 @@ def molecular(
     rider_depth: int,
     rider_steps: int,
     requests: bool = False,
-    type_scale: float = 0.0,
-    centred_axes: int = 0,
-    drawn_start: bool = False,
     rider_range: tuple[float, float] = _LOG_SNRS,
     **options: Any,
 ) -> Molecular:
-    """`type_scale`, `centred_axes` and `drawn_start` are of the TDDM on all atoms, and mean nothing here."""
     if not (reach := summary.options.get("reach")):
         raise EfdmError("This method is for molecules. Use it through --config=molecules or --config=qm9.")
     kind: Any = JumpSkeleton if "margin" in options else Skeleton
-    if not requests or not isinstance(network, Pairwise):  # formats 1 and 2, or a network that takes no hints
+    if not requests or not isinstance(network, Pairwise):
         if kind is JumpSkeleton:
             raise EfdmError("TDDM for molecules needs the built-in network and method.requests. Try its paper recipe.")
         kind, own = TypedEfdm, {field.name for field in dataclasses.fields(TypedEfdm)}

@@ -9,6 +9,7 @@ import numpy as np
 
 from efdm_jax.diffusion.typed import class_evidence
 from efdm_jax.field.process import diffuse, logistic_log_snr, scales
+from efdm_jax.field.samplers import sde_step
 from efdm_jax.methods.protocol import Frames, Sample
 from efdm_jax.methods.typed import TypedEfdm, ended
 from efdm_jax.molecules import requests
@@ -193,13 +194,12 @@ class Skeleton(TypedEfdm):
         """
         heat, class_churn = jnp.where(bound, self.temperature, 1), jnp.where(bound, self.class_churn, 1)
         (before, now, then), places = levels, np.arange(state.shape[1]) < self.dim
-        (alpha, sigma), (alpha_next, sigma_next), h = scales(now), scales(then), (then - now) / 2
+        h = (then - now) / 2
         reach = last.recalled[:, None] * jnp.minimum(h / (now - before + 1e-9), 1)
         points = found.points + reach * (found.points - last.points)
         target = jnp.hstack([(classes > 0)[:, None] * points, self._codes[classes]])
-        kept = jnp.exp(-h * jnp.where(places, self.churn, class_churn))
-        fresh = heat * jnp.sqrt(1 - kept**2) * jax.random.normal(key, state.shape)
-        return alpha_next * target + sigma_next * (kept * (state - alpha * target) / sigma + fresh)
+        mean, deviation = sde_step(state, target, now, h, jnp.where(places, self.churn, class_churn))
+        return mean + heat * deviation * jax.random.normal(key, state.shape)
 
     def _guided(
         self, params: Params, state: Array, request: Request, log_snr: Array, passes: list[Pass]

@@ -3,6 +3,7 @@
 Attention pairs points off one by one, and cannot see that one side of a set has too many. These sums can.
 """
 
+import functools
 import itertools
 import math
 from typing import Any
@@ -26,10 +27,11 @@ def exponents(dim: int) -> list[tuple[int, ...]]:
 
 def monomials(x: Any) -> Any:
     """(terms, slots) from (dim, slots). Host arrays stay on the host."""
-    terms: dict[tuple[int, ...], Any] = {(): 0 * x[0] + 1}
-    for axes in exponents(len(x))[1:]:
-        terms[axes] = terms[axes[:-1]] * x[axes[-1]] / _UNIT
-    return (jnp if isinstance(x, jax.Array) else np).stack(list(terms.values()))
+    xp, terms = jnp if isinstance(x, jax.Array) else np, exponents(len(x))
+    # The factors are picked by one matrix product. Term by term, this takes as long to compile as the whole network.
+    axes = np.array([[*one, *[len(x)] * (len(terms[-1]) - len(one))] for one in terms]).T
+    factors = np.eye(len(x) + 1, dtype=x.dtype)[axes] @ xp.concatenate([x / _UNIT, xp.ones_like(x[:1])])
+    return functools.reduce(xp.multiply, factors)
 
 
 def derivatives(dim: int) -> Float[np.ndarray, "dim terms terms"]:
@@ -45,15 +47,17 @@ def derivatives(dim: int) -> Float[np.ndarray, "dim terms terms"]:
 @exact()
 def restoring(
     invariants: Float[Array, "sums terms+1"], x: Float[Array, "dim slots"], weight: Array, doubt: Array, slack: Array
-) -> Float[Array, "dim slots"]:
-    """A Kalman step that brings the sums to zero, given the variance of each slot's place.
+) -> tuple[Float[Array, "dim slots"], Float[Array, " slots"]]:
+    """A Kalman step that brings the sums to zero, given the variance of each slot's place: in x, and in the log-odds.
 
     A row of `invariants` holds a polynomial, and then the variance of its sum per point, to which `slack` is added.
     """
     polynomials, variances, terms = invariants[:, :-1], invariants[:, -1], monomials(x)
     slopes = (polynomials @ derivatives(len(x))) @ jax.lax.stop_gradient(terms)
     covariance = jnp.einsum("dks,dls->kl", slopes * doubt, slopes) + jnp.diag((variances + slack) * (weight.sum() + 1))
-    return -doubt * jnp.einsum("dks,k->ds", slopes, _solve(covariance, polynomials @ (terms @ weight)))
+    own = polynomials @ jax.lax.stop_gradient(terms)  # what each slot adds, if it is present
+    pull = _solve(covariance + (own * weight * (1 - weight)) @ own.T, polynomials @ (terms @ weight))
+    return -doubt * jnp.einsum("dks,k->ds", slopes, pull), -pull @ own
 
 
 def _solve(matrix: Array, values: Array) -> Array:

@@ -180,7 +180,8 @@ class LatentTransformer(nn.Module):
         points = read + (1 - seen.share.sum(axis=0)) * anchored
 
         offset, trust = _zero_dense(2, "score")(summary)
-        return NetworkOutput(points, offset + trust * _squash(seen.log_density + 0.5 * (inputs.x**2).sum(axis=0), 5))
+        allowed_for = -0.5 * (inputs.x**2).sum(axis=0) if inputs.log_odds is None else anchors.log_density
+        return NetworkOutput(points, offset + trust * _squash(seen.log_density - allowed_for, 5))
 
     def _read_anchors(self, inputs: NetworkInput, summary: Array) -> tuple[Array, Array]:
         """Where the anchors put each slot, and the log of the factor by which their density there changes.

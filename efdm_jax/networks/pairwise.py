@@ -135,7 +135,6 @@ class Pairwise(nn.Module):
     depth: int
     dtype: str = "float32"
     remat: bool = False
-    heads: int = 0  # unused: configs of the transformer that TDDM once had may set it
 
     @nn.nowrap
     def blank(self, slots: int, dim: int) -> Features:

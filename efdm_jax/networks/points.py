@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from efdm_jax.field.process import KNOWN
 from efdm_jax.networks.attention import attention
 from efdm_jax.networks.geometry import Surroundings, blurred_waves, soft, spatial_attention, surroundings
 from efdm_jax.networks.invariants import restoring
 from efdm_jax.networks.patches import PATCH, curve_order, in_patches
 from efdm_jax.networks.precision import compute_type, exact
 from efdm_jax.networks.protocol import NetworkInput, NetworkOutput, PointShape, Traits
-from efdm_jax.networks.waves import Waves
 from efdm_jax.shapes import Array, Float
 
 _SPATIAL_HEADS = 4  # any further heads are plain ones, which a GPU can fuse
@@ -147,25 +147,34 @@ class PointTransformer(nn.Module):
         near = surroundings(inputs, shape.neighbours)
         places = blurred_waves(inputs.x, _RATES, inputs.blur / 2**0.5).reshape(-1, slots)
         pull = soft((start - inputs.gain * inputs.x) / inputs.blur)
-        if shape.waves and len(inputs.x) == 2:
-            ways, crests = Waves(name="waves")(inputs, context)
-            features = jnp.concatenate([near.features, ways.reshape(-1, slots), crests])
+        if shape.extra:
+            ways, more = shape.extra()(inputs, context)
+            features = jnp.concatenate([near.features, ways.reshape(-1, slots), more])
             near = near._replace(features=features, vectors=jnp.concatenate([near.vectors, ways]))
         hidden = Linear(shape.width, name="slot_in")(jnp.concatenate([inputs.x, places, pull, near.features, *flags]))
         hidden += nn.Dense(shape.width, name="set_in")(context)[:, None]
 
-        moved, block = jnp.zeros_like(inputs.x), nn.remat(PointBlock) if shape.remat else PointBlock
+        moved, revised = jnp.zeros_like(inputs.x), jnp.zeros(slots)
+        if inputs.log_odds is not None:
+            odds = inputs.log_odds[order]
+            hidden += Linear(shape.width, name="presence_out")(jnp.stack([1 - inputs.weight, 1 - jnp.tanh(odds / 6)]))
+        block = nn.remat(PointBlock) if shape.remat else PointBlock
         for index in range(shape.depth):
             hidden, move = block(shape, index % 2 == 1, name=f"block_{index}")(hidden, context, inputs, near)
             moved += move
+            if inputs.log_odds is not None:  # each block revises who is present, so that the next sees a cleaner set
+                revised += 2 * Linear(1, name=f"odds_{index}_out")(_norm(hidden))[0]
+                weight = jax.nn.sigmoid(odds + jax.lax.stop_gradient(revised))
+                inputs = inputs._replace(weight=jnp.where(jnp.abs(odds) < KNOWN, weight, inputs.weight))
         moved *= 1 - known
         if len(inputs.invariants):
             mobility = inputs.weight * (1 - known) * jnp.exp(soft(Linear(1, name="doubt_out")(_norm(hidden))[0]))
             slack = jnp.exp(soft(nn.Dense(1, kernel_init=_ZEROS, name="slack_out")(context)[0], 6.0))
             doubt, slack = mobility * inputs.blur**2, slack * (1e-3 * inputs.blur**2 + 2e-4)
-            moved += soft(
-                restoring(inputs.invariants, start + inputs.blur * moved, inputs.weight, doubt, slack) / inputs.blur
-            )
-        result = jnp.concatenate([inputs.blur * moved, Linear(1, name="score_out")(_norm(hidden))])
+            shift, lift = restoring(inputs.invariants, start + inputs.blur * moved, inputs.weight, doubt, slack)
+            moved += soft(shift / inputs.blur)
+            if inputs.log_odds is not None:
+                revised += Linear(1, name="lift_out")(_norm(hidden))[0] * soft(lift, 6.0)
+        result = jnp.concatenate([inputs.blur * moved, revised + Linear(1, name="score_out")(_norm(hidden))])
         result = result[:, jnp.argsort(order)] if slots > PATCH else result
         return NetworkOutput(points + result[:-1], score + result[-1])

@@ -45,9 +45,9 @@ class PointShape:
     heads: int
     neighbours: int = 6
     blobs: bool = False
-    waves: bool = False
     dtype: str = "float32"
     remat: bool = False
+    extra: Any = None  # the class of a module that gives each slot further vectors to move along, and features
 
 
 @runtime_checkable
@@ -84,6 +84,7 @@ class NetworkInput(NamedTuple):
     anchors: Anchors
     known: Any = None  # (slots,): 1 where x has no noise, for a method that learns to complete sets
     invariants: Any = ()  # see networks/invariants.py
+    log_odds: Any = None  # (slots,): those of `weight`, for a method that learns existence. They allow for the anchors.
 
     @property
     def reference_points(self) -> Float[Array, "dim slots"]:
@@ -104,4 +105,4 @@ class NetworkInput(NamedTuple):
 
 class NetworkOutput(NamedTuple):
     points: Float[Array, "dim slots"]  # E[point | x], were the slot present
-    score: Float[Array, " slots"]  # how much each slot looks like one of the set's points; 0 at initialisation
+    score: Float[Array, " slots"]  # is added to each slot's log-odds of presence; 0 at initialisation

@@ -8,7 +8,7 @@ import numpy as np
 from efdm_jax.data.dataset import Dataset, thin
 from efdm_jax.evaluation.backtest import RULES
 from efdm_jax.methods import method_entry
-from efdm_jax.methods.protocol import Frames
+from efdm_jax.methods.protocol import Frames, SizeFirst
 from efdm_jax.report import figures, html, process_figures
 from efdm_jax.report.forecasts import backtest_figure
 from efdm_jax.runs.run import Run
@@ -30,7 +30,7 @@ def render_report(
     test: SetList,
     with_attributes: bool,
 ) -> str:
-    run = trained.run
+    run, sizes = trained.run, method_entry(trained.run.config.method).sizes
     paths = started(both_paths, run, sampler, test)  # compiles beside the drawing
     extent = figures.Extent.around(train, run.coords)
     pictures = {
@@ -55,7 +55,7 @@ def render_report(
         "report/report.html",
         name=name,
         run=run,
-        sizes_from=method_entry(run.config.method.name).sizes,
+        sizes_from="drawn" if isinstance(run.method, SizeFirst) and not run.room and sizes == "existence" else sizes,
         step=trained.step,
         seconds=trained.history[-1]["seconds"] if trained.history else None,
         metrics=metrics,

@@ -134,4 +134,8 @@ def as_plain_text(scores: dict[str, Any]) -> str:
         for line in section
     ]
     width = max(len(row[0]) for row in rows)
-    return "\n".join(row[0].ljust(width) + "".join(f" {text:>8}" for text in row[1:]) for row in rows)
+    lines = [row[0].ljust(width) + "".join(f" {text:>8}" for text in row[1:]) for row in rows]
+    told = "{}: log-likelihood of a test set {model:,.1f}; under a Poisson fit, {poisson:,.1f}"
+    return "\n".join(
+        lines + [told.format(one["label"], **one["likelihood"]) for one in scores["rows"] if one.get("likelihood")]
+    )

@@ -10,7 +10,7 @@ from ml_collections import ConfigDict
 
 from efdm_jax.configs import find_config
 from efdm_jax.configs.recipes import CHOOSABLE, SIZES
-from efdm_jax.fitting.interaction import dependence_of, spacing_is_even, spacing_of
+from efdm_jax.fitting.interaction import dependence_of, spacing_of
 from efdm_jax.networks.patches import PATCH
 from efdm_jax.runs.budget import affordable_buckets
 from efdm_jax.sets import SetList, sizes_of
@@ -47,12 +47,11 @@ def choose(config: ConfigDict, sets: SetList, on_sites: bool, smooth: bool) -> t
         suits = [name for name in suits if affordable_buckets(config, mean_size > PATCH, SIZES[name]["depth"]) >= 1]
         size = suits[-1] if suits and (pervasive or capacity().accelerator) else next(iter(SIZES))
     shape = {key: config.points[key] or value for key, value in SIZES[size].items()}
-    wanted = {"train.batch_size": batch, "train.optimizer": "muon_stacked", "points.blobs": mean_size > PATCH}
+    wanted = {"train.batch_size": batch, "train.optimizer": "muon", "points.blobs": mean_size > PATCH}
     wanted |= {"train.learning_rate": float(f"{4e-3 * (48 / shape['width']) ** 0.5:.2g}"), "sample.steps": _SHARP_STEPS}
     wanted |= _focus(spacing_of(sets[:300]), mean_size) | {"method.swaps": _SWAPS}
     if pervasive and mean_size <= PATCH:  # in larger sets an exact rule is out of reach, whatever the passes
         wanted |= {"method.sampler": "stochastic", "sample.steps": 64}
-        wanted["points.waves"] = sets[0].shape[1] == 2 and spacing_is_even(sets[:300])
     else:  # the gradient is mostly noise, so few large steps do as well, and cost less
         wanted["train.batch_size"] = batch * (2 if not capacity().accelerator and len(sets) >= 32 * batch else 1)
     found = f"Points depend on each other (AUC {auc:.2f} against independent ones), so the" if auc > 0.5 else "The"
@@ -66,7 +65,11 @@ def choose_beside(config: ConfigDict, sets: SetList, on_sites: bool, smooth: boo
     """For a network that is not chosen here. The paper's recipe keeps its batch on any device."""
     wanted = config.method.get("sampler") == "angular" and _is_open(config, "sample.steps") and not smooth
     chosen = {"sample.steps": _steps(on_sites, smooth)} if wanted else {}
-    if capacity().accelerator and "paper" not in config.method.name and "train.batch_size" not in config.train.fixed:
+    if (
+        capacity().accelerator
+        and "paper" not in config.method.get("recipe", "")
+        and "train.batch_size" not in config.train.fixed
+    ):
         usual = find_config(config.domain).train.batch_size
         if config.train.batch_size == usual:
             chosen["train.batch_size"] = max(usual, _device_batch(float(sizes_of(sets).mean())))
@@ -94,10 +97,8 @@ def _for_blobs(config: ConfigDict, sets: SetList, mean_size: float, steps: int) 
 
 
 def _open(config: ConfigDict, wanted: Mapping[str, Any]) -> dict[str, Any]:
-    """Those settings that the user has left alone. Those of sampling are for a size that is settled first."""
-    first = (
-        "focus" in config.method and config.method.get("existence") != "joint" and _is_open(config, "method.sampler")
-    )
+    """Those settings that the user has left alone. Those of the method are not for the jump processes."""
+    first = "focus" in config.method and _is_open(config, "method.sampler")
     return {
         key: value
         for key, value in wanted.items()

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from efdm_jax.errors import EfdmError
 from efdm_jax.networks import NETWORKS
+from efdm_jax.networks.own import is_nnx, is_pair
 from efdm_jax.networks.protocol import Network
 from efdm_jax.runs.run import Run
 from efdm_jax.training.batches import Batches
@@ -16,15 +17,18 @@ from efdm_jax.training.objective import Objective
 
 def section_of(network: Any) -> dict[str, Any]:
     """What stands for it as `config.network`."""
-    if isinstance(network, type) or not isinstance(network, Network):
+    if is_pair(network):
+        return {"name": getattr(network[1], "__name__", "apply")}
+    if isinstance(network, type) or not (isinstance(network, Network) or is_nnx(network)):
         raise EfdmError(
-            f"network must be an instance of a Flax linen module, as in network=Mine(), but is {network!r}."
+            "network must be an instance of a Flax module, as in network=Mine(), or a pair of functions (init, apply), "
+            f"but is {network!r}."
         )
-    names: list[str] = (
-        [field.name for field in dataclasses.fields(network)] if dataclasses.is_dataclass(network) else []
-    )
-    plain = {name: getattr(network, name) for name in names if isinstance(getattr(network, name), int | float | str)}
-    return plain | {"name": type(network).__name__}
+    fields = dataclasses.fields(network) if dataclasses.is_dataclass(network) else ()
+    values = {field.name: getattr(network, field.name) for field in fields}
+    return {name: one for name, one in values.items() if isinstance(one, int | float | str)} | {
+        "name": type(network).__name__
+    }
 
 
 def _call(section: dict[str, Any]) -> str:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
-from efdm_jax.configs.settings import flatten
+from efdm_jax.configs.recipes import SIZES
 from efdm_jax.data.collection import SPLITS, Collection, split_rows
 from efdm_jax.data.dataset import Dataset, describe, kept_size, thin
 from efdm_jax.diffusion.reference import Reference, sharp_level
@@ -21,19 +21,18 @@ from efdm_jax.fitting.space import Space, fit_space
 from efdm_jax.fitting.tails import chances_past_largest, fit_tail
 from efdm_jax.fitting.tilts import fit_size_tilts
 from efdm_jax.fitting.types import fit_typing
-from efdm_jax.methods.fddm import Fddm
+from efdm_jax.methods.efdm import Efdm
 from efdm_jax.methods.protocol import DataSummary
 from efdm_jax.networks.protocol import Network, TakesPoints, traits_of
 from efdm_jax.runs.budget import affordable_buckets
 from efdm_jax.runs.choosing import choose, choose_beside
+from efdm_jax.runs.inheriting import earlier_run, inherited, like_knots
 from efdm_jax.runs.overwriting import file_digests
 from efdm_jax.runs.pasts import fit_history
 from efdm_jax.runs.privacy import without_rows
 from efdm_jax.runs.run import Run, network_of
-from efdm_jax.runs.storage import named_run
 from efdm_jax.sets import SetList, sizes_of
 from efdm_jax.tables import limits
-from efdm_jax.tables.crs import DEGREES
 from efdm_jax.training.stages import stage
 
 log = logging.getLogger(__name__)
@@ -41,7 +40,6 @@ log = logging.getLogger(__name__)
 _FEW_SETS = 50
 _HEADROOM = 3  # a sample may be so many times as large as any training set
 _PAST_THE_SLOTS = 0.05  # the share of the tail of sizes that is left out, short of that
-_SINCE_FORMAT_2 = {"method.known": 0.0, "reference.detail": False, "method.requests": False}
 _COUNT_STEPS_A_MINUTE, _MOST_COUNT_STEPS = 1500, 12_000
 _FINEST_FOR_POINTS = 0.004  # standardised; an exact rule is kept to about this
 
@@ -63,34 +61,37 @@ def event_slots(config: ConfigDict, found: Collection, dataset: Dataset, network
 
 def _has_tail(config: ConfigDict, network: Network | None) -> bool:
     """Whether sizes go past the largest seen. They do where a set costs what its own size does, whatever the slots."""
-    first = config.method.name in ("fddm", "idm") or config.method.get("existence") == "first"
+    first = config.method.name in ("efdm", "fddm", "idm") and config.method.recipe == "default"
     traits = traits_of(network_of(config, network))
     return first and not config.data.history and traits.fewest_slots is not None and not traits.all_pairs
 
 
 def training_slots(run: Run, dataset: Dataset) -> int:
-    """Those that are there only for the tail of sizes would be padding."""
+    """Those that are there only for the tail of sizes would be padding, but for the room that existence needs."""
     if run.config.data.slots or not _has_tail(run.config, run.own_network):
         return run.summary.slots
-    return min(kept_size(int(sizes_of(dataset.train).max()), dataset.keep), run.summary.slots)
+    largest = min(kept_size(int(sizes_of(dataset.train).max()), dataset.keep), run.summary.slots)
+    return int(run.room.most(np.arange(largest + 1)).max()) if run.room else largest
 
 
 def plan_run(config: ConfigDict, found: Collection, dataset: Dataset, network: Network | None = None) -> Run:
     """For points at fixed places, such as events: each axis is scaled by itself, and large sets may be thinned."""
+    config, asked = inherited(config, network)
     slots, dim = event_slots(config, found, dataset, network), len(found.coords)
     pooled = np.concatenate(dataset.train)[:, :dim]
     space = fit_space(pooled, dataset.owners, config.data.snap)
     run = summarise(config, found, dataset, space, slots, network, f" A generated set has at most {slots:,} points.")
+    run.asked |= asked
     if found.types and not found.marks:
         typed = list(map(space.standardise_typed, dataset.thinned("train")))
         run.summary = run.summary._replace(typing=fit_typing(typed, np.arange(len(found.types))[:, None], slots))
     run = _with_attributes(run, found, dataset)
     steps = min(config.train.steps or int(_COUNT_STEPS_A_MINUTE * config.train.minutes), _MOST_COUNT_STEPS)
     if config.data.history:
-        if not isinstance(run.method, Fddm):
-            raise EfdmError("--history needs efdm, fddm or idm in the default recipe, with the size settled first.")
+        if not isinstance(run.method, Efdm):
+            raise EfdmError("--history needs efdm, fddm or idm in the default recipe.")
         run.history = fit_history(run, dataset, steps)
-    if isinstance(run.method, Fddm) and run.method.known:
+    if isinstance(run.method, Efdm) and run.method.known:
         hurried = affordable_buckets(config, True, 0) < 1.5
         run.hidden = _hidden_count(run, dataset, steps // 3 if hurried else steps)
     return without_rows(run, dataset)
@@ -111,22 +112,18 @@ def summarise(
     sets = [points[:, :dim] for points in dataset.thinned("train")]
     sizes, sites = sizes_of(sets), space.standardise(space.sites)
     fitting, whole = np.minimum(sizes, slots), [space.encode(rng, points[:, :dim]) for points in dataset.train]
-    name = config.train.replay or config.train.start_from
-    earlier = named_run(name, network).read_run() if name else None
-    former = _as_formerly(config, earlier)
-    options = ConfigDict(
-        config.reference.to_dict() | ({"detail": False} if former or (config.data.history and len(sites)) else {})
-    )
+    earlier = earlier_run(config, network)
+    options = ConfigDict(config.reference.to_dict() | ({"detail": False} if config.data.history and len(sites) else {}))
     beyond = chances_past_largest(fitting, slots) if _has_tail(config, network) else np.zeros(slots + 1)
     reference = fit_reference(rng, whole, fitting, beyond, sites, options)
     sets = [space.encode(rng, points) for points in sets]
-    chosen, reason = _chosen(config, sets, space, reference, network, earlier)
-    if "points.size" in chosen and sharp_level(reference) is None:  # beside this network, sharp edges cost little
-        reference = fit_reference(rng, whole, fitting, beyond, sites, options, frugal=False)
-    chosen |= former
+    chosen, reason = ({}, "") if earlier else _chosen(config, sets, space, reference, network)
     asked, config = {key: config[key] for key in chosen}, copy.deepcopy(config)
     config.update_from_flattened_dict(chosen)
-    finest = min(finest_scale(sets, reference), _FINEST_FOR_POINTS if "points.size" in chosen else np.inf)
+    by_points = config.get("points", {}).get("size") in SIZES and isinstance(network_of(config, network), TakesPoints)
+    if by_points and sharp_level(reference) is None:  # beside this network, sharp edges cost little
+        reference = fit_reference(rng, whole, fitting, beyond, sites, options, frugal=False)
+    finest = min(finest_scale(sets, reference), _FINEST_FOR_POINTS if by_points else np.inf)
 
     account = describe(found, dataset.keep)
     account["files"] = file_digests(config.data)
@@ -144,10 +141,10 @@ def summarise(
         )
         log.warning("%s", account["notes"][-1])
     knots, law = size_knots(fitting), np.bincount(fitting, minlength=slots + 1) / len(fitting)
+    knots = like_knots(knots, earlier.summary.size_knots) if earlier else knots
     law = law * (1 - beyond.sum()) + beyond
     summary = DataSummary(dim, slots, finest, reference, knots.astype(np.float32), law.astype(np.float32))
-    summary = summary._replace(spacing=earlier.summary.spacing) if earlier else summary
-    crs = found.crs or (DEGREES if found.degrees else "")
+    crs = found.system
     run = Run(config, found.coords, space, summary, account, dataset.fingerprint(), (), found.types, found.seam, crs)
     return dataclasses.replace(run, window=found.window, own_network=network, asked=asked)
 
@@ -159,7 +156,7 @@ def _with_attributes(run: Run, found: Collection, dataset: Dataset) -> Run:
         run.marks = Marks.fit(found.marks, np.concatenate(dataset.train)[:, len(run.coords) :], dataset.owners)
     if found.covariates:
         run.check_conditionable("Learning from covariates")
-        run.covariates = Covariates(found.covariates, dataset.covariates["train"])
+        run.covariates = Covariates.fit(found.covariates, dataset.covariates["train"])
         features, reference = run.covariates.features(run.covariates.table), run.summary.reference
         rates, weights = (np.asarray(array, float) for array in (reference.fill_rates, reference.fill_weights))
         sizes = sizes_of(dataset.thinned("train")).clip(max=run.summary.slots)
@@ -180,23 +177,12 @@ def _hidden_count(run: Run, dataset: Dataset, steps: int) -> HiddenCount:
 
 
 def _chosen(
-    config: ConfigDict, sets: SetList, space: Space, reference: Reference, network: Network | None, earlier: Run | None
+    config: ConfigDict, sets: SetList, space: Space, reference: Reference, network: Network | None
 ) -> tuple[dict[str, Any], str]:
-    """A run that replays another, or starts from its weights, takes that one's choices."""
     smooth = sharp_level(reference, bool(config.data.history)) is None
     if "points" not in config or not isinstance(network_of(config, network), TakesPoints):
         return choose_beside(config, sets, bool(len(space.sites)), smooth), ""
-    if earlier:
-        return {
-            key: earlier.config[key] for key, value in earlier.asked.items() if flatten(config).get(key) == value
-        }, ""
     return choose(config, sets, bool(len(space.sites)), smooth)
-
-
-def _as_formerly(config: ConfigDict, earlier: Run | None) -> dict[str, Any]:
-    """Weights from formats 1 and 2 fit only a network without what has come since."""
-    now, then = flatten(config), flatten(earlier.config) if earlier else _SINCE_FORMAT_2
-    return {key: off for key, off in _SINCE_FORMAT_2.items() if key in now and key not in then}
 
 
 def _decisions(dataset: Dataset, space: Space, coords: tuple[str, ...], remark: str) -> list[str]:

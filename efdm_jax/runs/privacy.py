@@ -15,7 +15,6 @@ from scipy.spatial import KDTree
 from efdm_jax.data.dataset import Dataset
 from efdm_jax.diffusion.reference import Reference
 from efdm_jax.fitting.history import History
-from efdm_jax.fitting.marks import Marks
 from efdm_jax.fitting.reference import MIXTURE_POINTS
 from efdm_jax.fitting.rounding import SHARED, round_step, sets_with, to_multiples
 from efdm_jax.fitting.space import Space
@@ -26,12 +25,10 @@ log = logging.getLogger(__name__)
 
 _FINEST, _COARSEST = 1 / 64, 1 / 4  # standardised, of a cell
 _NEIGHBOURS = 4  # a cell reaches to about so many places, and a Gaussian of fewer rows is too nearly those
-_MOST_ROWS = 200_000  # that are looked through for places which make up much of a Gaussian
-_MERGED_SHARE, _MERGED_GAPS = (
-    0.02,
-    4,
-)  # rare sites with so few of the points join a common one within so many usual gaps
-_ROWS_PER_SET = 3  # taken to share a value, where the data is gone and only shares are known
+MOST_ROWS = 200_000  # that are looked through for places which make up much of a Gaussian
+# Rare sites with so few of the points join a common one within so many usual gaps.
+_MERGED_SHARE, _MERGED_GAPS = 0.02, 4
+ROWS_PER_SET = 3  # taken to share a value, where the data is gone and only shares are known
 _FRACTIONS = 500  # of a period
 
 
@@ -71,23 +68,6 @@ def without_rows(run: Run, dataset: Dataset | None) -> Run:
     )
 
 
-def upgraded(run: Run, dataset: Dataset | None) -> Run:
-    """A run of formats 1 to 3 without its rows. Any other is so already."""
-    if not run.holds_rows:
-        return run
-    marks = run.marks
-    if marks.columns and dataset is not None:
-        fitted = Marks.fit(marks.columns, np.concatenate(dataset.train)[:, len(run.coords) :], dataset.owners)
-    elif marks.columns:
-        levels = (np.arange(count := min(run.account["points"], _MOST_ROWS)) + 0.5) / count
-        channels = np.column_stack([np.interp(levels, shares, knots) for knots, shares in marks.laws])
-        fitted = Marks.fit_channels(marks.columns, channels, np.arange(count) // _ROWS_PER_SET)
-    if marks.columns:
-        laws = zip(marks.laws, fitted.laws, marks.classes, strict=True)
-        marks = dataclasses.replace(fitted, laws=tuple(old if classes else new for old, new, classes in laws))
-    return without_rows(dataclasses.replace(run, marks=marks, holds_rows=False), dataset)
-
-
 def _gaps(places: np.ndarray, among: np.ndarray, rank: int = _NEIGHBOURS) -> np.ndarray:
     return KDTree(np.unique(among, axis=0)).query(places, [rank])[0][:, 0]
 
@@ -110,7 +90,7 @@ def _sites(space: Space, places: np.ndarray | None, owners: Any, rows: np.ndarra
     """`rows` is how many each site is thought to have, which counts if there are no `places`."""
     sites = space.standardise(space.sites)
     if places is None:
-        common = rows >= SHARED * _ROWS_PER_SET
+        common = rows >= SHARED * ROWS_PER_SET
         if not common.all():
             message = "Without data.npz, %d of the %d sites cannot be shown to be in ten sets, so they are moved."
             log.warning(message, np.sum(~common), len(sites))
@@ -135,7 +115,7 @@ def _density(reference: Reference, places: np.ndarray | None, owners: Any, count
         widths = np.sqrt(variances.max(axis=1))
         telling = widths < _FINEST
     else:
-        stride = len(places) // _MOST_ROWS + 1
+        stride = len(places) // MOST_ROWS + 1
         distinct, index, rows = np.unique(places[::stride], axis=0, return_inverse=True, return_counts=True)
         own = rows / rows.sum() * (sets_with(index.ravel(), owners[::stride], len(distinct)) < SHARED)
         distances, nearest = KDTree(distinct).query(means, _NEIGHBOURS)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from ml_collections import ConfigDict
 
-from efdm_jax.configs.settings import RETUNED, flatten
+from efdm_jax.configs.settings import flatten
 from efdm_jax.data.collection import Collection
 from efdm_jax.data.dataset import Dataset, describe
 from efdm_jax.errors import EfdmError
@@ -106,20 +106,13 @@ def _extension(config: ConfigDict, trained: Trained) -> Plan:
 
 
 def _changes(record: dict[str, Any], config: ConfigDict, found: Collection, dataset: Dataset) -> dict[str, str]:
-    saved = flatten(ConfigDict(record["config"])) | record["asked"]
+    saved = flatten(ConfigDict(record["config"]))
+    asked = saved | {key: tuple(one) if isinstance(one, list) else one for key, one in record["asked"].items()}
     changes = {
-        key: f"{key} was {saved[key]!r} and is now {value!r}"
+        key: f"{key} was {asked[key]!r} and is now {value!r}"
         for key, value in flatten(config).items()
-        if key in saved and key not in _FREE_SETTINGS + _MACHINE_SETTINGS and saved[key] != value
-        if (saved[key], value) not in RETUNED.get(key, ())
+        if key in saved and key not in _FREE_SETTINGS + _MACHINE_SETTINGS and value not in (saved[key], asked[key])
     }
-    if (saved["method.name"], config.method.name) in RETUNED["method.name"]:  # the whole recipe is another
-        own = (
-            "seed",
-            *_DURATION,
-            *(key for key in saved if key.startswith("data.") and key[5:] not in ("reach", "rotate")),
-        )
-        changes = {key: text for key, text in changes.items() if key in own}
     if record["window"] != (found.window and found.window.text):
         changes["data.window"] = "the window is not the same"
     if record["data_fingerprint"] != dataset.fingerprint() and not any(key.startswith("data.") for key in changes):

@@ -15,6 +15,7 @@ from efdm_jax.data.bounds import Bounds
 from efdm_jax.data.geography import Seam
 from efdm_jax.data.window import Window
 from efdm_jax.diffusion.reference import sharp_level
+from efdm_jax.diffusion.room import Room
 from efdm_jax.diffusion.samplers import SAMPLERS
 from efdm_jax.errors import EfdmError
 from efdm_jax.fitting.buckets import choose_buckets
@@ -23,17 +24,17 @@ from efdm_jax.fitting.hidden import HiddenCount
 from efdm_jax.fitting.history import History
 from efdm_jax.fitting.marks import Marks
 from efdm_jax.fitting.space import Space
-from efdm_jax.methods import METHODS
+from efdm_jax.methods import METHODS, method_entry
 from efdm_jax.methods.attributed import Attributed
 from efdm_jax.methods.marks import Marker
 from efdm_jax.methods.outlook import CONTEXT, Outlook
-from efdm_jax.methods.protocol import Conditionable, DataSummary, HasCost, Learner, Method, SizeFirst
+from efdm_jax.methods.protocol import Conditionable, DataSummary, HasCost, Learner, Method, SizeFirst, room_of
 from efdm_jax.networks import NETWORKS
 from efdm_jax.networks.marks import MarkNetwork
-from efdm_jax.networks.neighbours import WithNeighbours
+from efdm_jax.networks.own import OwnNetwork
 from efdm_jax.networks.protocol import Network, Params, PointShape, TakesPoints, traits_of
 from efdm_jax.registry import Registry
-from efdm_jax.sets import SetList
+from efdm_jax.sets import PointSets, SetList
 from efdm_jax.tables.attributes import CALENDAR, TYPE, Column
 from efdm_jax.tables.columns import geographic_axes
 from efdm_jax.training.capacity import capacity
@@ -66,8 +67,7 @@ class Run:
     buckets: tuple[int, ...] = ()  # of training; none until it starts
     first_buckets: tuple[int, ...] = ()  # fewer, for the `first_steps`, beside which those were compiled
     first_steps: int = 0
-    host_draws: bool = False  # of covariates and sizes in sampling, as in formats 1 and 2
-    holds_rows: bool = False  # in its fitted arrays, as in formats 1 to 3
+    upgrade: Callable[["Run", Any], "Run"] | None = None  # of an earlier format, with any data, before it is written
     asked: dict[str, Any] = dataclasses.field(default_factory=dict)  # the settings that planning changed, as given
     own_network: Network | None = None  # the caller's module, in place of one that the config names
 
@@ -95,13 +95,17 @@ class Run:
         traits = traits_of(self.network)
         return slots * traits.slot_cost + traits.all_pairs * slots**2 // _PAIRS_PER_SLOT
 
+    @property
+    def any_slots(self) -> bool:
+        """Slots can be left out where the method shows some to be absent, and the network makes nothing of those."""
+        return traits_of(self.network).fewest_slots is not None and isinstance(self.method, SizeFirst)
+
     def choose_buckets(
         self, size_law: np.ndarray, worth: Callable[[float, float], bool], batch: float = np.inf, most: float = np.inf
     ) -> tuple[int, ...]:
-        """Slots can be left out where the size is settled first, and the network makes nothing of absent ones."""
-        fewest = traits_of(self.network).fewest_slots
-        if fewest is None or not isinstance(self.method, SizeFirst):
+        if not self.any_slots:
             return (self.summary.slots,)
+        fewest = traits_of(self.network).fewest_slots or 1
         return choose_buckets(size_law, fewest, self.cost, worth, batch, capacity().call_slots, most)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -157,21 +161,23 @@ class Run:
         if not isinstance(self.method, Conditionable):
             raise EfdmError(
                 f"{purpose} needs efdm, fddm or idm in the default recipe for events, and this run's method is "
-                f"{self.config.method.name}."
+                f"{method_entry(self.config.method).title}."
             )
         self.method.with_known_size()
 
+    def check_joint(self, purpose: str) -> Room:
+        if self.room is None:
+            raise EfdmError(
+                f"{purpose} needs a model of events that has learned existence, and this one has not. Train one with "
+                "the defaults and no --history. With --start_from=RUN, that goes on from an earlier default model."
+            )
+        return self.room
+
     @functools.cached_property
     def marker(self) -> Marker:
-        sizes = self.config.marks.to_dict()
-        solver = {key: sizes.pop(key) for key in ("sampler", "steps") if key in sizes}
-        return Marker(
-            MarkNetwork(**sizes),
-            self.marks.class_laws,
-            self.summary.slots,
-            **solver,
-            context=len(self.tilts) - 1 + CONTEXT,
-        )
+        options, context = self.config.marks, len(self.tilts) - 1 + CONTEXT
+        network = MarkNetwork(options.width, options.depth)
+        return Marker(network, self.marks.class_laws, self.summary.slots, options.sampler, options.steps, context)
 
     @property
     def attributed(self) -> bool:
@@ -188,19 +194,28 @@ class Run:
 
     @functools.cached_property
     def _on_sites(self) -> bool:
-        if self.host_draws:  # formats 1 and 2 take the nearest site, and must give the samples that they gave
-            return False
         means, variances = self.summary.reference.means, np.asarray(self.summary.reference.variances)
         return len(self.space.sites) == len(means) and not np.ptp(variances) and not self.config.data.history
 
     @property
     def learner(self) -> Learner:
         """What training fits: the method, with any marks and covariates."""
-        if not self.attributed:
-            return self.method
-        return Attributed(
-            self._method_for, self.summary, self.tilts, self.marker if self.marks.columns else None, self.feature_count
+        if isinstance(network := self.network, OwnNetwork):
+            return _WithDropout(lambda key: self._learner(dataclasses.replace(network, key=key)))
+        return self._learner(network)
+
+    def _learner(self, network: Network) -> Learner:
+        make, marker = functools.partial(self._method_for, network), self.marker if self.marks.columns else None
+        return (
+            Attributed(make, self.summary, self.tilts, marker, self.feature_count)
+            if self.attributed
+            else make(self.summary)
         )
+
+    @property
+    def room(self) -> Room | None:
+        """If the method learns existence."""
+        return room_of(self.method)
 
     @functools.cached_property
     def weight_shapes(self) -> Params:
@@ -208,39 +223,50 @@ class Run:
 
     def given(self, params: Params, features: Any) -> tuple[Any, Params]:
         """The method for the places of a set whose covariates have these features, and its part of the parameters."""
-        learner = self.learner
+        learner = self._learner(self.network)
         return (learner.given(features), params["places"]) if isinstance(learner, Attributed) else (learner, params)
 
     @property
     def network(self) -> Network:
         network: Any = network_of(self.config, self.own_network)
-        if self.summary.spacing:  # formats 1 and 2
-            options = self.config.interaction
-            return WithNeighbours(network, self.summary.spacing, options.neighbours, options.width)
         if not isinstance(network, TakesPoints) or self.config.get("points", {}).get("size") not in SIZES:
             return network
         shape = {key: value for key, value in self.config.points.items() if key != "size"}
+        shape |= {"extra": NETWORKS.find(shape["extra"])} if "extra" in shape else {}
         return network.with_points(PointShape(**shape, neighbours=self.config.interaction.neighbours))
 
     @functools.cached_property
     def method(self) -> Method:
-        return self._method_for(self.summary)
+        return self._method_for(self.network, self.summary)
 
-    def _method_for(self, summary: DataSummary) -> Method:
+    def _method_for(self, network: Network, summary: DataSummary) -> Method:
         if sampler := self.config.method.get("sampler"):
             SAMPLERS.find(sampler)  # a wrong name would otherwise show only after training
         summary = summary._replace(
+            mean_size=self.summary.slots * float(np.dot(*self.summary.reference[:2])),
             scale=self.space.scale,
             clock=self.marks.clock,
             sharp=self.sharp,
             on_sites=self._on_sites,
             options=self.config.data,
         )
-        return _build(METHODS, self.config.method, self.network, summary)
+        return _build(METHODS, self.config.method, network, summary)
 
 
-def network_of(config: ConfigDict, own: Network | None) -> Network:
-    return _build(NETWORKS, config.network) if own is None else own
+@dataclasses.dataclass(frozen=True)
+class _WithDropout:
+    make: Callable[[Any], Learner]  # from the key of the dropout, or None
+
+    def init(self, key: jax.Array) -> Params:
+        return self.make(None).init(key)
+
+    def loss(self, params: Params, key: jax.Array, clean: PointSets, time: jax.Array) -> jax.Array:
+        return self.make(jax.random.fold_in(key, 7)).loss(params, key, clean, time)
+
+
+def network_of(config: ConfigDict, own: Any) -> Network:
+    network = _build(NETWORKS, config.network) if own is None else own
+    return network if type(network).__module__.startswith("efdm_jax.") else OwnNetwork(network)
 
 
 def _build(makers: Registry[Any], section: ConfigDict, *arguments: Any) -> Any:

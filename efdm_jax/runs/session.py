@@ -17,15 +17,15 @@ from efdm_jax.data.collection import SPLITS, Collection
 from efdm_jax.data.dataset import Dataset
 from efdm_jax.data.split import split_collection
 from efdm_jax.errors import EfdmError
-from efdm_jax.networks.protocol import Network, Params
+from efdm_jax.networks.protocol import Network
 from efdm_jax.runs.budget import most_buckets
+from efdm_jax.runs.inheriting import first_weights
 from efdm_jax.runs.own_network import check_suits
 from efdm_jax.runs.pasts import features_of
 from efdm_jax.runs.planning import training_slots
-from efdm_jax.runs.privacy import upgraded
 from efdm_jax.runs.resuming import Plan, plan_training
 from efdm_jax.runs.run import Run
-from efdm_jax.runs.storage import RunDirectory, Trained, named_run
+from efdm_jax.runs.storage import RunDirectory, Trained
 from efdm_jax.training.batches import Batches
 from efdm_jax.training.capacity import capacity
 from efdm_jax.training.history import Callback
@@ -99,10 +99,10 @@ def train(
 def _train(
     plan: Plan, dataset: Dataset, directory: RunDirectory | None, began: float, callback: Callback | None
 ) -> Trained:
-    run, options = upgraded(plan.run, dataset), plan.run.config.train
-    if directory and plan.run.holds_rows:
+    run, options = plan.run.upgrade(plan.run, dataset) if plan.run.upgrade else plan.run, plan.run.config.train
+    if directory and plan.run.upgrade:
         directory.write_constants(run)
-    start = from_first(lambda: _first_weights(run, dataset)) if plan.fresh else None
+    start = from_first(lambda: first_weights(run)) if plan.fresh else None
     batches = batches_of(run, dataset)
     store = (directory.checkpoints, directory.log) if directory else None
     with stage("Compiling the training step"):
@@ -113,6 +113,8 @@ def _train(
         if plan.fresh and run.first_buckets:
             first = stepper_of(dataclasses.replace(run, buckets=run.first_buckets), batches)
         trainer = Trainer(first, options, run.config.seed, store, began, start, callback, run.history is not None)
+    if plan.run.upgrade:
+        trainer.validate_again()
     if first is not stepper:
         trainer.change_over(stepper, run.first_steps if options.replay else None)
     elif not plan.fresh:
@@ -173,23 +175,10 @@ def batches_of(run: Run, dataset: Dataset) -> Batches:
     features = np.concatenate([features_of(run, dataset, split) for split in SPLITS[:2]]) if run.attributed else None
     if run.properties:
         features = np.concatenate([dataset.covariates_of(split) for split in SPLITS[:2]], dtype=np.float32)
-    batches = Batches.of(dataset, run.space, training_slots(run, dataset), run.config, run.marks, features)
+    batches = Batches.of(dataset, run.space, training_slots(run, dataset), run.config, run.marks, features, run.room)
     if run.own_network is not None:
         check_suits(run, batches)
     return batches
-
-
-def _first_weights(run: Run, dataset: Dataset) -> Params | None:
-    """Those of the run or the pretrained model that `train.start_from` names. It may have been thinned otherwise."""
-    name = run.config.train.start_from
-    if not name:
-        return None
-    earlier = named_run(name, run.own_network).read_trained(with_data=False)
-    if earlier.run.fingerprint != dataclasses.replace(dataset, keep=earlier.run.config.data.keep).fingerprint():
-        raise EfdmError(f"train.start_from names {name}, which was trained on other data or another split of it.")
-    if jax.tree.map(np.shape, earlier.params) != jax.tree.map(np.shape, run.weight_shapes):
-        raise EfdmError(f"train.start_from names {name}, which has another network. Use the settings in its run.json.")
-    return earlier.params
 
 
 @contextlib.contextmanager

@@ -2,7 +2,9 @@
 
 import contextlib
 import dataclasses
+import functools
 import hashlib
+import importlib
 import json
 import logging
 import zipfile
@@ -14,7 +16,6 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
-from efdm_jax.configs.settings import completed
 from efdm_jax.data.dataset import Dataset
 from efdm_jax.data.geography import Seam
 from efdm_jax.data.window import Window
@@ -31,7 +32,6 @@ from efdm_jax.libraries import filelock
 from efdm_jax.methods.protocol import DataSummary
 from efdm_jax.networks.protocol import Network, Params
 from efdm_jax.runs.own_network import check_given
-from efdm_jax.runs.privacy import upgraded
 from efdm_jax.runs.run import Run
 from efdm_jax.tables.attributes import Column
 from efdm_jax.tables.files import local_path, remove_scratch, replacing, write_json
@@ -40,11 +40,7 @@ from efdm_jax.training.history import Record, read_history, write_history
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 4
-# What a record of an earlier version means where it is silent.
-_FORMER_ENTRIES: dict[str, Any] = {"types": (), "seam": None, "crs": "", "window": None, "spacing": 0.0, "marks": ()}
-_FORMER_ENTRIES |= {"covariates": (), "host_draws": True, "weight_shapes": None, "schedule": (), "buckets": ()}
-_FORMER_ENTRIES |= {"asked": {}, "properties": (), "first_buckets": (), "first_steps": 0}
+FORMAT_VERSION = 5
 _PRETRAINED = Path(__file__).parents[1] / "pretrained"
 
 
@@ -124,8 +120,6 @@ class RunDirectory:
             "properties": run.properties,
             "slots": run.summary.slots,
             "finest_scale": run.summary.finest_scale,
-            "spacing": run.summary.spacing,
-            "host_draws": run.host_draws,
             "weight_shapes": _shapes_digest(run),
             "data_fingerprint": run.fingerprint,
             "data": run.account,
@@ -143,7 +137,7 @@ class RunDirectory:
 
     def write_constants(self, run: Run) -> None:
         sizes = {"size_knots": run.summary.size_knots, "size_law": run.summary.size_law}
-        fitted = run.summary.reference._asdict() | sizes | {"holds_rows": run.holds_rows, "mark_steps": run.marks.steps}
+        fitted = run.summary.reference._asdict() | sizes | {"mark_steps": run.marks.steps}
         if run.summary.typing is not None:
             fitted |= _prefixed("typing", run.summary.typing)
         fitted |= {f"mark_law_{index}": law for index, law in enumerate(run.marks.laws)}
@@ -177,7 +171,10 @@ class RunDirectory:
                 f"{self.path} has format version {version}, and this efdm_jax reads up to {FORMAT_VERSION}. "
                 "Upgrade efdm_jax."
             )
-        return _FORMER_ENTRIES | record
+        try:
+            return record if version == FORMAT_VERSION else _legacy().migrated(record)
+        except (KeyError, TypeError) as error:
+            raise EfdmError(f"{self._record} is damaged: {error!r}. Restore it from a copy.") from error
 
     def read_run(self) -> Run:
         try:
@@ -202,17 +199,17 @@ class RunDirectory:
         coords = tuple(record["coords"])
         sizes = arrays["size_knots"], arrays.get("size_law", np.empty(0))
         summary = DataSummary(len(coords), record["slots"], record["finest_scale"], reference, *sizes)
-        summary = summary._replace(spacing=record["spacing"])
-        config = completed(ConfigDict(record["config"]))
+        config = ConfigDict(record["config"])
         if (types := tuple(record["types"])) and not record["marks"]:
             summary = summary._replace(typing=_gathered("typing", Typing, arrays))
-        stages = tuple(record.get("stages", [record["steps"]]))
+        stages = tuple(record["stages"])
         seam, crs = Seam(**record["seam"]) if record["seam"] else None, record["crs"]
         run = Run(config, coords, space, summary, record["data"], record["data_fingerprint"], stages, types, seam, crs)
-        run.host_draws, run.buckets = record["host_draws"], tuple(record["buckets"])
+        run.buckets, run.properties = tuple(record["buckets"]), tuple(record["properties"])
         run.first_buckets, run.first_steps = tuple(record["first_buckets"]), record["first_steps"]
         run.asked, run.knots = record["asked"], tuple((step, end) for step, end in record["schedule"])
-        run.properties, run.holds_rows = tuple(record["properties"]), bool(arrays.get("holds_rows", True))
+        if record["format_version"] < FORMAT_VERSION:
+            run.upgrade = functools.partial(_legacy().without_old_rows, record["format_version"])
         if record["window"]:
             run.window = Window.from_text(record["window"], coords)
         if marks := _columns(record, "marks"):
@@ -243,7 +240,7 @@ class RunDirectory:
         self.check_free()
         if with_data and trained.dataset is None:
             raise EfdmError("This model was loaded without its data, so it cannot be saved with it.")
-        run = upgraded(trained.run, trained.dataset)
+        run = trained.run.upgrade(trained.run, trained.dataset) if trained.run.upgrade else trained.run
         trained = dataclasses.replace(trained, run=run, dataset=trained.dataset if with_data else None)
         if not self.path.exists():  # a new directory can appear in one move
             with replacing(self.path) as scratch:
@@ -255,6 +252,11 @@ class RunDirectory:
         self.write_run(trained.run, trained.dataset)
         write_history(self.log, trained.history)
         self.checkpoints.save(trained.step, weights=trained.params)
+
+
+def _legacy() -> Any:
+    """The one door to it. It builds on this module, and most commands never need it."""
+    return importlib.import_module("efdm_jax.legacy")
 
 
 def pretrained_directory(name: str) -> RunDirectory:

@@ -8,13 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from efdm_jax import field
 from efdm_jax.data.collection import split_rows
 from efdm_jax.errors import EfdmError
 from efdm_jax.methods.protocol import Frames, SizeFirst, fewest_steps
 from efdm_jax.networks.protocol import Params
 from efdm_jax.runs.run import Run
 from efdm_jax.sampling.conditions import Conditions, SetValues
-from efdm_jax.sampling.programs import Pending, Programs, in_even_calls, results
+from efdm_jax.sampling.joint import Steered, jointly
+from efdm_jax.sampling.programs import Pending, Programs, Task, in_even_calls, results
 from efdm_jax.sets import PointSets, SetList, sizes_of
 from efdm_jax.shapes import Array
 from efdm_jax.training.capacity import capacity
@@ -33,7 +35,8 @@ class BatchSampler:
         if self.steps > run.config.sample.steps:
             log.info("With %d slots this method needs %d steps to sample.", run.summary.slots, self.steps)
         self._size_first = isinstance(run.method, SizeFirst)
-        self.programs = Programs(run, params)
+        self.joint = bool(run.room) and run.config.method.get("existence") == "joint"  # by default
+        self.programs, self._draws = Programs(run, params), functools.cache(self._drawing)
 
     @functools.cached_property
     def block_size(self) -> int:
@@ -46,8 +49,9 @@ class BatchSampler:
         mean_size = law @ np.arange(len(law)) if len(buckets) > 1 else buckets[0]
         return max(least, int(capacity().block_points / (mean_size + 32)))
 
-    def checked_steps(self, steps: int | None, num: int = 1) -> int:
-        steps = self.steps if steps is None else steps
+    def checked_steps(self, steps: int | None, num: int = 1, joint: bool | None = None) -> int:
+        if steps is None:
+            steps = max(self.steps, field.DEFAULT.steps * (self.joint if joint is None else joint))
         for name, value in (("sets", num), ("steps", steps)):
             if not isinstance(value, int | np.integer) or value < 1:
                 raise EfdmError(f"The number of {name} must be a whole number, 1 or more, but is {value!r}.")
@@ -60,14 +64,28 @@ class BatchSampler:
         key, steps = typed_key(key), self.checked_steps(steps, num)
         return [points for _, block in self.placed(key, num, steps, Conditions(self.run)) for points in block]
 
-    def placed(self, key: Array, num: int, steps: int, conditions: Conditions) -> Iterator[tuple[SetValues, SetList]]:
-        task, block = of_size if conditions.sizes or self._size_first else of_any_size, self.block_size
+    def placed(
+        self,
+        key: Array,
+        num: int,
+        steps: int,
+        conditions: Conditions,
+        joint: bool | None = None,
+        steered: Steered | None = None,
+    ) -> Iterator[tuple[SetValues, SetList]]:
+        joint, block = self.joint if joint is None else joint, self.block_size
+        task: Task = of_size if conditions.sizes else of_any_size
+        draw = None
+        if steered:
+            task, block = steered, max(block // steered.copies**2, self.programs.cpu_pass(self.run.summary.slots))
+        elif self._size_first and not conditions.sizes:
+            task, draw = (jointly, self._draws("draw_room")) if joint else (of_size, self._draws("draw_size"))
 
         def start(first: int) -> tuple[SetValues, Pending]:
-            values = conditions.draw(key, range(first, min(first + block, num)))
-            sizes = (
-                self._sizes(key, first, values.features) if self._size_first and not conditions.sizes else values.sizes
-            )
+            values = conditions.draw(key, numbers := range(first, min(first + block, num)))
+            sizes = values.sizes if conditions.sizes else np.full(len(numbers), self.run.summary.slots, np.int32)
+            if draw:
+                sizes = in_even_calls(draw, key, np.array(numbers), values.features).astype(np.int32)
             return values, self.programs.start(
                 task, key, first, steps, sizes, lambda rows, _: (values.features[rows], sizes[rows])
             )
@@ -81,13 +99,11 @@ class BatchSampler:
                 yield values, self.decode(pending)
                 bar.update(len(values.sizes))
 
-    def _sizes(self, key: Array, first: int, features: np.ndarray) -> np.ndarray:
-        return in_even_calls(self._draw_sizes, key, first + np.arange(len(features)), features).astype(np.int32)
+    def _drawing(self, name: str) -> jax.stages.Wrapped:
+        """That function of the method, for many sets."""
 
-    @functools.cached_property
-    def _draw_sizes(self) -> jax.stages.Wrapped:
         def one(key: Array, index: Array, features: Array) -> Array:
-            return self.run.given(self._params, features)[0].draw_size(jax.random.fold_in(key, index))
+            return getattr(self.run.given(self._params, features)[0], name)(jax.random.fold_in(key, index))
 
         return jax.jit(jax.vmap(one, (None, 0, 0)))
 
@@ -97,7 +113,7 @@ class BatchSampler:
 
         def trace(params: Params, key: Array) -> Frames:
             method, params = self.run.given(params, jnp.asarray(features))
-            return method.sample(params, key, self.checked_steps(steps), trajectory=True).path
+            return method.sample(params, key, self.checked_steps(steps, 1, bool(self.run.room)), trajectory=True).path
 
         return jax.device_get(jax.jit(trace)(self._params, jax.random.fold_in(key, index)))
 
@@ -113,7 +129,10 @@ class BatchSampler:
         rows, batches = zip(*results(pending), strict=True)
         points = np.concatenate([batch.points[batch.mask] for batch in batches])
         if not np.isfinite(points).all():
-            raise EfdmError("The model gave coordinates that are not finite. Train it for longer, or use more steps.")
+            raise EfdmError(
+                "The model gave coordinates that are not finite. Train it for longer, or use more steps. "
+                "Any reward must be finite, and so must its gradient."
+            )
         points = points if standardised else self.run.decode(points)
         if batches[0].types is not None:
             points = np.column_stack([points, np.concatenate([batch.types[batch.mask] for batch in batches])])

@@ -131,4 +131,4 @@ class Completer:
 def _completed(run: Run, params: Params, key: Array, steps: int, slots: int, *inputs: Any) -> PointSets:
     features, size, known = inputs
     method, params = run.given(params, features)
-    return method.complete(params, key, steps, size, known)
+    return method.sample_of_size(params, key, steps, size, slots, known)

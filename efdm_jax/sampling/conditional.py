@@ -8,12 +8,15 @@ import numpy as np
 from efdm_jax.data.collection import split_rows
 from efdm_jax.data.observed import checked_until, read_observed
 from efdm_jax.data.region import SeenRegion
-from efdm_jax.errors import EfdmError
+from efdm_jax.errors import EfdmError, unknown
+from efdm_jax.field.steering import Reward
+from efdm_jax.methods.efdm import Efdm
+from efdm_jax.methods.protocol import SizeFirst
 from efdm_jax.sampling.batches import BatchSampler, typed_key
 from efdm_jax.sampling.completion import Completer
 from efdm_jax.sampling.conditions import Conditions, SetValues, Size, generators
+from efdm_jax.sampling.joint import PARTICLES, Steered
 from efdm_jax.sampling.marks import draw_marks
-from efdm_jax.sampling.pooled import PoolCompleter, draw_pool
 from efdm_jax.sets import SetList, sizes_of
 from efdm_jax.shapes import Array
 from efdm_jax.tables.samples import Generated
@@ -27,6 +30,9 @@ class Conditioning(NamedTuple):
     until: float | str | None = None  # hours since the start of the period
     formula: str | None = None
     fragment: Any = None  # as `read_fragment` takes it
+    existence: str | None = None  # first or joint
+    reward: Reward | None = None
+    particles: int = PARTICLES
 
 
 class _Seen(NamedTuple):
@@ -46,10 +52,12 @@ class ConditionalSampler:
         """Coordinates are as they are written."""
         if conditioning.formula is not None or conditioning.fragment is not None:
             raise EfdmError("This model is of events, which take no formula and no fragment. Leave those out.")
-        run, key, steps = self._run, typed_key(key), self._sampler.checked_steps(steps, num)
+        run, key = self._run, typed_key(key)
         conditions, seen = Conditions(run, conditioning.size, conditioning.given), self._seen(conditioning)
+        joint, steered = self._order(conditioning, conditions.sizes)
+        steps = self._sampler.checked_steps(steps, num, joint)
         if seen.region is None:
-            batches = self._sampler.placed(key, num, steps, conditions)
+            batches = self._sampler.placed(key, num, steps, conditions, joint, steered)
         else:
             batches = self._completions(key, num, steps, seen, seen.region, conditions)
         first, observed = 0, seen.rows
@@ -62,6 +70,24 @@ class ConditionalSampler:
             # To the last digit, whatever the way through the model did to them.
             rows[given, : observed.shape[1]] = np.where(np.isnan(observed), rows[given, : observed.shape[1]], observed)
             yield Generated(rows, sizes, values)
+
+    def _order(self, conditioning: Conditioning, sizes: range | None) -> tuple[bool | None, Steered | None]:
+        """Whether existence diffuses, unless the model's default holds; and the task for any reward."""
+        existence, rewarded = conditioning.existence, conditioning.reward is not None
+        if existence not in (None, "first", "joint"):
+            raise unknown("order of existence", str(existence), ("first", "joint"))
+        if (rewarded or existence == "joint") and conditioning.observed is not None:
+            raise EfdmError("A completion draws its size first, and takes no reward. Give `known` to `field.sample`.")
+        if rewarded and (len(sizes) > 1 if sizes else existence == "first"):
+            raise EfdmError("A reward changes the law of sizes. Give one size or none, and put a range in the reward.")
+        if existence == "joint" or (rewarded and not (sizes and isinstance(self._run.method, Efdm))):
+            self._run.check_joint("A reward" if rewarded else "Joint sampling")
+        if existence == "first" and not isinstance(self._run.method, SizeFirst):
+            raise EfdmError("Only efdm, fddm and idm in the default recipe can draw the size first.")
+        if not rewarded:
+            return None if existence is None else existence == "joint", None
+        (steered := Steered(conditioning.reward, conditioning.particles, bool(sizes))).check(self._run)
+        return True, steered
 
     def _seen(self, conditioning: Conditioning) -> _Seen:
         run, dim = self._run, len(self._run.coords)
@@ -95,9 +121,9 @@ class ConditionalSampler:
             until = 1.0 if seen.hour is None else run.marks.shares_before(seen.hour)[0]
             completer = self._keep("completer", (region.identity, until), Completer, hidden, region, until)
             return completer.completed(key, num, steps, rows, conditions)
-        pool = self._keep("pool", identity := (conditions.identity, steps), draw_pool, conditions, steps)
-        completer = self._keep("completer", (identity, region.identity), PoolCompleter, pool, region.holds)
-        return completer.completed(key, num, steps, rows[:, : len(run.coords)], sizes)
+        if own := getattr(run.method.with_known_size(), "completions", None):  # type: ignore[attr-defined]
+            return own(self._keep, key, num, steps, rows, region, conditions)
+        raise EfdmError("This model has not learned from known points. Train one with method.known above 0.")
 
     def _keep(self, name: str, identity: Any, make: Callable[..., Any], *arguments: Any) -> Any:
         if name not in self._kept or self._kept[name][0] != identity:

@@ -1,6 +1,5 @@
 """What is fixed for each set before it is generated: its covariates and, on request, its size."""
 
-import functools
 import logging
 import re
 from collections.abc import Callable, Mapping
@@ -56,12 +55,8 @@ class Conditions:
             self.odds = self._lifts @ self._by_rate[self.sizes].sum(axis=0) / (self._lifts @ self._by_rate.sum(axis=0))
             if self.odds.mean() < 0.02 * min(len(self.sizes) / slots, 0.5):
                 log.warning("Sets of this size were rare or absent in training, so their shape is a guess.")
-        self._cumulative, self._on_host = np.cumsum(self.odds / self.odds.sum())[:-1], run.host_draws
+        self._cumulative = np.cumsum(self.odds / self.odds.sum())[:-1]
         self._draw_many = jax.jit(jax.vmap(lambda key, index: self.draw_one(jax.random.fold_in(key, index)), (None, 0)))
-
-    @property
-    def identity(self) -> tuple[Any, ...]:
-        return self.sizes, self.rows.tobytes()
 
     def draw_one(self, key: Array) -> tuple[Array, Array]:
         """From a set's own key: which of the `rows` it has, and its size."""
@@ -75,19 +70,8 @@ class Conditions:
     def draw(self, key: Array, indices: range) -> SetValues:
         rows, sizes = np.zeros((2, len(indices)), np.int32)
         if self.sizes or len(self.rows) > 1:
-            draw = self._draw_as_formerly if self._on_host else functools.partial(in_even_calls, self._draw_many)
-            rows, sizes = np.array(draw(key, np.array(indices)), np.int32)
+            rows, sizes = np.array(in_even_calls(self._draw_many, key, np.array(indices)), np.int32)
         return SetValues(self.rows[rows], self.features[rows], sizes)
-
-    def _draw_as_formerly(self, key: Array, indices: np.ndarray) -> np.ndarray:
-        """Runs of formats 1 and 2 must go on giving the same samples."""
-        drawn = np.zeros((2, len(indices)), int)
-        for at, rng in enumerate(map(generators(key), indices)):
-            drawn[0, at] = row = np.searchsorted(self._cumulative, rng.random(), side="right")
-            if self.sizes:
-                law = self._by_rate[self.sizes] @ self._lifts[row]
-                drawn[1, at] = self.sizes.start + rng.choice(len(law), p=law / law.sum())
-        return drawn
 
 
 def _size_range(size: Size, run: Run) -> range:

@@ -1,4 +1,4 @@
-"""The user's earlier events, read as the run's own were, and the periods that can be forecast from them.
+"""The user's events, read as the run's own were, and the periods that can be forecast from them.
 
 No period is judged by later rows, so those cannot bear on a forecast.
 """
@@ -7,6 +7,7 @@ import contextlib
 import dataclasses
 import logging
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,15 @@ import numpy as np
 from efdm_jax.data.cleaning import outside_box
 from efdm_jax.data.collection import Collection
 from efdm_jax.data.coverage import doubtful_runs, is_partial, listed, refuse_doubtful
+from efdm_jax.data.dataset import kept_size, thin
 from efdm_jax.data.events import ReadOptions, gather, read_events
+from efdm_jax.data.rows import JOINT
 from efdm_jax.data.timeline import GivenTimeline, Timeline
 from efdm_jax.errors import EfdmError
 from efdm_jax.fitting.history import History
 from efdm_jax.runs.run import Run
-from efdm_jax.tables.attributes import AS_CATEGORY
+from efdm_jax.sets import SetList
+from efdm_jax.tables.attributes import AS_CATEGORY, CALENDAR, Column
 from efdm_jax.tables.crs import title
 from efdm_jax.tables.formats.frames import frame_table, is_frame
 from efdm_jax.tables.periods import first_day, period_at
@@ -35,9 +39,11 @@ def history_of(run: Run) -> History:
     return run.history
 
 
-def read_earlier(run: Run, events: Any, empty: str = "") -> GivenTimeline:
+def _read_within(run: Run, events: Any, empty: str, **changes: Any) -> Collection:
     """`events` is a frame, a file or pattern, or a list of those. `empty` takes the place of the run's `--empty`."""
-    (low, high), dim, found = history_of(run).extent, len(run.coords), _read(run, events, empty)
+    options = ReadOptions.of(run.config.data)
+    unused: dict[str, Any] = {"covariates": (), "marks": (), "with_time": False, "split": "", "test_from": ""}
+    found = _read(run, events, dataclasses.replace(options, empty=empty or options.empty, **unused | changes))
     if found.crs and run.crs and found.crs != run.crs:
         raise EfdmError(f"These events are in {title(found.crs)}, and the model in {title(run.crs)}. Convert them.")
     if bounds := run.config.data.bounds:
@@ -46,32 +52,60 @@ def read_earlier(run: Run, events: Any, empty: str = "") -> GivenTimeline:
         )
     if run.window:
         found.drop_points("outside the window", ~run.window.holds(found.places()))
-    places = run.space.standardise(run.joined(found.places()))
-    if (((places < low) | (places > high)) & (run.space.scale > 0)).any(axis=1).all():
-        raise EfdmError("None of these events lies in the area that the model knows. Check the columns and units.")
     for reason, count in found.dropped.items():
         log.warning("Left out %s of %s rows: %s.", f"{count:,}", f"{found.rows:,}", reason)
     for warning in found.warnings:
         log.warning("%s", warning)
+    return found
 
+
+def read_sets(run: Run, events: Any, by: str | None, empty: str) -> tuple[list[str], SetList, np.ndarray]:
+    """The labels, the places and the covariates of sets that are formed as in training, or `by` a column."""
+    changes: dict[str, Any] = {"set": by, "time": "", "every": "", "empty": "auto"} if by else {}
+    found = _read_within(
+        run, events, changes.pop("empty", empty), covariates=_requests(run.covariates.columns), **changes
+    )
+    rng, keep = np.random.default_rng(0), run.config.data.keep
+    sets = [run.joined(thin(rng, points, kept_size(len(points), keep))) for points in found.sets]
+    values = np.empty((len(sets), 0)) if found.settings is None else found.settings
+    labels = [str(label).replace(JOINT, ", ") for label in found.labels]
+    return labels, sets, _as_in_training(run.covariates.columns, found.covariates, values)
+
+
+def read_earlier(run: Run, events: Any, empty: str = "") -> GivenTimeline:
+    (low, high), dim, marks = (
+        history_of(run).extent,
+        len(run.coords),
+        [one for one in run.marks.columns if not one.days],
+    )
+    found = _read_within(run, events, empty, marks=_requests(marks), as_sets=False)
     rows = run.joined(np.concatenate(found.sets))
-    for at, (ours, theirs) in enumerate(zip(run.marks.columns, found.marks, strict=False), dim):
+    places = run.space.standardise(rows[:, :dim])
+    if (((places < low) | (places > high)) & (run.space.scale > 0)).any(axis=1).all():
+        raise EfdmError("None of these events lies in the area that the model knows. Check the columns and units.")
+    rows[:, dim:] = _as_in_training(marks, found.marks, rows[:, dim:])
+    timeline = Timeline.of(dataclasses.replace(found, sets=[rows]))
+    return GivenTimeline(timeline.moments, timeline.rows, empty)
+
+
+def _requests(columns: Sequence[Column]) -> list[str]:
+    return [one.name + AS_CATEGORY * (one.levels not in ((), CALENDAR.get(one.name))) for one in columns]
+
+
+def _as_in_training(columns: Sequence[Column], read: Sequence[Column], values: np.ndarray) -> np.ndarray:
+    """With the labels numbered as they were then."""
+    for ours, theirs, cells in zip(columns, read, values.T, strict=True):
         if bool(theirs.levels) != bool(ours.levels):
             raise EfdmError(f"{ours.name} was a number in training, and here it holds text. Mend those cells.")
         if new := set(theirs.levels) - set(ours.levels):
             log.warning("Training saw no %s %r, so it counts as an average one.", ours.name, min(new))
         if ours.levels:
             indices = [ours.levels.index(level) if level not in new else np.nan for level in theirs.levels]
-            rows[:, at] = np.array(indices)[rows[:, at].astype(int)]
-    timeline = Timeline.of(dataclasses.replace(found, sets=[rows]))
-    return GivenTimeline(timeline.moments, timeline.rows, empty)
+            cells[:] = np.array([*indices, np.nan])[np.nan_to_num(cells, nan=-1).astype(int)]
+    return values
 
 
-def _read(run: Run, events: Any, empty: str) -> Collection:
-    marks = [mark.name + AS_CATEGORY * bool(mark.levels) for mark in run.marks.columns if not mark.days]
-    unused: dict[str, Any] = {"covariates": (), "with_time": False, "split": "", "test_from": ""}
-    options = ReadOptions.of(run.config.data)
-    options = dataclasses.replace(options, marks=marks, empty=empty or options.empty, as_sets=False, **unused)
+def _read(run: Run, events: Any, options: ReadOptions) -> Collection:
     files = [events] if isinstance(events, str | os.PathLike) else events
     if not is_frame(events) and not (
         isinstance(files, list | tuple) and all(isinstance(one, str | os.PathLike) for one in files)

@@ -21,7 +21,7 @@ from efdm_jax.training.mesh import compiled, launch, on_each_device, place, shar
 _FEW = 32  # an accelerator has passes of two sizes: full ones, and these times smaller for a few sets
 _LEAST_GAIN = 0.08  # of the work, for one more bucket to be worth compiling
 
-Task = Callable[..., Any]  # for one set: (run, params, key, steps, slots, *inputs)
+Task = Callable[..., Any]  # for one set: (run, params, key, steps, slots, *inputs). It may work on `copies` of it.
 Inputs = Callable[[np.ndarray, int], tuple[Any, ...]]  # those of some rows, in so many slots
 Pending = list[tuple[np.ndarray, Any]]  # rows, and a future of their results, which may have more rows
 
@@ -36,8 +36,8 @@ class Programs:
         self.buckets = run.choose_buckets(run.summary.size_law, lambda cost, lower: lower < (1 - _LEAST_GAIN) * cost)
         self.compiling_seconds = 0.0
 
-    def cpu_pass(self, slots: int) -> int:
-        return max(self._capacity.cached_slots // max(self._run.cost(slots), 32), 1) * jax.device_count()
+    def cpu_pass(self, slots: int, copies: int = 1) -> int:
+        return max(self._capacity.cached_slots // max(self._run.cost(slots) * copies, 32), 1) * jax.device_count()
 
     def _passes(self, task: Task, steps: int, slots: int, inputs: Inputs, own: int, smaller: int) -> tuple[int, int]:
         """The sets in one call to all devices, and how many sets to do in this bucket: its `own`, and maybe others.
@@ -45,7 +45,7 @@ class Programs:
         On an accelerator, smaller sets fill up the last pass. A few all go together, and so need only one program.
         """
         if self._run.config.sample.batch_size or not self._capacity.accelerator:
-            return self._run.config.sample.batch_size or self.cpu_pass(slots), own
+            return self._run.config.sample.batch_size or self.cpu_pass(slots, getattr(task, "copies", 1)), own
         size = self.full_pass(task, steps, slots, inputs)
         if own > size / 4:
             self._filled.add((task, slots))  # from now on, that program serves a few sets too
@@ -70,10 +70,11 @@ class Programs:
 
     def start(self, task: Task, key: Array, first: Any, steps: int, sizes: np.ndarray, inputs: Inputs) -> Pending:
         """Set the devices to work on the sets from number `first` on, or of these numbers, with at most these sizes."""
-        bucket, keys, calls = np.searchsorted(self.buckets, sizes), str(jax.random.key_impl(key)), []
+        buckets = (*self.buckets, *(self.buckets[-1] << np.arange(1, 21)).tolist())  # a set to be scored may be larger
+        bucket, keys, calls = np.searchsorted(buckets, sizes), str(jax.random.key_impl(key)), []
         left = np.argsort(-bucket, kind="stable")
         while len(left):
-            slots, count = self.buckets[bucket[left[0]]], int(np.sum(bucket[left] == bucket[left[0]]))
+            slots, count = buckets[bucket[left[0]]], int(np.sum(bucket[left] == bucket[left[0]]))
             size, count = self._passes(task, steps, slots, inputs, count, len(left) - count)
             rows, left = left[:count], left[count:]
             calls.append((slots, count, np.resize(rows, (-(-count // size), size))))  # repeats fill up the last

@@ -5,33 +5,31 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from numpy.typing import ArrayLike
 
-from efdm_jax.data.bounds import Bounds
-from efdm_jax.errors import EfdmError
 from efdm_jax.networks.protocol import Params
 from efdm_jax.passes import in_passes, peak_bytes
 from efdm_jax.runs.run import Run
 from efdm_jax.sampling.batches import of_any_size, of_size, typed_key
 from efdm_jax.sampling.conditions import Conditions
 from efdm_jax.sampling.marks import marks_of
+from efdm_jax.sampling.units import Units
 from efdm_jax.sets import PointSets
 from efdm_jax.shapes import Array
-from efdm_jax.tables.attributes import Column
+from efdm_jax.tables.attributes import Column, as_vectors
 from efdm_jax.training.capacity import capacity
 
 log = logging.getLogger(__name__)
 
 _ALWAYS_FIT = 16  # sets
-_COARSEST = 0.1  # the rounding of float32 that passes without a warning, as a share of the model's finest scale
 
 
 def pure_sampler(
     run: Run, params: Params, steps: int, conditions: Conditions, origin: ArrayLike | None
 ) -> Callable[[Array], PointSets]:
-    offset = _offset(run, origin)
-    bounds = Bounds.of(run.config.data.get("bounds", ()), run.degrees, 0 * offset, 0 * offset).in_float32(origin)
+    if (units := Units(run, origin)).problem:
+        message = "%s With sampler(origin=%s), points are given from there, and you can add that in float64."
+        log.warning(message, units.problem, run.space.mean.round().tolist())
 
     def draw(key: Array) -> PointSets:
         key = typed_key(key)
@@ -50,8 +48,8 @@ def pure_sampler(
             values = run.within_month(run.marks.decode(channels), jnp.asarray(conditions.rows)[row], jnp)
             marks = _by_name(run.marks.columns, values)
             types = marks.pop(run.marks.columns[-1].name) if run.types else None
-        covariates = _by_name(run.covariates.columns, jnp.asarray(conditions.rows)[row])
-        return PointSets(_in_units(run, points, offset, bounds), mask, types, marks or None, covariates or None)
+        covariates = as_vectors(_by_name(run.covariates.columns, jnp.asarray(conditions.rows)[row]), jnp)
+        return PointSets(units.to_data(points), mask, types, marks or None, covariates or None)
 
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(params)):  # a gradient may be taken
         return draw
@@ -69,31 +67,6 @@ def _in_memory(draw: Callable[[Array], PointSets], slots: int) -> Callable[[Arra
 
     bounded = in_passes(many, most)
     return lambda key: jax.tree.map(lambda array: array[0], bounded(typed_key(key)[None]))
-
-
-def _offset(run: Run, origin: ArrayLike | None) -> np.ndarray:
-    """From the origin to the data's mean, in float64."""
-    space = run.space
-    if origin is not None and np.shape(origin) != space.mean.shape:
-        raise EfdmError(f"origin needs one number for each of {', '.join(run.coords)}, but is {origin!r}.")
-    offset = space.mean - np.asarray(0 if origin is None else origin, float)
-    rounding = np.spacing(np.abs(offset).astype(np.float32)) * (space.scale > 0)
-    if np.any(rounding > _COARSEST * run.summary.finest_scale * space.scale):
-        log.warning(
-            "float32 holds these coordinates only to %.2g, which is coarse for this data. With sampler(origin=%s), "
-            "points are given from there, and you can add that in float64.",
-            *(rounding.max(), space.mean.round().tolist()),
-        )
-    return offset
-
-
-def _in_units(run: Run, standardised: Array, offset: np.ndarray, bounds: Bounds) -> Array:
-    """Bounds apply last, so that no rounding of float32 carries a point across them."""
-    points = run.space.unwarped(standardised, jnp) * run.space.scale
-    if seam := run.seam:
-        turns = jnp.floor((points[:, seam.axis] + (run.space.mean[seam.axis] - seam.start)) / 360)
-        points = points.at[:, seam.axis].add(-360 * turns)
-    return bounds.fold(points + offset, jnp)
 
 
 def _by_name(columns: tuple[Column, ...], values: Array) -> dict[str, Array]:

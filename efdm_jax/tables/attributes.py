@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -69,6 +69,35 @@ class Column(NamedTuple):
         except ValueError:
             pass
         raise EfdmError(f"{self.name} is a number, so it cannot be {text!r}.")
+
+    def values_of(self, given: np.ndarray) -> np.ndarray:
+        """From an array as samples have it: numbers, or labels as text or as indices. A blank is NaN."""
+        if given.dtype.kind not in "OUS" and not self.levels:
+            return given.astype(float)
+        if given.dtype.kind == "i" and (self.name == TYPE or not all(level.isdigit() for level in self.levels)):
+            if given.max(initial=0) >= len(self.levels):
+                raise EfdmError(f"{self.name} has {len(self.levels)} labels, so {given.max()} is the index of none.")
+            return np.where(given < 0, np.nan, given)
+        distinct, which = np.unique(given.astype(str), return_inverse=True)
+        blank = {"", "None", "nan"} - set(self.levels)
+        values = [np.nan if one in blank else self.value_of(one.removesuffix(".0")) for one in distinct.tolist()]
+        return np.array(values, float)[which].reshape(given.shape)
+
+
+def components(name: str, vectors: Any) -> dict[str, Any]:
+    """A covariate that is a vector, along the last axis, is held as a column for each of its numbers."""
+    return {f"{name}[{at}]": vectors[..., at] for at in range(vectors.shape[-1])}
+
+
+def as_vectors(columns: dict[str, Any], xp: Any = np) -> dict[str, Any]:
+    """The reverse of `components`."""
+    joined: dict[str, Any] = {}
+    for name, values in columns.items():
+        if match := re.fullmatch(r"(.+)\[\d+]", name):
+            joined.setdefault(match[1], []).append(values)
+        else:
+            joined[name] = values
+    return {name: xp.stack(one, axis=-1) if isinstance(one, list) else one for name, one in joined.items()}
 
 
 def bare(request: str) -> str:

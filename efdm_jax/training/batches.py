@@ -11,6 +11,7 @@ import numpy as np
 from jax.scipy.spatial.transform import Rotation
 
 from efdm_jax.data.dataset import Dataset, kept_size
+from efdm_jax.diffusion.room import Room
 from efdm_jax.fitting.marks import EDGE, Marks
 from efdm_jax.fitting.space import Space
 from efdm_jax.sets import PointSets, sizes_of
@@ -22,7 +23,7 @@ _REACH = 2.0  # standardised, past the training points: one far validation point
 class Batch(NamedTuple):
     """Every array has the sets along its first axis."""
 
-    sets: PointSets  # standardised
+    standardised: PointSets
     times: Array  # stratified over [0, 1)
     seeds: Array  # so that sets differ in their noise, however the batch is cut up
 
@@ -55,9 +56,19 @@ class Batches:
     classes: tuple[int, ...] = dataclasses.field(metadata={"static": True})
     thinned: bool = dataclasses.field(metadata={"static": True})
     rotate: bool = dataclasses.field(metadata={"static": True})
+    room: Room | None = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, dataset: Dataset, space: Space, slots: int, config: Any, marks: Marks, features: Any) -> "Batches":
+    def of(
+        cls,
+        dataset: Dataset,
+        space: Space,
+        slots: int,
+        config: Any,
+        marks: Marks,
+        features: Any,
+        room: Room | None = None,
+    ) -> "Batches":
         sets, dim, rng = dataset.train + dataset.validation, len(space.mean), np.random.default_rng(0)
         sizes = sizes_of(sets)
         kept = np.array([min(kept_size(size, dataset.keep), slots) for size in sizes])
@@ -80,18 +91,33 @@ class Batches:
             np.array([0, len(dataset.train), len(sets)], np.int32),
             np.uint32(config.seed),
             *(slots, config.train.batch_size, tuple(marks.classes), bool(np.any(kept < sizes)), config.data.rotate),
+            room,
         )
 
     @property
     def size_law(self) -> np.ndarray:
-        """Of the training sets, up to the largest size that a batch can hold."""
-        return np.bincount(self.extents[: self.ends[1], 2], minlength=self.extents[:, 2].max() + 1) / self.ends[1]
+        """Of the slots that training sets need, up to the most that a batch can."""
+        law = np.bincount(self.extents[: self.ends[1], 2], minlength=self.extents[:, 2].max() + 1) / self.ends[1]
+        return _capped(self.room.law(law), self.slots) if self.room else law
 
     @property
     def largest(self) -> np.ndarray:
-        """For each position of a batch, the largest size that `pick` can put there."""
+        """For each position of a batch, the most slots that a set which `pick` puts there can need."""
         firsts = self.ends[:2, None] + np.arange(self.size) * np.diff(self.ends)[:, None].astype(np.int64) // self.size
-        return self.extents[firsts, 2].max(axis=0)
+        sizes = self.extents[firsts, 2].max(axis=0)
+        return (
+            np.maximum.accumulate(self.room.most(np.arange(sizes.max() + 1)))[sizes].clip(max=self.slots)
+            if self.room
+            else sizes
+        )
+
+    def by_need(self, picks: Picks, key: Array) -> tuple[Picks, Array]:
+        """With the slots that each needs for a loss with this key, from the most down; and where each was."""
+        if not self.room:
+            return picks, jnp.arange(len(picks.size))
+        rooms = jax.vmap(self.room.in_training)(jax.vmap(jax.random.fold_in, (None, 0))(key, picks.seed), picks.size)
+        order = jnp.argsort(-(sizes := jnp.maximum(picks.size, rooms)))
+        return jax.tree.map(lambda array: array[order], picks._replace(size=sizes)), order
 
     def pick(self, step: Any, positions: Int[Array, " sets"], validation: Any = 0) -> Picks:
         """Those `positions` of a batch. Each draws from its own share of the sets, so sizes fall along a batch.
@@ -145,6 +171,10 @@ class Batches:
         return PointSets(
             mask[:, None] * points, mask, types, marks, None if self.features is None else self.features[index]
         )
+
+
+def _capped(law: np.ndarray, most: int) -> np.ndarray:
+    return np.bincount(np.arange(len(law)).clip(max=most), law)
 
 
 def _below(bits: Array, limit: Any) -> Array:

@@ -55,12 +55,13 @@ class Trainer:
         self.step, saved, self.history = from_first(lambda: self._starting_point(seed, start))
         self._state, self._kept, self._lowest = self._stepper.place(saved["state"]), saved["kept"], saved["lowest"]
         self._began, self._spent = began, self.history[-1]["seconds"] if self.history else 0.0
-
         self._rehearse(0.0)
-        if self._lowest.ndim == 1:  # formats 1 and 2 hold a mean for each batch, under other noise
-            kept = self._stepper.place(saved["state"]._replace(average=self._kept))
-            losses = self._stepper.losses(kept, self._validation_batches)[1]
-            self._lowest = np.where(np.isinf(self._lowest)[:, None], np.inf, losses)
+
+    def validate_again(self) -> None:
+        """The kept weights, if their losses are from a release that drew other noise."""
+        kept = self._stepper.place(self._state._replace(average=self._kept))
+        losses = self._stepper.losses(kept, self._validation_batches)[1]
+        self._lowest = losses + np.inf if np.isinf(self._lowest).all() else losses
 
     def _starting_point(self, seed: int, start: Params | None) -> tuple[int, dict[str, Any], list[Record]]:
         def untrained(params: Params | None) -> dict[str, Any]:

@@ -27,7 +27,7 @@ class Objective:
         """The loss of each set. It depends on no other set, so a batch may be cut up or sharded in any way."""
         keys = jax.vmap(jax.random.fold_in, (None, 0))(key, batch.seeds)
         times = (batch.times + jax.random.uniform(key, dtype=jnp.float32)) % 1
-        return jax.vmap(self._learner.loss, (None, 0, 0, 0))(params, keys, batch.sets, times)
+        return jax.vmap(self._learner.loss, (None, 0, 0, 0))(params, keys, batch.standardised, times)
 
     def loss(self, params: Params, key: Array, batch: Batch) -> Float[Array, ""]:
         """The mean of `losses`."""

@@ -1,6 +1,5 @@
 """Optimisers that turn a gradient into a direction of descent, both as flat vectors. The step supplies the rate."""
 
-import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 import optax
 
 from efdm_jax.networks.protocol import Params
+from efdm_jax.registry import Registry
 
 _NARROWEST = 16  # of the matrices that Muon takes
 
@@ -18,22 +18,16 @@ def adam(options: Any, as_tree: Callable[[Any], Params]) -> optax.GradientTransf
     return optax.scale_by_adam(b2=options.adam_b2)
 
 
-def _hidden(path: Any, leaf: Any) -> optax.contrib.MuonDimensionNumbers | None:
-    """Plain matrices, but for layers named *_in or *_out."""
-    if leaf.ndim != 2 or min(leaf.shape) < _NARROWEST or path[-2].key.endswith(("_in", "_out")):
-        return None
-    return optax.contrib.MuonDimensionNumbers()
+def _matrix(path: Any, leaf: Any) -> tuple[int, int] | None:
+    """The shape of a hidden matrix, with any heads of attention merged. Other layers are named *_in or *_out."""
+    *_, outer, layer, _ = "", "", *jax.tree_util.keystr(path, simple=True, separator="/").split("/")
+    if outer == "attention" and leaf.ndim == 3:
+        return (leaf.size // leaf.shape[-1], leaf.shape[-1]) if layer == "out" else (len(leaf), leaf.size // len(leaf))
+    outermost = layer.endswith(("_in", "_out")) and not layer.startswith("mlp")
+    return leaf.shape if leaf.ndim == 2 and min(leaf.shape) >= _NARROWEST and not outermost else None
 
 
-def _hidden_or_in_a_block(path: Any, leaf: Any) -> optax.contrib.MuonDimensionNumbers | None:
-    """Also every kernel of a transformer's blocks. Those of attention have an axis for the heads."""
-    if path[-1].key != "kernel" or not any("block" in part.key for part in path):
-        return _hidden(path, leaf)
-    inputs = leaf.ndim - 1 if path[-2].key == "out" else 1
-    return optax.contrib.MuonDimensionNumbers(tuple(range(inputs)), tuple(range(inputs, leaf.ndim)))
-
-
-def muon(options: Any, as_tree: Callable[[Any], Params], hidden: Any = _hidden) -> optax.GradientTransformation:
+def muon_on_tree(options: Any, as_tree: Callable[[Any], Params], hidden: Any) -> optax.GradientTransformation:
     """Muon for the `hidden` matrices, at the size of Adam's steps, and Adam for the rest."""
     inner = optax.contrib.muon(
         -1.0,
@@ -53,25 +47,25 @@ def muon(options: Any, as_tree: Callable[[Any], Params], hidden: Any = _hidden) 
     return optax.GradientTransformation(jax.jit(lambda flat: jax.tree.leaves(inner.init(as_tree(flat)))), update)
 
 
-def muon_stacked(options: Any, as_tree: Callable[[Any], Params]) -> optax.GradientTransformation:
-    """`muon`, with the matrices of each shape in one array and all else in another, which compiles much faster."""
+def muon(options: Any, as_tree: Callable[[Any], Params]) -> optax.GradientTransformation:
+    """With the matrices of each shape in one array and all else in another, which compiles much faster."""
 
     def grouped(flat: Any) -> dict[str, Any]:
         groups: dict[str, list[Any]] = {}
         for path, leaf in jax.tree.leaves_with_path(as_tree(flat)):
-            name, part = (str(leaf.shape), leaf[None]) if _hidden(path, leaf) else ("other", leaf.ravel())
-            groups.setdefault(name, []).append(part)
+            shape = _matrix(path, leaf)
+            groups.setdefault(str(shape or "other"), []).append(leaf.reshape((1, *shape) if shape else -1))
         return {name: jnp.concatenate(parts) for name, parts in groups.items()}
 
     stacked = optax.contrib.MuonDimensionNumbers(1, 2)
-    inner = muon(options, grouped, lambda _, leaf: stacked if leaf.ndim == 3 else None)
+    inner = muon_on_tree(options, grouped, lambda _, leaf: stacked if leaf.ndim == 3 else None)
 
     def update(gradient: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
         direction, state = inner.update(gradient, state)
         (names, groups), parts = zip(*sorted(jax.eval_shape(grouped, gradient).items()), strict=True), []
         starts = dict(zip(names, itertools.accumulate((group.size for group in groups), initial=0), strict=False))
         for path, leaf in jax.tree.leaves_with_path(jax.eval_shape(as_tree, gradient)):
-            name = str(leaf.shape) if _hidden(path, leaf) else "other"
+            name = str(_matrix(path, leaf) or "other")
             parts.append(direction[starts[name] : starts[name] + leaf.size])
             starts[name] += leaf.size
         return jnp.concatenate(parts), state
@@ -79,6 +73,4 @@ def muon_stacked(options: Any, as_tree: Callable[[Any], Params]) -> optax.Gradie
     return optax.GradientTransformation(inner.init, update)
 
 
-OPTIMIZERS: dict[str, Callable[..., optax.GradientTransformation]] = {"adam": adam, "muon": muon}
-OPTIMIZERS["muon_stacked"] = muon_stacked
-OPTIMIZERS["muon_blocks"] = functools.partial(muon, hidden=_hidden_or_in_a_block)
+OPTIMIZERS: Registry[Callable[..., optax.GradientTransformation]] = Registry("optimizer", {"adam": adam, "muon": muon})

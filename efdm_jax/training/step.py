@@ -64,7 +64,7 @@ class Stepper:
         self._objective, self._options, self._costs = objective, options, dict(sorted(buckets.items(), reverse=True))
         self._shapes, self._structure = jax.tree.flatten(jax.eval_shape(objective.init, jax.random.key(0)))
         self._optimizer = optax.chain(
-            optax.clip_by_global_norm(options.clip_norm), OPTIMIZERS[options.optimizer](options, self.params)
+            optax.clip_by_global_norm(options.clip_norm), OPTIMIZERS.find(options.optimizer)(options, self.params)
         )
         self._whole, self._split = shardings(options.batch_size)
         self._batches, self._each = place(batches, self._whole), options.batch_size // self._split.num_devices
@@ -191,7 +191,9 @@ class Stepper:
         return state, Outcome(told[:, :-2].T.reshape(self.group, -1), told[:, -2:].any(axis=0))
 
     def _gradient(self, flat: Array, batches: Batches, picks: Picks) -> tuple[Array, Array]:
-        """This device's part of the gradient of the batch's mean, and its sets' losses. Their sizes fall."""
+        """This device's part of the gradient of the batch's mean, and its sets' losses."""
+        key = jax.random.key(0)  # the batch's seeds are new in each step
+        picks, order = batches.by_need(picks, key)
 
         def add(slots: int, chunk: int, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             done, gradient, losses = carry
@@ -199,7 +201,7 @@ class Stepper:
             batch = batches.fetch(jax.tree.map(lambda array: array.take(rows, mode="clip"), picks), slots)
 
             def share(params: Params) -> tuple[Array, Array]:
-                own = self._objective.losses(params, jax.random.key(0), batch)  # the batch's seeds are new each step
+                own = self._objective.losses(params, key, batch)
                 return jnp.where(rows < self._each, own, 0).sum() / self._options.batch_size, own
 
             more, own = jax.grad(share, has_aux=True)(params)
@@ -217,7 +219,7 @@ class Stepper:
                 )
             else:
                 carry = _repeated(one_round, count, carry)
-        return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(carry[1])]), carry[2]
+        return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(carry[1])]), carry[2][jnp.argsort(order)]
 
     def _apply_gradient(self, state: State, gradient: Array, done: Array, index: Array, steps: Array) -> State:
         options = self._options

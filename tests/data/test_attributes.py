@@ -154,11 +154,11 @@ def test_a_window_with_a_hole_drops_and_counts(table, inspect):
 )
 def test_a_bad_window_is_refused(table, text, message):
     with pytest.raises(EfdmError, match=message):
-        Window.of(table(text, "area.geojson"), PLANE)
+        Window.of(table(text, "area.geojson"), PLANE.coords)
 
 
 def test_mirroring_gives_back_a_uniform_density(rng):
-    window = Window.of(FRAME, PLANE)
+    window = Window.of(FRAME, PLANE.coords)
     points = rng.uniform(0, 4, (40_000, 2))
     blurred = rng.normal(points[window.holds(points)], 0.1)
     confined = window.confine(blurred, lambda moved: moved)
@@ -168,7 +168,7 @@ def test_mirroring_gives_back_a_uniform_density(rng):
 
 
 def test_strays_of_a_sliver_end_inside_it_and_on_the_grid(rng):
-    window = Window.of(shapely.Polygon([(0, 0), (10, 0.3), (10, 0.31)]).union(shapely.box(9, 0, 11, 2)), PLANE)
+    window = Window.of(shapely.Polygon([(0, 0), (10, 0.3), (10, 0.31)]).union(shapely.box(9, 0, 11, 2)), PLANE.coords)
     confined = window.confine(rng.normal(3, 5, (200, 2)).round(), np.round)
     assert window.holds(confined).all()
     np.testing.assert_array_equal(confined, confined.round())

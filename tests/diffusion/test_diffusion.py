@@ -1,3 +1,4 @@
+import dataclasses
 import itertools
 import os
 
@@ -5,14 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import stats
 
-from efdm_jax.configs import synthetic
+from efdm_jax import field
 from efdm_jax.diffusion import reference
+from efdm_jax.diffusion.room import Room
 from efdm_jax.diffusion.schedules import tapered_log_snr
 from efdm_jax.field import process
 from efdm_jax.field.process import diffuse, linear_beta_log_snr, scales
-from efdm_jax.methods.slots import from_slots
 
 KEY = jax.random.key(0)
 
@@ -57,9 +58,8 @@ def test_a_set_survives_the_trip_through_slots(rng, padding, dim, members):
     points = np.where(mask[:, None], rng.normal(size=(6, dim)), np.nan).astype(np.float32)
     state = process.to_slots(points, mask, padding(KEY, jnp.asarray(points), mask), process.clean_logit(1e-9))
     assert np.isfinite(state).all()
-    back = from_slots(KEY, state)
-    np.testing.assert_array_equal(back.mask, mask)
-    np.testing.assert_array_equal(back.points[mask], points[mask])
+    np.testing.assert_array_equal(state[:, -1] > 0, mask)
+    np.testing.assert_array_equal(state[mask, :-1], points[mask])
 
 
 def test_copied_padding_draws_evenly_from_the_observed_points():
@@ -70,9 +70,9 @@ def test_copied_padding_draws_evenly_from_the_observed_points():
 
 
 def test_decoding_is_bernoulli_in_the_sigmoid():
-    assert process.clean_logit(0.3) == pytest.approx(special.logit(0.7))
-    state = jnp.tile(jnp.array([0.0, special.logit(0.3)]), (20000, 1))
-    assert float(from_slots(KEY, state).mask.mean()) == pytest.approx(0.3, abs=0.01)
+    loose = dataclasses.replace(field.PAPER, logit=process.clean_logit(0.3))
+    _, mask = field.sample(lambda x, *_: (x, jnp.full(len(x), -30.0)), KEY, 20000, 1, steps=2, process=loose)
+    assert float(mask.mean()) == pytest.approx(0.3, abs=0.01)
 
 
 REFERENCE = reference.Reference(
@@ -105,10 +105,11 @@ def test_mixture_posterior_mean_matches_quadrature():
     np.testing.assert_allclose(np.exp(log_density) / np.sqrt(2 * np.pi), np.trapezoid(joint, grid), rtol=1e-4)
 
 
-def test_the_last_level_of_the_papers_chain_hides_the_size():
-    config = synthetic.get_config("paper")
-    method, slots = config.method, config.data.slots
-    last = linear_beta_log_snr(method.timesteps, method.beta_first, method.beta_last)[-1]
-    clean = process.clean_logit(method.epsilon) * jnp.where(jnp.arange(slots) < jnp.array([[20], [slots]]), 1, -1)
-    few, many = (diffuse(KEY, jnp.tile(u, (500, 1)), last)[0].mean(axis=1) for u in clean)
-    assert 0 < many.mean() - few.mean() < 0.25 * few.std()
+def test_given_its_room_a_set_has_the_size_that_the_reference_expects(rng):
+    room, sizes = Room(40, 0.3, 1.0), rng.binomial(40, rng.choice([0.1, 0.8], 100_000, p=[0.3, 0.7]))
+    rooms = np.asarray(jax.jit(jax.vmap(room.draw))(jax.random.split(KEY, len(sizes)), sizes))
+    assert ((sizes <= rooms) & (rooms <= room.most(sizes))).all()
+    for slots in (12, 18, 33):
+        evidence = jnp.full(slots, -np.log(room.opening))
+        expected = jax.nn.sigmoid(evidence + reference.presence_log_odds(REFERENCE, evidence, 40 - slots)).sum()
+        assert sizes[rooms == slots].mean() == pytest.approx(float(expected), abs=0.15)

@@ -73,7 +73,8 @@ def test_ten_angular_passes_come_near_the_exact_flow_and_more_come_nearer():
     shares, denoise = np.linspace(0.01, 0.99, 99)[:, None], mixture_denoiser([0.3, 0.7], [-1.4, 0.6], 0.4)
 
     def error(name, steps):
-        x = from_noise(name, KEY, denoise, jnp.asarray(stats.norm.ppf(shares)), 1, steps, (-9.0, 7.0))[0].state
+        sampler, schedule = from_noise(name, 1, steps, (-9.0, 7.0))
+        x = sampler(KEY, denoise, jnp.asarray(stats.norm.ppf(shares)), schedule(jnp.linspace(0, 1, steps))).state
         return np.abs(0.3 * stats.norm.cdf(x, -1.4, 0.4) + 0.7 * stats.norm.cdf(x, 0.6, 0.4) - shares).mean()
 
     assert 2 * error("angular", 40) < error("angular", 10) < min(0.005, error("multistep", 10) / 3)

@@ -20,6 +20,7 @@ from efdm_jax.networks.jump import JumpOutput
 from efdm_jax.runs.planning import plan_run
 from efdm_jax.sampling.batches import BatchSampler
 from efdm_jax.sets import PointSets
+from tests.methods.test_methods import given_size
 
 KEY = jax.random.key(0)
 SMALL = {"network.width": 16, "network.hidden": 16, "network.depth": 1}
@@ -57,7 +58,7 @@ def test_paper_recipes_have_the_papers_sizes(name, sizes, method):
 def test_what_a_point_sees(rng, options):
     """Unused slots are invisible. In FDDM a point sees the others and their number, and in IDM it does not."""
     method = run_for(options, [3, 8] * 20, dim=2).method
-    params, compiled = random_params(method), jax.jit(method.denoise, compiler_options=QUICK)
+    params, compiled = random_params(method), jax.jit(given_size(method), compiler_options=QUICK)
     state, mask = rng.normal(size=(8, 2)).astype(np.float32), np.arange(8) < 5
 
     def first(state, mask):

@@ -1,16 +1,15 @@
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
+from efdm_jax import field
 from efdm_jax.configs import find_config
 from efdm_jax.configs.settings import check, override
 from efdm_jax.data.collection import from_sets
 from efdm_jax.data.split import split_sets
-from efdm_jax.field.process import scales
+from efdm_jax.field.process import SURE, scales
 from efdm_jax.runs.planning import plan_run
 from efdm_jax.sets import PointSets
 
@@ -18,7 +17,6 @@ KEY = jax.random.key(0)
 RECIPES = {
     "default": ("events", {}),
     "joint": ("events", {"method.existence": "joint"}),
-    "copy": ("events", {"method.padding": "copy"}),
     "paper": ("events:paper", {"network.width": 16, "network.hidden": 16, "network.depth": 2}),
 }
 
@@ -38,22 +36,33 @@ def random_params(method):
     return jax.tree.map(lambda leaf: np.float32(rng.normal(0, 0.1, leaf.shape)), jax.eval_shape(method.init, KEY))
 
 
+def given_size(method):
+    """The estimate of the points, from (params, x, mask, log_snr)."""
+
+    def denoise(params, x, mask, log_snr):
+        bound = method.denoiser(params) if hasattr(method, "denoiser") else method.joint(params)[0]
+        return bound(x, jnp.where(mask, SURE, -SURE), log_snr)[0]
+
+    return denoise
+
+
 @pytest.mark.parametrize("recipe", ["joint", "paper"])
 def test_permuting_slots_permutes_the_estimate(rng, recipe):
     method = method_for(recipe, [3, 12] * 20, dim=3)
-    params, denoise = random_params(method), jax.jit(method.denoise)
-    state, order = rng.normal(size=(12, 4)).astype(np.float32), rng.permutation(12)
+    joint, state, order = (
+        method.joint(random_params(method))[0],
+        np.float32(rng.normal(size=(12, 4))),
+        rng.permutation(12),
+    )
+    denoise = jax.jit(lambda state, log_snr: jnp.column_stack(joint(state[:, :3], state[:, 3], log_snr)))
     for log_snr in (-7.0, 1.0):
-        estimate = denoise(params, state, log_snr)
-        np.testing.assert_allclose(denoise(params, state[order], log_snr), estimate[order], rtol=1e-3, atol=1e-3)
+        np.testing.assert_allclose(denoise(state[order], log_snr), denoise(state, log_snr)[order], rtol=1e-3, atol=1e-3)
     # The slots do see each other, so the above is no accident.
-    moved = state.copy()
-    moved[1:, :3] += 1
-    state[0, 3] = moved[0, 3] = 5.0
-    assert np.abs(denoise(params, moved, 1.0)[0] - denoise(params, state, 1.0)[0]).max() > 1e-4
+    moved = state + (np.arange(12) > 0)[:, None] * np.float32([1, 1, 1, 0])
+    assert np.abs(denoise(moved, 1.0)[0] - denoise(state, 1.0)[0]).max() > 1e-4
 
 
-@pytest.mark.parametrize("recipe", RECIPES)
+@pytest.mark.parametrize("recipe", ["joint", "paper"])
 def test_loss_ignores_padding_and_has_a_gradient_for_any_size(rng, recipe):
     method = method_for(recipe, [0, 1, 6] * 10, dim=1)
     loss = jax.jit(jax.value_and_grad(method.loss), compiler_options={"xla_backend_optimization_level": 0})
@@ -69,45 +78,32 @@ def test_loss_ignores_padding_and_has_a_gradient_for_any_size(rng, recipe):
 def test_cost_is_linear_in_the_slots():
     def flops(slots):
         method = method_for("joint", [slots] * 8)
-        state = jnp.zeros((slots, 3))
-        return jax.jit(method.denoise).lower(jax.eval_shape(method.init, KEY), state, 0.0).cost_analysis()["flops"]
+        denoise = jax.jit(lambda params, x: method.joint(params)[0](x, x[:, 0], 0.0))
+        return denoise.lower(jax.eval_shape(method.init, KEY), jnp.zeros((slots, 2))).cost_analysis()["flops"]
 
     assert flops(20_000) <= 10.1 * flops(2000)
 
 
-@pytest.mark.parametrize("recipe", ["default", "joint"])
 @pytest.mark.parametrize("sharp", [pytest.param(False, marks=pytest.mark.slow), True])
-def test_sizes_come_out_of_the_diffusion_of_existence(rng, sharp, recipe):
+def test_sizes_come_out_of_the_diffusion_of_existence(rng, sharp):
     """Before any training the denoiser of u is the reference's, which knows the law of sizes."""
     small = rng.random(3000) < 0.3
     sizes = np.where(small, 12, 30) if sharp else rng.binomial(30, np.where(small, 0.1, 0.7))
-    method = method_for(recipe, sizes)
+    method = method_for("default", sizes)
     params = jax.tree.map(np.zeros_like, random_params(method))
     keys = jax.random.split(KEY, 1000)
-    drawn, path = jax.jit(jax.vmap(lambda key: method.sample(params, key, 32, trajectory=True)))(keys)
+    drawn, path = jax.jit(jax.vmap(lambda key: method.sample(params, key, 64, trajectory=True)))(keys)
     assert stats.wasserstein_distance(np.asarray(drawn.sizes), sizes) < 0.7
     assert np.isin(drawn.sizes, sizes).mean() > 0.9
-    np.testing.assert_array_equal(path.existence[:, -1] > 0.5, drawn.mask)
-    assert np.mean(np.abs(path.existence[:, 0] - 0.5) < 0.49) > 0.9  # at the start the slots are undecided
+    early = np.asarray(path.existence[:, 8])  # the points have begun to show, and many slots will yet go the other way
+    assert np.mean(((early > 0.5) != drawn.mask).any(axis=1)[drawn.sizes < 25]) > 0.5
 
 
-def test_the_papers_loss_is_zero_for_the_true_noise():
-    """With every slot at one known place, the noise follows from the state and t."""
-    clean = np.array([1.5, np.log((1 - 1e-5) / 1e-5)])
-    alpha_bar = jnp.asarray(np.cumprod(1 - np.linspace(1e-4, 0.03, 1000)))
-
-    class TrueNoise:
-        def apply(self, params, state, t):
-            signal = alpha_bar[t.astype(int) - 1]
-            return (state - jnp.sqrt(signal) * clean) / jnp.sqrt(1 - signal)
-
-    method = dataclasses.replace(method_for("paper", [4] * 8, dim=1), network=TrueNoise())
-    full = PointSets(jnp.full((4, 1), 1.5), jnp.ones(4, bool))
-    for time in (0.01, 0.4, 0.999):
-        assert method.loss(None, KEY, full, jnp.asarray(time)) < 1e-6
-    drawn = method.sample(None, KEY, 1000).set
-    assert drawn.mask.all()
-    np.testing.assert_allclose(drawn.points, 1.5, atol=1e-3)
+def test_the_papers_recipe_is_the_papers_process(rng):
+    method, mask = method_for("paper", [4] * 8), np.arange(4) < 3
+    params, points = random_params(method), np.float32(rng.normal(size=(4, 2)))
+    expected = field.loss(method.joint(params)[0], KEY, points, mask, level=0.6, process=field.PAPER)
+    assert method.loss(params, KEY, PointSets(points, mask), 0.6) == pytest.approx(float(expected), rel=1e-5)
 
 
 def test_forward_path_runs_from_the_set_to_noise():

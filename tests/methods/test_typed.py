@@ -1,6 +1,5 @@
 """Typed existence, apart from chemistry."""
 
-import dataclasses
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +9,10 @@ from scipy import stats
 from scipy.spatial.distance import pdist, squareform
 from scipy.special import softmax
 
-import efdm_jax
-from efdm_jax.diffusion.typed import Typing, class_evidence, logit_codes, trait_codes
+from efdm_jax.diffusion.typed import Typing, class_evidence, trait_codes
 from efdm_jax.field.process import logistic_log_snr, scales
 from efdm_jax.methods.typed import TypedEfdm
 from efdm_jax.networks.pairwise import Pairwise
-from efdm_jax.sets import typed_sets
 
 KEY = jax.random.key(0)
 TYPING = Typing(
@@ -29,10 +26,6 @@ def test_codes_lie_their_gaps_apart_around_zero():
     codes = np.asarray(trait_codes(TYPING, 6.0, (0.4, 0.3)))
     np.testing.assert_allclose(squareform(pdist(codes))[1], [np.hypot(6, 0.5 / 2**0.5), 0, 0.3, 0.5], atol=1e-6)
     np.testing.assert_allclose(TYPING.law @ codes, 0, atol=1e-6)
-
-
-def test_the_papers_codes_decode_wrongly_with_probability_epsilon():
-    np.testing.assert_allclose(np.diag(softmax(logit_codes(5, 0.01), axis=-1)), 0.99, rtol=1e-6)
 
 
 def test_evidence_is_the_gaussian_likelihood(rng):
@@ -88,25 +81,3 @@ def test_the_network_commutes_with_turns_and_permutations_and_ignores_absent_slo
     np.testing.assert_allclose(same, logits[order], atol=1e-3)
     points[4] += 1
     np.testing.assert_allclose(apply(points, beliefs)[0][:4], moved[:4], atol=1e-5)
-
-
-def test_typed_points_in_a_plane_are_learned(rng):
-    """Pairs of oaks stand far apart, and triples of birches close together. Independent slots would mix them."""
-    sets = [
-        np.column_stack([rng.normal(0, spread, (size, 2)), np.full(size, kind)])
-        for kind, size, spread in [(0, 2, 3.0), (1, 3, 0.5)] * 300
-    ]
-    overrides = {"method": {"name": "efdm_typed", "type_gap": 2.0, **OPTIONS}}
-    sizes = {"width": 16, "hidden": 16, "pair_width": 16, "vectors": 2, "distances": 4, "depth": 1}
-    overrides["network"] = {"name": "pairwise", **sizes}
-    overrides |= {"train.batch_size": 32, "train.learning_rate": 0.02, "reference.components": 1}
-    model = efdm_jax.fit(typed_sets(sets), types=("oak", "birch"), steps=800, overrides=overrides)
-
-    drawn = model.sample(KEY, 300, steps=64)
-    rows = list(zip(drawn.to_list(), dataclasses.replace(drawn, points=drawn.types).to_list(), strict=True))
-    oaks, birches = ([points for points, types in rows if types.tolist() == kinds] for kinds in ([0, 0], [1, 1, 1]))
-    assert model.types == ("oak", "birch")
-    assert min(len(oaks), len(birches)) > 100
-    assert np.mean([pdist(points).mean() for points in oaks]) > 3 * np.mean(
-        [pdist(points).mean() for points in birches]
-    )

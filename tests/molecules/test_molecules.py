@@ -62,18 +62,6 @@ def test_the_papers_network_has_the_papers_size(tmp_path):
         )
 
 
-def test_the_papers_recipe_magnifies_points_for_the_chain_alone(sdf):
-    small = {"network.width": 8, "network.hidden": 8, "network.depth": 1}
-    plain, magnified = (planned("molecules:paper", sdf, small | {"method.point_scale": one}).method for one in (1, 5))
-    ethanol = jax.tree.map(lambda part: part[0], typed_sets([as_rows("CCO", ELEMENTS)], plain.summary.slots))
-    (clean, noise), (same, less) = (one.forward(KEY, ethanol, 4 * LEVELS).points for one in (plain, magnified))
-    np.testing.assert_allclose(same, clean, atol=1e-5)
-    np.testing.assert_allclose(5 * less, noise, atol=1e-5)
-    silent = jax.tree.map(lambda leaf: np.zeros(leaf.shape), jax.eval_shape(plain.init, KEY))
-    wide, narrow = (one.sample(silent, KEY, 2).set.points for one in (plain, magnified))
-    np.testing.assert_allclose(5 * narrow, wide, rtol=1e-5)
-
-
 def test_tddm_on_skeletons_deletes_atoms_and_is_never_another_method(sdf):
     method = planned("molecules:tddm", sdf, TINY).method
     ethanol = jax.tree.map(lambda part: part[0], typed_sets([as_rows("CCO", ELEMENTS)]))
@@ -120,8 +108,7 @@ def test_from_an_sdf_file_to_samples_a_report_and_more_training(efdm, sdf, tmp_p
     assert (tmp_path / "both/comparison.csv").read_text().startswith("method,atom_stability,")
 
     further = [f"--config.train.start_from={run}", f"--workdir={tmp_path}/further", "--steps=1"]
-    assert "other data" in efdm("train", *further, *flags, "--config.data.seed=1")[2]
-    assert "another network" in efdm("train", *further, *flags, "--config.network.depth=2")[2]
+    assert "do not fit" in efdm("train", *further, *flags, "--config.network.width=12")[2]
     assert efdm("train", *further, *flags)[0] == 0
     assert json.loads((tmp_path / "further/log.jsonl").read_text())["validation_loss"] < (first + last) / 2
 
@@ -147,8 +134,8 @@ def test_mistakes_are_named(efdm, sdf, tmp_path, arguments, message):
 def test_typed_sets_with_symbols_are_the_molecules_of_a_file(sdf):
     backwards = ELEMENTS[::-1]
     atoms = typed_sets([as_rows(smiles, backwards) for smiles in SMILES * 4])
-    ours = efdm_jax.prepare(atoms, types=backwards, config="molecules", overrides=TINY).batch(0).sets
-    theirs = efdm_jax.prepare(config="molecules", overrides=TINY | {"data.files": (str(sdf),)}).batch(0).sets
+    ours = efdm_jax.prepare(atoms, types=backwards, config="molecules", overrides=TINY).batch(0).standardised
+    theirs = efdm_jax.prepare(config="molecules", overrides=TINY | {"data.files": (str(sdf),)}).batch(0).standardised
     np.testing.assert_array_equal(ours.types, theirs.types)
     np.testing.assert_allclose(ours.points, theirs.points, atol=1e-3)
     with pytest.raises(efdm_jax.EfdmError, match="`types` names them"):
@@ -173,8 +160,18 @@ def test_the_first_pretrained_model_draws_what_it_drew_in_release_98d94a1():
 
 def test_the_pretrained_model_makes_stable_molecules():
     model = efdm_jax.load(pretrained="qm9")
-    atoms = model.sample(KEY, 24, steps=40)
+    atoms = model.sample(KEY, 60, steps=12)
     molecules = [
         np.column_stack(columns)[mask] for *columns, mask in zip(atoms.points, atoms.types, atoms.mask, strict=True)
     ]
-    assert chemistry(molecules, model.types, set())["molecule_stability"] > 0.5
+    assert chemistry(molecules, model.types, set())["molecule_stability"] > 0.85
+
+
+def test_the_pretrained_model_is_where_training_on_other_molecules_starts():
+    elements = ("O", "C", "H")  # fewer than it knows, in another order
+    atoms = typed_sets([as_rows(smiles, elements) for smiles in ("CCO", "CC=O", "COC", "CCC") * 5])
+    setup = efdm_jax.prepare(atoms, types=elements, config="molecules", start_from="pretrained:qm9")
+    packaged = efdm_jax.load(pretrained="qm9")
+    jax.tree.map(np.testing.assert_array_equal, setup.init(KEY), packaged._trained.params)
+    assert setup._run.types == packaged.types
+    assert {packaged.types[int(at)] for at in np.concatenate(setup._dataset.train)[:, 3]} == set(elements)

@@ -12,7 +12,7 @@ from efdm_jax.fitting.invariants import fit_invariants
 from efdm_jax.networks.geometry import spatial_attention
 from efdm_jax.networks.invariants import restoring
 from efdm_jax.networks.patches import PATCH, curve_order, nearest
-from tests.methods.test_methods import KEY, random_params
+from tests.methods.test_methods import KEY, given_size, random_params
 
 SHAPE = {"points.width": 12, "points.depth": 2, "points.heads": 6, "reference.components": 2}
 
@@ -25,7 +25,7 @@ def method_for(dim, slots=12, overrides=None):
 @pytest.mark.parametrize(("dim", "size"), [(2, 9), (4, 2 * PATCH + 9)])
 def test_the_order_of_the_slots_and_the_absent_ones_do_not_matter(rng, dim, size):
     method = method_for(dim)
-    params, denoise = random_params(method), jax.jit(method.denoise)
+    params, denoise = random_params(method), jax.jit(given_size(method))
     state, slots = rng.normal(size=(size, dim)).astype(np.float32), size + PATCH
     places, padded = rng.permutation(slots)[:size], rng.normal(size=(slots, dim)).astype(np.float32)
     padded[places] = state
@@ -52,9 +52,17 @@ def test_the_sums_of_a_symmetry_are_found_and_restored(rng):
     invariants = fit_invariants(mirrored)
     assert len(invariants) == 9  # the monomials up to degree five that are odd in x
     noisy = (mirrored[0] + rng.normal(0, 0.02, (12, 2))).T
-    moved = noisy + restoring(invariants, jnp.asarray(noisy), np.ones(12), np.full(12, 4e-4), 1e-9)
+    moved = noisy + restoring(invariants, jnp.asarray(noisy), np.ones(12), np.full(12, 4e-4), 1e-9)[0]
     assert np.abs(moved - mirrored[0].T).mean() < np.abs(noisy - mirrored[0].T).mean()
     assert abs(moved[0].sum()) < 0.1 * abs(noisy[0].sum())
+
+
+def test_the_sums_of_a_symmetry_speak_against_a_point_with_no_image(rng):
+    invariants = fit_invariants([np.vstack([half, half * [-1, 1]]) for half in rng.normal(size=(400, 6, 2))])
+    half = rng.normal(size=(6, 2))
+    x = jnp.asarray(np.vstack([half, half * [-1, 1], [[1.0, 0.5]]]).T)
+    lift = restoring(invariants, x, np.full(13, 0.9), np.full(13, 4e-4), 1e-9)[1]
+    assert lift.argmin() == 12
 
 
 def test_the_work_grows_with_the_points_and_not_their_pairs():
@@ -62,7 +70,7 @@ def test_the_work_grows_with_the_points_and_not_their_pairs():
 
     def flops(slots):
         arguments = jax.eval_shape(method.init, KEY), jnp.zeros((slots, 2)), jnp.ones(slots, bool), 0.0
-        return jax.jit(method.denoise).lower(*arguments).cost_analysis()["flops"]
+        return jax.jit(given_size(method)).lower(*arguments).cost_analysis()["flops"]
 
     assert flops(10_000) < 10.5 * flops(1000)
 

@@ -65,10 +65,9 @@ def test_a_long_stage_shows_that_it_goes_on(monkeypatch, caplog):
     assert "Compiling: " in caplog.text
 
 
-def test_512_numeric_covariates_are_refused_at_once(rng):
-    covariates = {f"c{index}": rng.normal(size=50) for index in range(512)}
-    with pytest.raises(EfdmError, match="512 covariates make 3,072 features"):
-        efdm_jax.prepare(list(rng.normal(size=(50, 3, 2))), covariates=covariates)
+def test_too_many_covariates_are_refused_at_once(rng):
+    with pytest.raises(EfdmError, match="5,000 covariates make 5,000 features"):
+        efdm_jax.prepare(list(rng.normal(size=(50, 3, 2))), covariates={"embedding": rng.normal(size=(50, 5000))})
 
 
 def test_a_covariate_of_100_labels_takes_little_memory(rng, monkeypatch):

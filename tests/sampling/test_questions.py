@@ -173,8 +173,9 @@ def test_the_report_shows_spacing_marks_and_covariates(model, workdir, efdm):
     assert efdm("evaluate", f"--workdir={workdir}", "--num=100", "--seeds=1")[0] == 0
     page = (workdir / "report.html").read_text()
     assert all(title in page for title in ("Ripley", "Marks", "Sizes by covariate", "to expect where"))
-    curve = json.loads((workdir / "metrics.json").read_text())["spacing"]["G"]
-    assert (np.less_equal(curve["low"], curve["model"]) & np.less_equal(curve["model"], curve["high"])).all()
+    found = json.loads((workdir / "metrics.json").read_text())["likelihood"]
+    assert f"log-density of {found['model']:,.1f}" in page
+    assert found["model"] > found["poisson"] + 1  # it knows the weekday's size, which the Poisson fit does not
 
 
 @pytest.mark.slow
@@ -220,10 +221,43 @@ def test_a_guess_brings_a_warning(model, caplog):
 def test_runs_of_format_1_take_a_size_or_say_why_not():
     for name in ("v1-default", "v1-fddm"):
         assert efdm_jax.load(SAVED / name).sample(KEY, 3, size=6).sizes.tolist() == [6] * 3
-    with pytest.raises(EfdmError, match="this run's method is tddm"):
+    with pytest.raises(EfdmError, match="this run's method is TDDM"):
         efdm_jax.load(SAVED / "v1-tddm").sample(KEY, 1, size=3)
     with pytest.raises(EfdmError, match="train one with --covariates=rain"):
         efdm_jax.load(SAVED / "v1-default").sample(KEY, 1, given={"rain": 1})
+
+
+def test_a_run_that_never_saw_known_points_completes_a_set_from_its_own(monkeypatch):
+    model = efdm_jax.load(SAVED / "v1-default")
+    monkeypatch.setattr("efdm_jax.legacy.pooled._POOL_RANGE", (100, 100))
+    sets = model.sample(KEY, 10, observed=[[5.0, 6.0], [5.5, 6.5]], region=[0, 0, 6, 20], steps=4).to_list()
+    assert all(points[:2].tolist() == [[5, 6], [5.5, 6.5]] and (points[2:, 0] > 6).all() for points in sets)
+    assert np.mean(list(map(len, sets))) > 3
+
+
+def test_an_edit_keeps_the_covariates_and_the_marks_of_points_that_stay(model):
+    old = model.sample(KEY, 30)
+    same, new = (model.edit(KEY, old, strength, steps=8) for strength in (0, 0.1))
+    jax.tree.map(np.testing.assert_array_equal, (same.to_list(), same.covariates), (old.to_list(), old.covariates))
+    jax.tree.map(np.testing.assert_array_equal, new.covariates, old.covariates)
+    hours = [[sets.marks["hour"][at][sets.mask[at]] for sets in (new, old)] for at in range(30)]
+    assert 0.7 < np.mean(np.concatenate([np.isin(*pair) for pair in hours])) < 0.97
+    assert shapely.intersects_xy(WINDOW, new.points[new.mask]).all()
+    with pytest.raises(EfdmError, match="needs the covariate 'weekday'"):
+        model.edit(KEY, old.to_list())
+
+
+def test_a_file_is_scored_with_its_labels_and_covariates(model, workdir, efdm, tmp_path):
+    rows = events().query("time < '2020-01-21'")
+    tuesday = rows[rows.time.dt.day == 4].assign(time=pd.Timestamp("2020-01-21 08:00"))  # with a Saturday's points
+    pd.concat([rows, tuesday]).to_csv(data := tmp_path / "days.csv", index=False)
+    flags = f"--workdir={workdir}", f"--data={data}", "--draws=8", f"--report={tmp_path}/odd.html"
+    assert "most unusual is 2020-01-21" in efdm("score", *flags, f"--out={tmp_path}/scores.csv")[1]
+    scores = pd.read_csv(tmp_path / "scores.csv", index_col="set")
+    assert scores["size"].tolist() == [*rows.groupby(rows.time.dt.day).size(), len(tuesday)]
+    assert (scores.unusual_size["2020-01-21"], scores.unusual_size["2020-01-04"] < 1) == (1, True)
+    assert "2020-01-21" in (tmp_path / "odd.html").read_text()
+    assert "which is an input" in efdm("score", *flags, f"--out={data}")[2]
 
 
 def test_another_window_is_another_run(model, workdir):

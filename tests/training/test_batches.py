@@ -19,7 +19,7 @@ def test_thinning_takes_distinct_points_of_one_training_set_and_all_equally_ofte
     options = {"split": ["train"] * 3 + ["validation", "test"], "overrides": PLAIN | {"data.keep": 0.4}}
     setup = efdm_jax.prepare(sets, **options)
     batches = many(setup, 200)
-    drawn = [setup._run.space.unstandardise(points)[:, 0].round(2) for points in batches.sets.to_list()]
+    drawn = [setup._run.space.unstandardise(points)[:, 0].round(2) for points in batches.standardised.to_list()]
     assert {(len(points), len(set(points))) for points in drawn} == {(12, 12), (0, 0), (4, 4)}
     for size, source in ((12, sets[0]), (4, sets[2])):
         values, counts = np.unique([points for points in drawn if len(points) == size], return_counts=True)
@@ -27,7 +27,7 @@ def test_thinning_takes_distinct_points_of_one_training_set_and_all_equally_ofte
         assert stats.chisquare(counts).pvalue > 0.001
     assert len({tuple(sorted(points)) for points in drawn}) > 1000
     assert (np.sort(batches.times * 16).astype(int) == np.arange(16)).all()
-    np.testing.assert_array_equal(setup.batch(3).sets.points, batches.sets.points[3])
+    np.testing.assert_array_equal(setup.batch(3).standardised.points, batches.standardised.points[3])
 
 
 def test_rounded_points_and_tied_marks_are_spread_and_labels_are_kept(rng):
@@ -35,7 +35,7 @@ def test_rounded_points_and_tied_marks_are_spread_and_labels_are_kept(rng):
     sets = [np.hstack([points, rng.normal(size=points.shape)]) for points in sets]
     marks = {"tied": [rng.choice([1.0, 5, np.nan], 20) for _ in sets], "side": [one[:, 1] > 0 for one in sets]}
     setup = efdm_jax.prepare(sets, marks=marks, overrides=PLAIN)
-    drawn = many(setup, 20).sets
+    drawn = many(setup, 20).standardised
     points, marks = setup._run.space.unstandardise(drawn.points[drawn.mask]), drawn.marks[drawn.mask]
     assert stats.kstest((points[:, 0] + 5) % 10 / 10, "uniform").statistic < 0.03
     assert stats.kstest(marks[:, 0], "norm").statistic < 0.03
@@ -44,7 +44,9 @@ def test_rounded_points_and_tied_marks_are_spread_and_labels_are_kept(rng):
 
 def test_rotations_keep_distances_and_favour_no_direction():
     shape = np.array([[1.0, 1, 1], [-1, -1, 1], [1, -1, -1], [-1, 1, -1]]) + np.pi
-    drawn = many(efdm_jax.prepare([shape] * 9, overrides=PLAIN | {"data.rotate": True, "data.snap": False}), 100).sets
+    drawn = many(
+        efdm_jax.prepare([shape] * 9, overrides=PLAIN | {"data.rotate": True, "data.snap": False}), 100
+    ).standardised
     np.testing.assert_allclose([pdist(points) for points in drawn.to_list()], 8**0.5, rtol=1e-4)
     heights = [points[0, 2] / 3**0.5 for points in drawn.to_list()]
     assert stats.kstest(heights, "uniform", (-1, 2)).statistic < 0.05

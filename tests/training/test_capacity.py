@@ -16,6 +16,7 @@ from efdm_jax.sampling.batches import BatchSampler, of_size
 from efdm_jax.training.capacity import capacity
 from efdm_jax.training.checkpoints import Checkpoints
 from efdm_jax.training.schedule import Schedule
+from tests.methods.test_methods import given_size
 
 KEY = jax.random.key(0)
 SETS = [np.random.default_rng(at).normal(size=(size, 2)) for at, size in enumerate([2, 5, 7, 8] * 20 + [30, 40] * 5)]
@@ -165,7 +166,7 @@ def test_tensor_cores_move_an_estimate_far_less_than_the_lowest_noise(config, rn
     state, mask, log_snr = jnp.float32(SETS[-1]), jnp.ones(len(SETS[-1]), bool), np.float32(11)
 
     def in_units_of_the_noise():
-        return jax.jit(lambda: setup._run.method.denoise(params, state, mask, log_snr))() * np.exp(log_snr / 2)
+        return jax.jit(lambda: given_size(setup._run.method)(params, state, mask, log_snr))() * np.exp(log_snr / 2)
 
     expected = in_units_of_the_noise()
     with three_digit_products():

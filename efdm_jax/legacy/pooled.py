@@ -1,4 +1,4 @@
-"""Completion for methods that were not trained on known points, such as those of formats 1 and 2.
+"""Completion for older runs that were not trained on known points.
 
 The model first draws a pool of whole sets. A forest finds those whose part inside the region is like the one observed,
 and one of them lends its part outside: the number of points, and a first guess at their places. Those are then noised
@@ -6,6 +6,7 @@ and denoised beside the observed points. A point that would land in the region s
 Metropolis rule for a density that is cut off there.
 """
 
+import dataclasses
 import logging
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -15,7 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from efdm_jax.diffusion.samplers import SAMPLERS
 from efdm_jax.errors import EfdmError
+from efdm_jax.field.process import SURE, diffuse
+from efdm_jax.methods.efdm import Efdm
 from efdm_jax.networks.protocol import Params
 from efdm_jax.runs.run import Run
 from efdm_jax.sampling.batches import BatchSampler
@@ -32,6 +36,36 @@ _TREES, _LEAF, _CELLS = 100, 8, 12
 _LOG_SNRS = (0.0, 2.0, 4.0)  # from which the places are drawn again, in turn
 
 InRegion = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclasses.dataclass(frozen=True)
+class Pooled(Efdm):
+    @staticmethod
+    def completions(
+        keep: Callable[..., Any],
+        key: Array,
+        num: int,
+        steps: int,
+        rows: np.ndarray,
+        region: Any,
+        conditions: Conditions,
+    ) -> Iterator[tuple[SetValues, SetList]]:
+        pool = keep(
+            "pool", identity := (conditions.sizes, conditions.rows.tobytes(), steps), draw_pool, conditions, steps
+        )
+        completer = keep("completer", (identity, region.identity), PoolCompleter, pool, region.holds)
+        return completer.completed(key, num, steps, rows, conditions.sizes)
+
+    def redraw(self, params: Params, key: Array, old: PointSets, held: Array, steps: int, log_snr: Array) -> PointSets:
+        """Noise a set down to `log_snr` and denoise it again, with the `held` slots bound for where they were."""
+        (noise_key, solve_key), evidence = jax.random.split(key), jnp.where(old.mask, SURE, -SURE)
+
+        def denoise(state: Array, level: Array) -> Array:
+            return jnp.where(held[:, None], old.points, self.denoiser(params)(state, evidence, level)[0])
+
+        start, steps = diffuse(noise_key, old.points, log_snr).state, steps if self.sampler == "angular" else steps // 2
+        log_snrs = jnp.linspace(log_snr, self._log_snr_range[1], max(steps, 2))
+        return PointSets(SAMPLERS.find(self.sampler)(solve_key, denoise, start, log_snrs).state, old.mask)
 
 
 class Pool(NamedTuple):
@@ -85,9 +119,11 @@ class PoolCompleter:
         return (together / together.sum(axis=0)).mean(axis=1)
 
     def completed(
-        self, key: Array, num: int, steps: int, observed: np.ndarray, sizes: range
+        self, key: Array, num: int, steps: int, observed: np.ndarray, sizes: range | None
     ) -> Iterator[tuple[SetValues, SetList]]:
         """Batches of sets that start with the observed points, and whose size is among `sizes`."""
+        run = self._sampler.run
+        observed, sizes = observed[:, : len(run.coords)], sizes or range(run.summary.slots + 1)
         likeness, batch = self.likeness(observed), self._sampler.block_size
         with Progress("Completing", "set", num) as bar:
             for start in range(0, num, batch):

@@ -20,7 +20,7 @@ _BIRTHS_PER_STEP = 0.52  # at most one point is born in a step, so the fast rate
 
 
 @dataclasses.dataclass(frozen=True)
-class PaperTddm:
+class PublishedTddm:
     """The network maps (state, 1000 t, mask) to a `JumpOutput` of the noise. A set fills the first n slots."""
 
     network: Network

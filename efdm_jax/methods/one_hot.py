@@ -1,4 +1,4 @@
-"""The paper's recipe for sets with types: typed existence for EFDM, and one-hot channels for the baselines."""
+"""Types in the paper's recipe, as further coordinates."""
 
 import dataclasses
 from collections.abc import Callable
@@ -7,46 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from efdm_jax.diffusion.typed import classes_of, from_classes, logit_codes
-from efdm_jax.field.process import copied_padding
-from efdm_jax.methods.paper.efdm import PaperEfdm
 from efdm_jax.methods.protocol import DataSummary, Frames, Method, Sample, fewest_steps
 from efdm_jax.networks.protocol import Network, Params
 from efdm_jax.sets import PointSets
 from efdm_jax.shapes import Array
-
-
-@dataclasses.dataclass(frozen=True)
-class PaperTypedEfdm(PaperEfdm):
-    """u holds the logits of one categorical over absence and the types. One draw from it decodes both.
-
-    The codes are far larger than the points, which are therefore multiplied by `point_scale`.
-    """
-
-    point_scale: float = 1.0
-
-    @property
-    def _codes(self) -> Array:
-        return logit_codes(len(self.summary.required_typing.traits), self.epsilon)
-
-    @property
-    def _shape(self) -> tuple[int, int]:
-        return self.summary.slots, self.summary.dim + len(self._codes)
-
-    def _clean_state(self, key: Array, clean: PointSets) -> Array:
-        points = jnp.where(clean.mask[:, None], clean.points, copied_padding(key, clean.points, clean.mask))
-        return jnp.concatenate([self.point_scale * points, self._codes[classes_of(clean)]], axis=-1)
-
-    def _decode(self, key: Array, state: Array) -> PointSets:
-        points, logits = jnp.split(state, [self.summary.dim], axis=-1)
-        return from_classes(points / self.point_scale, jax.random.categorical(key, logits))
-
-    def _path(self, log_snrs: Array, states: Array) -> Frames:
-        path = super()._path(log_snrs, states)
-        return path._replace(points=path.points / self.point_scale)
-
-    def _existence(self, states: Array) -> Array:
-        return 1 - jax.nn.softmax(states[..., self.summary.dim :])[..., 0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -86,6 +50,8 @@ class OneHot:
 
 def one_hot(
     make: Callable[..., Method], network: Network, summary: DataSummary, type_scale: float = 2.0, **options: Any
-) -> OneHot:
-    types = len(summary.required_typing.traits)
+) -> Method:
+    if summary.typing is None:
+        return make(network, summary, **options)
+    types = len(summary.typing.traits)
     return OneHot(make(network, summary._replace(dim=summary.dim + types), **options), summary.dim, types, type_scale)

@@ -1,14 +1,17 @@
-"""Only for runs of format 2: a layer that lets each slot see those near it. New runs have `points.py` in its place.
+"""The layer of format 2 that lets each slot see those near it.
 
 Smooth kernels at a few widths find the centre of a cluster. Repulsion can have a sharp edge, so the nearest few slots
 each also push by a learned function of their distance. Time and memory grow with the pairs of slots.
 """
+
+from typing import Any
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from efdm_jax.networks import NETWORKS
 from efdm_jax.networks.precision import exact
 from efdm_jax.networks.protocol import NetworkInput, NetworkOutput, Traits
 from efdm_jax.shapes import Array, Float
@@ -87,3 +90,8 @@ class WithNeighbours(nn.Module):
         messages = messages * visible[..., None]
         strength = nn.Dense(1, use_bias=False, kernel_init=nn.initializers.zeros, name="push")(messages)[..., 0]
         return (offsets / distance * strength).sum(axis=-1), messages.mean(axis=1)
+
+
+def with_neighbours(base: str, spacing: float, neighbours: int, near_width: int, **options: Any) -> WithNeighbours:
+    inner: Any = NETWORKS.find(base)(**options)
+    return WithNeighbours(inner, spacing, neighbours, near_width)

@@ -1,0 +1,20 @@
+"""Runs of earlier formats: their migration, and the parts that only they use.
+
+No other module imports this one. `runs/storage.py` hands it an old record by name, and the registries look here for a
+name that they lack. Importing it adds those names.
+"""
+
+from efdm_jax.legacy import methods, optimizers
+from efdm_jax.legacy.neighbours import with_neighbours
+from efdm_jax.legacy.records import migrated
+from efdm_jax.legacy.rows import without_old_rows
+from efdm_jax.legacy.waves import Waves
+from efdm_jax.methods import RECIPES
+from efdm_jax.networks import NETWORKS
+from efdm_jax.training.optimizers import OPTIMIZERS
+
+__all__ = ["migrated", "without_old_rows"]
+
+RECIPES.update(methods.RECIPES)
+NETWORKS.update({"neighbours-2": with_neighbours, "waves-3": lambda: Waves(name="waves")})
+OPTIMIZERS.update(optimizers.OPTIMIZERS)

@@ -1,1 +1,0 @@
-"""The methods as the paper writes them."""

@@ -1,0 +1,83 @@
+"""The tasks in which existence diffuses, so that a set's size is free to change: sampling, steering and editing."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from efdm_jax import field
+from efdm_jax.errors import EfdmError
+from efdm_jax.field.steering import Reward
+from efdm_jax.networks.protocol import Params
+from efdm_jax.runs.run import Run
+from efdm_jax.sampling.units import Units
+from efdm_jax.sets import PointSets
+from efdm_jax.shapes import Array
+
+PARTICLES = 16
+
+
+def jointly(run: Run, params: Params, key: Array, steps: int, slots: int, features: Array, room: Array) -> PointSets:
+    method, params = run.given(params, features)
+    denoise, process = method.joint(params, room)
+    return method.settled(key, *field.sample(denoise, key, slots, run.summary.dim, steps=steps, process=process))
+
+
+@dataclasses.dataclass(frozen=True)
+class Steering:
+    """With a reward, all slots are open."""
+
+    reward: Reward | None = None  # in the data's units
+    particles: int = PARTICLES
+
+    @property
+    def copies(self) -> int:
+        return 2 * self.particles if self.reward else 1
+
+    def check(self, run: Run) -> None:
+        if not isinstance(self.particles, int) or self.particles < 1:
+            raise EfdmError(f"particles must be a whole number, 1 or more, but is {self.particles!r}.")
+        if self.reward is None:
+            return
+        try:
+            value = jax.eval_shape(
+                self.reward, jnp.zeros((run.summary.slots, run.summary.dim)), jnp.zeros(run.summary.slots)
+            )
+        except (TypeError, IndexError) as error:
+            raise EfdmError(
+                f"A reward is a JAX function of points (slots, dim) and presence (slots,): {error}"
+            ) from error
+        if getattr(value, "shape", None) != ():
+            raise EfdmError(f"A reward must give one number for a set, but gives {value}.")
+
+    def options(self, run: Run, steps: int) -> dict[str, Any]:
+        def reward(points: Array, presence: Array) -> Array:
+            assert self.reward is not None
+            return jnp.asarray(self.reward(Units(run).to_data(points), presence), jnp.float32)
+
+        return {"steps": steps, "reward": self.reward and reward, "particles": self.particles}
+
+
+@dataclasses.dataclass(frozen=True)
+class Steered(Steering):
+    sized: bool = False
+
+    def __call__(self, run: Run, params: Params, key: Array, steps: int, slots: int, *inputs: Array) -> PointSets:
+        (features, size), options = inputs, self.options(run, steps)
+        method, params = run.given(params, features)
+        if self.sized:
+            denoise, process, options["size"] = method.denoiser(params), method.process, size
+        else:
+            denoise, process = method.joint(params, slots, 1.0)
+        return method.settled(key, *field.sample(denoise, key, slots, run.summary.dim, process=process, **options))
+
+
+@dataclasses.dataclass(frozen=True)
+class Edited(Steering):
+    def __call__(self, run: Run, params: Params, key: Array, steps: int, slots: int, *inputs: Any) -> PointSets:
+        features, old, strength, room, opening = inputs
+        method, params = run.given(params, features)
+        denoise, process = method.joint(params, room, opening)
+        edited = field.edit(denoise, key, old.points, old.mask, strength, process=process, **self.options(run, steps))
+        return method.settled(key, *edited)
