@@ -51,13 +51,12 @@ def random_known(key: Array, points: Array, mask: Array, share: float, moments: 
 
     `moments` are the normal scores of the times. Points with none get random ones, so that a random part is known.
     """
-    chance = jax.random.uniform(key, (BOX_CHANCES + 3, 1, points.shape[1]))
-    (low, high), (some, kind, until) = random_boxes(chance[:BOX_CHANCES]), chance[BOX_CHANCES:, 0, 0]
-    if moments is None:
-        kind, moments = 3 * kind, jax.random.normal(jax.random.fold_in(key, 1), mask.shape)
+    chance = jax.random.uniform(key, (BOX_CHANCES + 3 + len(points), 1, points.shape[1]))
+    (low, high), (some, kind, until) = random_boxes(chance[:BOX_CHANCES]), chance[BOX_CHANCES:][:3, 0, 0]
+    kind = 3 * kind if moments is None else kind
     until = jnp.where(some < share, jnp.where(kind < 0.5, until, 1.0), 0.0)
     low, high = jnp.where(kind < 0.4, -FAR, low), jnp.where(kind < 0.4, FAR, high)
-    mask &= moments < jax.scipy.special.ndtri(until)
+    mask &= chance[-len(points) :, 0, 0] < until if moments is None else moments < jax.scipy.special.ndtri(until)
     # A reduction, or XLA's CPU code would draw the box anew for each slot at each use.
     inside = (mask & (until > 0) & (points.T >= low.T) & (points.T <= high.T)).all(axis=0)
     return Known(points, inside, Region(low, high, until))

@@ -33,14 +33,13 @@ class Room(NamedTuple):
 
     def draw(self, key: Array, size: Array) -> Array:
         """The spare slots are binomial, and drawn as if normal, since that is far quicker to compile."""
-        mean = self.opening * (self.slots - size).clip(0)
-        spare = mean + jnp.sqrt(mean * (1 - self.opening)) * jax.random.normal(key).clip(-2.9, 2.9)
+        mean, noise = self.opening * (self.slots - size).clip(0), jax.scipy.special.ndtri(_chances(key)[0])
+        spare = mean + jnp.sqrt(mean * (1 - self.opening)) * noise.clip(-2.9, 2.9)
         return jnp.minimum(size + jnp.rint(spare.clip(0)), self.slots).astype(jnp.int32)
 
     def in_training(self, key: Array, size: Array) -> Array:
         """From the key of a set's loss. It is 0 for a set whose existence is given."""
-        doubt_key, spare_key = jax.random.split(jax.random.fold_in(key, 3))
-        return self.draw(spare_key, size) * (jax.random.uniform(doubt_key) < self.share) * (size <= self.slots)
+        return self.draw(key, size) * (_chances(key)[1] < self.share) * (size <= self.slots)
 
     def law(self, size_law: np.ndarray) -> np.ndarray:
         """Roughly that of the slots which training sets need, up to the most."""
@@ -48,3 +47,8 @@ class Room(NamedTuple):
         usual = np.rint(sizes + self.opening * (self.slots - sizes)).astype(int)
         weights = np.append((1 - self.share) * size_law, self.share * size_law)
         return np.bincount(np.append(sizes, usual), weights, self.most(sizes).max() + 1)
+
+
+def _chances(key: Array) -> Array:
+    """Two uniform numbers. A key that was split or folded is random itself, and each draw takes long to compile."""
+    return ((jax.random.key_data(key)[:2] >> 9) + 0.5) / 2**23
