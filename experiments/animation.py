@@ -16,14 +16,14 @@ from efdm_jax.report.figures import GENERATED
 
 WORKDIR = flags.DEFINE_string("workdir", "runs/demo", "A run on the synthetic data.")
 OUT = Path(__file__).parents[1] / "docs" / "images" / "emerging.gif"
-STEPS, HELD = 24, 10  # frames
+STEPS, HELD = 32, 10  # frames
 
 
 def main(_: list[str]) -> None:
     model, key = efdm_jax.load(WORKDIR.value), jax.random.key(0)
-    ring = int(np.abs(model.sample(key, 40, steps=STEPS).sizes - 230).argmin())
+    ring = int(np.abs(model.sample(key, 40, steps=STEPS, existence="joint").sizes - 230).argmin())
     _, points, existence = model.trajectory(key, ring, steps=STEPS)
-    order = np.random.default_rng(0).permutation(points.shape[1])  # the present slots come first
+    order = np.random.default_rng(0).permutation(points.shape[1])  # the slots that are in doubt come first
     points, existence = points[:, order], existence[:, order]
 
     figure = Figure(figsize=(6.4, 2.7), dpi=90, layout="constrained")

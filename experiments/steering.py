@@ -34,7 +34,7 @@ def drawn(name: str, num: int, seed: int) -> SetList:
     return [(getattr(counted, name, None) or structure.structured.PROCESSES[name])(rng) for _ in range(num)]
 
 
-def trained(name: str, sets: int = 3000, *flags: str, tag: str = "") -> Path:
+def trained(name: str, sets: int = 20_000, *flags: str, tag: str = "") -> Path:
     if name == "mirror":
         return structure.trained("mirror-10")
     (workdir := Path(RUNS.value) / f"steering-{name}{tag}").parent.mkdir(parents=True, exist_ok=True)

@@ -74,8 +74,10 @@ def steered(
     inputs = jax.random.split(steps_key, len(log_snrs)), log_snrs, *sde_grid(log_snrs)
     (_, estimates, log_weights), _ = jax.lax.scan(step, (starts, starts, jnp.zeros(particles)), inputs)
     points, masks = jax.vmap(decode)(jax.random.split(decode_key, particles), estimates)
-    pick = jax.random.categorical(pick_key, log_weights + jax.vmap(reward)(points, masks.astype(points.dtype)))
-    return points[pick], masks[pick]
+    log_weights += jax.vmap(reward)(points, masks.astype(points.dtype))
+    pick = jax.random.categorical(pick_key, log_weights)
+    failed = jnp.isnan(log_weights[pick])  # which must show, and not pass for a set
+    return jnp.where(failed, jnp.nan, points[pick]), masks[pick] | failed
 
 
 def _resampled(key: Array, log_weights: Array) -> tuple[Array, Array]:

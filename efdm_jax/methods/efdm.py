@@ -30,7 +30,7 @@ from efdm_jax.shapes import Array
 _LOCAL_VARIANCE = 0.25  # standardised, of a point about its estimate under heavy noise
 _BROAD_FOCUS = 1.0, 3.0  # the centre and the width of the joint sampler's levels, where training has no focus
 _SETTLED = 0.7  # the level of that schedule at which a slot's u is one deviation of the noise from zero
-_LOGIT_SPREAD = 3.0
+_LOGIT_SPREAD = 2.0
 _LEAST_CHANCE = 1e-12  # of a size, even one that the model never draws
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
@@ -73,7 +73,8 @@ class Efdm:
     @property
     def process(self) -> field.Process:
         """That of the joint diffusion. Its L lets existence settle while the points find their places."""
-        (low, high), (centre, width) = self._log_snr_range, self._sampling_focus or _BROAD_FOCUS
+        low, high = self._log_snr_range
+        centre, width = (self.focus, 1.3 * self.focus_width) if self.focus_width else _BROAD_FOCUS
         schedule = partial(logistic_log_snr, low=low, high=high, centre=centre, width=width)
         with jax.ensure_compile_time_eval():
             return field.Process(schedule, self.logit or math.exp(-schedule(jnp.asarray(_SETTLED)) / 2))
@@ -152,7 +153,7 @@ class Efdm:
             presence = jnp.sum((evidence == 0) * jax.nn.softplus(jnp.where(mask, -1, 1) * reading.log_odds))
             return (places + self.existence_weight * presence) / (self.balance * size + (1 - self.balance) * typical)
 
-        process = field.Process(self._schedule, 2 * self.process.logit, error=error, logit_spread=_LOGIT_SPREAD)
+        process = field.Process(self._schedule, self.process.logit, error=error, logit_spread=_LOGIT_SPREAD)
         denoise = self.denoiser(params, known, self.room.opening if self.doubt else None)
         return field.loss(denoise, key, points, mask, level=time, evidence=evidence, process=process)
 

@@ -223,7 +223,7 @@ class Run:
 
     def given(self, params: Params, features: Any) -> tuple[Any, Params]:
         """The method for the places of a set whose covariates have these features, and its part of the parameters."""
-        learner = self._learner(self.network)
+        learner = self._learner(self.network) if self.attributed else self.method
         return (learner.given(features), params["places"]) if isinstance(learner, Attributed) else (learner, params)
 
     @property

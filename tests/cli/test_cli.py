@@ -23,7 +23,7 @@ TINY_PAPER = [
 
 
 def test_from_a_table_to_a_report(efdm, tmp_path, rng):
-    sets = [rng.normal(100, 5, (size, 1)).round(1) for size in rng.integers(0, 9, 60)]
+    sets = [rng.normal(rng.normal(100, 5), 0.3, (size, 1)).round(1) for size in rng.integers(0, 9, 60)]
     write_samples(tmp_path / "events.csv", sets, [HOSTILE])
     run, out = f"--workdir={tmp_path / 'run'}", tmp_path / "new" / "samples.csv"
     assert efdm("train", run, f"--data={tmp_path / 'events.csv'}", "--steps=30", *TINY_PAPER)[0] == 0

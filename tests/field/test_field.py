@@ -186,7 +186,7 @@ def test_the_papers_reverse_steps():
         field.sample(two_passes, KEY, slots, 2, process=field.PAPER)
     (state, predicted), (after, _) = papers_state_and_noise(*seen[0], 1000), papers_state_and_noise(*seen[1], 999)
     mean = (state - BETAS[-1] / np.sqrt(1 - ALPHA_BARS[-1]) * predicted) / np.sqrt(1 - BETAS[-1])
-    noise = jax.random.normal(jax.random.split(jax.random.split(KEY, 3)[1], 1000)[0], (slots, 3))
+    noise = jax.random.normal(jax.random.split(jax.random.split(KEY, 3)[2], 1000)[0], (slots, 3))
     np.testing.assert_allclose(after, mean + np.sqrt(BETAS[-1]) * noise, atol=1e-3)
     assert (state.mean(), state.std()) == pytest.approx((0, 1), abs=0.02)
 

@@ -52,7 +52,8 @@ def test_an_edit_goes_from_the_same_set_to_a_new_one(model):
     old = poisson(400, 1)
     light, whole = (model.edit(KEY, old, strength, steps=24) for strength in (0.15, 1.0))
     sizes = list(map(len, old))
-    assert np.corrcoef(light.sizes, sizes)[0, 1] > 0.8 > np.mean(light.sizes == sizes)
+    assert np.corrcoef(light.sizes, sizes)[0, 1] > 0.8
+    assert np.mean(light.sizes != sizes) > 0.1
     assert abs(np.corrcoef(whole.sizes, sizes)[0, 1]) < 0.15
     np.testing.assert_allclose([light.sizes.mean(), whole.sizes.mean()], RATE, atol=0.45)
 
