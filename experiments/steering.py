@@ -24,9 +24,9 @@ from efdm_jax.tables.samples import write_samples
 from experiments import counted, structure
 from experiments.runner import RUNS, chosen, efdm, machine, minutes, record
 
-MINUTES = {"poisson": 2, "hill": 2, "cox": 2, "strips": 2, "thomas": 3}
+MINUTES = {"poisson": 2, "hill": 2, "cox": 2, "strips": 2, "thomas": 2}
 TILTS = {"count": (0, 2.0), "region": (1, 2.0), "against": (1, -1.5)}  # the count that is rewarded, and how far
-STEERED, SCORED = 200, 200
+STEERED, SCORED = 150, 200
 
 
 def drawn(name: str, num: int, seed: int) -> SetList:

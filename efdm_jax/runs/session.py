@@ -152,7 +152,8 @@ def stepper_of(run: Run, batches: Batches) -> Stepper:
     """A run that has no buckets yet gets them here."""
     run.buckets = run.buckets or from_first(lambda: _buckets(run, batches))
     costs = {slots: run.cost(slots) for slots in run.buckets}
-    return Stepper(Objective(run.learner, batches), batches, run.config.train, costs)
+    brief = run.config.get("points", {}).get("size") in ("tiny", "small")  # by the minutes, it would change in a run
+    return Stepper(Objective(run.learner, batches), batches, run.config.train, costs, brief)
 
 
 def _buckets(run: Run, batches: Batches, most: float = np.inf) -> tuple[int, ...]:

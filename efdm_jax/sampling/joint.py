@@ -15,7 +15,7 @@ from efdm_jax.sampling.units import Units
 from efdm_jax.sets import PointSets
 from efdm_jax.shapes import Array
 
-PARTICLES = 16
+PARTICLES, STEERED_STEPS = 16, 32
 
 
 def jointly(run: Run, params: Params, key: Array, steps: int, slots: int, features: Array, room: Array) -> PointSets:

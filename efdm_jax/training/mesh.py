@@ -23,9 +23,11 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def compiled(lowered: Any) -> Any:
-    """On a CPU, optimising further only takes longer."""
+def compiled(lowered: Any, quickly: bool = False) -> Any:
+    """On a CPU, optimising further only takes longer. `quickly` halves the time and the memory, for slower code."""
     options = {"xla_backend_optimization_level": 1}
+    if quickly and jax.__version_info__ < (0, 11):  # later ones have only the new emitters
+        options["xla_cpu_use_fusion_emitters"] = False
     options = {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
     return lowered.compile(compiler_options=options if on_cpu() else None)
 

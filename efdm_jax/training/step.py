@@ -59,8 +59,11 @@ class Stepper:
     program always takes the same course: it allows for the largest sets that can come, and drops unwanted updates.
     """
 
-    def __init__(self, objective: Objective, batches: Batches, options: Any, buckets: Mapping[int, int]) -> None:
-        """`buckets` gives the cost of each number of slots."""
+    def __init__(
+        self, objective: Objective, batches: Batches, options: Any, buckets: Mapping[int, int], brief: bool = False
+    ) -> None:
+        """`buckets` gives the cost of each number of slots. In a `brief` run, compiling counts for more than speed."""
+        self._brief = brief
         self._objective, self._options, self._costs = objective, options, dict(sorted(buckets.items(), reverse=True))
         self._shapes, self._structure = jax.tree.flatten(jax.eval_shape(objective.init, jax.random.key(0)))
         self._optimizer = optax.chain(
@@ -114,7 +117,7 @@ class Stepper:
 
     @functools.cached_property
     def program(self) -> Any:
-        return compiled(self.traced().lower())
+        return compiled(self.traced().lower(), self._brief)
 
     def init(self, seed: int, params: Params | None = None) -> State:
         """On the host."""
