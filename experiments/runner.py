@@ -21,6 +21,7 @@ from efdm_jax.training.cores import usable_cores
 
 RUNS = flags.DEFINE_string("runs", "runs", "The folder for run directories. A stopped experiment resumes from it.")
 ONLY = flags.DEFINE_list("only", None, "Run only these cases, and keep the results of the others.")
+TIME = flags.DEFINE_float("time", 1, "A factor on each case's minutes of training.")
 RELEASE, ROOT = "98d94a1", Path(__file__).parents[1]
 RESULTS = ROOT / "experiments" / "results"
 EDINBURGH = (
@@ -80,11 +81,12 @@ def chosen(cases: Iterable[Any]) -> list[Any]:
 
 def minutes(on_two_cores: float) -> str:
     """The flag, with twice the time if there is only one core."""
-    return f"--minutes={on_two_cores * 2 / min(usable_cores(), 2)}"
+    return f"--minutes={TIME.value * on_two_cores * 2 / min(usable_cores(), 2)}"
 
 
 def machine() -> dict[str, Any]:
-    return {"cores": usable_cores(), "python": platform.python_version(), "jax": metadata.version("jax")}
+    versions = {"python": platform.python_version(), "jax": metadata.version("jax")}
+    return {"cores": usable_cores(), "time": TIME.value, **versions}
 
 
 def record(experiment: str, case: str, result: dict[str, Any]) -> None:

@@ -82,6 +82,7 @@ def first_sets():
         ("v3-blobs", "events"),
     ],
 )
+@pytest.mark.slow
 def test_a_saved_run_is_extended(tmp_path, name, config):
     run = shutil.copytree(SAVED / name, tmp_path / "run")
     if name == "v2-attributes":

@@ -102,6 +102,7 @@ def run_shell(block, efdm):
 
 
 @pytest.mark.usefixtures("tiny")
+@pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_the_code_blocks_run(page, names, efdm):
     for language, block in blocks(page):
@@ -134,12 +135,14 @@ def run_example(name, monkeypatch, *arguments):
     return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
 
 
+@pytest.mark.slow
 def test_ones_own_loop_learns_that_the_centre_follows_the_size(monkeypatch):
     found = run_example("own_loop", monkeypatch, 300)
     assert found["slope"] == pytest.approx(1, abs=0.2)
     assert found["intercept"] + 35 * found["slope"] == pytest.approx(1035, abs=3)
 
 
+@pytest.mark.slow
 def test_ones_own_network_learns_it_too(monkeypatch):
     assert run_example("own_network", monkeypatch, 600)["link"] > 0.8
 

@@ -101,6 +101,7 @@ def read_log(folder):
     return [json.loads(line) for line in (folder / "log.jsonl").read_text().splitlines()]
 
 
+@pytest.mark.slow
 def test_minutes_become_a_recorded_schedule_that_is_replayed(model, tmp_path, caplog):
     timed = efdm_jax.fit(linked_sets(), minutes=0.03, overrides=SMALL, workdir=tmp_path)
     steps = json.loads((tmp_path / "run.json").read_text())["steps"]

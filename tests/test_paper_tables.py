@@ -15,6 +15,7 @@ WHOLE = [pytest.param(name, table.methods, marks=pytest.mark.slow) for name, tab
 
 
 @pytest.mark.parametrize(("name", "methods"), [*QUICK.items(), *WHOLE])
+@pytest.mark.slow
 def test_a_table_has_a_row_for_each_method(name, methods, efdm, tmp_path, rng):
     data = write_sdf(tmp_path / "a.sdf") if name == "qm9" else None
     if name == "trips":

@@ -6,6 +6,7 @@ No period is judged by later rows, so those cannot bear on a forecast.
 import contextlib
 import dataclasses
 import logging
+import re
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -69,7 +70,9 @@ def read_sets(run: Run, events: Any, by: str | None, empty: str) -> tuple[list[s
     sets = [run.joined(thin(rng, points, kept_size(len(points), keep))) for points in found.sets]
     values = np.empty((len(sets), 0)) if found.settings is None else found.settings
     labels = [str(label).replace(JOINT, ", ") for label in found.labels]
-    return labels, sets, _as_in_training(run.covariates.columns, found.covariates, values)
+    values = _as_in_training(run.covariates.columns, found.covariates, values)
+    order = np.argsort([re.sub(r"\d+", lambda digits: digits[0].zfill(20), label) for label in labels])  # 2 before 10
+    return [labels[at] for at in order], [sets[at] for at in order], values[order]
 
 
 def read_earlier(run: Run, events: Any, empty: str = "") -> GivenTimeline:

@@ -57,6 +57,7 @@ def test_offsets_that_change_need_a_zone(workdir):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_pycsep_finds_each_event_in_the_week_after_the_start(workdir, efdm, tmp_path):
     csep = pytest.importorskip("csep")
     events(["+09:00"]).to_csv(data := tmp_path / "events.csv", index=False)

@@ -85,6 +85,7 @@ def test_cost_is_linear_in_the_slots():
 
 
 @pytest.mark.parametrize("sharp", [pytest.param(False, marks=pytest.mark.slow), True])
+@pytest.mark.slow
 def test_sizes_come_out_of_the_diffusion_of_existence(rng, sharp):
     """Before any training the denoiser of u is the reference's, which knows the law of sizes."""
     small = rng.random(3000) < 0.3

@@ -167,6 +167,7 @@ def test_the_pretrained_model_makes_stable_molecules():
     assert chemistry(molecules, model.types, set())["molecule_stability"] > 0.85
 
 
+@pytest.mark.slow
 def test_the_pretrained_model_is_where_training_on_other_molecules_starts():
     elements = ("O", "C", "H")  # fewer than it knows, in another order
     atoms = typed_sets([as_rows(smiles, elements) for smiles in ("CCO", "CC=O", "COC", "CCC") * 5])

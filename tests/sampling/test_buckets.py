@@ -39,6 +39,7 @@ def test_training_in_buckets_equals_training_padded(padded, tmp_path, monkeypatc
     assert np.ptp(validation_losses(tmp_path)) > 0.01
 
 
+@pytest.mark.slow
 def test_sampling_in_buckets_equals_the_pure_sampler(padded):
     model = padded[0]
     fast, pure = model.sample(KEY, 40), jax.jit(jax.vmap(lambda i: model.sampler()(jax.random.fold_in(KEY, i))))

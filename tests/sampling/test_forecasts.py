@@ -61,6 +61,7 @@ def model(workdir):
 
 @settings(max_examples=8)
 @given(day=st.integers(20, 600) | st.integers(642, DAYS - 1), horizon=st.integers(1, 2))
+@pytest.mark.slow
 def test_later_rows_have_no_bearing(model, day, horizon):
     earlier = EVENTS[EVENTS.time < date(day)]
     whole, cut = (model.forecast(KEY, rows, 4, start=date(day), horizon=horizon) for rows in (EVENTS, earlier))

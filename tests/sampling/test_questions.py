@@ -267,6 +267,7 @@ def test_another_window_is_another_run(model, workdir):
 
 
 @pytest.mark.parametrize("config", ["events:fddm", "events:idm"])
+@pytest.mark.slow
 def test_arrays_take_marks_or_covariates_alone(config, rng):
     sets = [rng.random((size, 1)) for size in [2, 9] * 30]
     extras = {"marks": {"tag": [["a"] * len(one) for one in sets]}}

@@ -167,14 +167,15 @@ def test_a_shapefile_says_that_it_cuts_a_name(tmp_path, caplog):
 
 @pytest.mark.parametrize(("points_in", "window_in"), [(4326, 27700), (27700, 4326), (27700, 27700)])
 @pytest.mark.parametrize("suffix", ["shp.zip", "gpkg", "fgb", "geojson", "parquet", "frame"])
-def test_a_window_is_moved_to_the_system_of_the_points(tmp_path, suffix, points_in, window_in):
+def test_a_window_is_moved_to_the_system_of_the_points(tmp_path, suffix, points_in, window_in, caplog):
+    caplog.set_level("INFO")
     geoframe(points_in).to_file(tmp_path / "a.gpkg")
     window = geopandas.GeoDataFrame(geometry=[shapely.box(-4, 55, -2, 57)], crs=4326).to_crs(window_in)
     if suffix != "frame":
         WRITERS[suffix](window, window := tmp_path / f"area.{suffix}")
     clean(found := read_events([str(tmp_path / "a.gpkg")], ReadOptions(set="t")), (), window)
     assert found.dropped == {"outside the window": 1}
-    assert ("was transformed" in str(found.notes)) == (points_in != window_in)
+    assert ("was transformed" in caplog.text) == (points_in != window_in)
 
 
 def test_layers_are_chosen_as_sheets_are(tmp_path):

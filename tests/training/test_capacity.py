@@ -32,6 +32,7 @@ def model(setup):
     return setup.model(setup.init(KEY))
 
 
+@pytest.mark.slow
 def test_the_fixed_course_of_an_accelerator_takes_the_steps_of_a_cpu(setup, monkeypatch):
     run, batches = setup._run, batches_of(setup._run, setup._dataset)
     monkeypatch.setattr(run, "buckets", (8, run.summary.slots))

@@ -119,6 +119,7 @@ def test_cudnn_is_never_given_more_sequences_than_it_can_take():
 @pytest.mark.skipif(ON_GPU and not precision.on_recent_gpu(), reason="cuDNN's attention needs Ampere or later.")
 @pytest.mark.parametrize("slots", [7, 8])
 @pytest.mark.parametrize("config", TRANSFORMERS)
+@pytest.mark.slow
 def test_transformers_train_and_sample_with_cudnn_on_an_even_length(config, slots):
     step, sampler = programs(config, slots, SMALL)
     assert "fmhaSoftmax" in sampler
@@ -126,6 +127,7 @@ def test_transformers_train_and_sample_with_cudnn_on_an_even_length(config, slot
 
 
 @pytest.mark.skipif(ON_GPU and not precision.on_recent_gpu(), reason="cuDNN's attention needs Ampere or later.")
+@pytest.mark.slow
 def test_the_point_transformer_fuses_its_plain_heads():
     step, sampler = programs("events:xlarge", 131, {"points.width": 64, "points.depth": 2})
     assert ("fmhaSoftmaxBackward" in step, "fmhaSoftmax" in sampler) == (True, True)
