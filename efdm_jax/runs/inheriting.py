@@ -48,6 +48,8 @@ def inherited(config: ConfigDict, network: Network | None) -> tuple[ConfigDict, 
 
 def like_knots(knots: np.ndarray, earlier: np.ndarray) -> np.ndarray:
     """As many as the earlier run's weights are for."""
+    if len(knots) == len(earlier):
+        return knots
     ranks = np.linspace(0, len(knots) - 2, len(earlier) - 1)
     return np.append(np.interp(ranks, np.arange(len(knots)), knots) + np.linspace(0, 1e-2, len(ranks)), knots[-1])
 
