@@ -34,7 +34,7 @@ def padded(tmp_path_factory):
 def test_training_in_buckets_equals_training_padded(padded, tmp_path, monkeypatch):
     monkeypatch.setattr(session, "_COMPILE_SECONDS", 0.0)
     fit(tmp_path)
-    assert [RunDirectory(one).read_run().buckets for one in (padded[1], tmp_path)] == [(300,), (8, 300)]
+    assert [RunDirectory(one).read_run().buckets for one in (padded[1], tmp_path)] == [(320,), (40, 304, 320)]
     np.testing.assert_allclose(validation_losses(tmp_path), validation_losses(padded[1]), rtol=1e-3)
     assert np.ptp(validation_losses(tmp_path)) > 0.01
 
