@@ -90,7 +90,8 @@ class Efdm:
             weight = jnp.where(jnp.abs(evidence) < SURE, jax.nn.sigmoid(log_odds), weight)
         if self.known:
             summary = summary._replace(context=jnp.append(summary.context, known_features(summary.reference, known)))
-        inputs = weighted_input(summary, located, weight, weight.sum(), weight @ (1 - weight))
+        variance = weight @ (1 - weight)
+        inputs = weighted_input(summary, located, weight, weight.sum(), variance, 1 / (1 + variance))
         flags = weight * (0 if known is None else known.mask)
         return inputs._replace(known=flags if self.known else None, log_odds=log_odds if self.doubt else None)
 

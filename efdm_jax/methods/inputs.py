@@ -67,8 +67,13 @@ def reference_log_odds(summary: DataSummary, located: Located, evidence: Array, 
 
 
 @exact()
-def weighted_input(summary: DataSummary, located: Located, weight: Array, size: Array, doubt: Array) -> NetworkInput:
-    """The input for slots that count by `weight`, in a set that is expected to end with `size` points, give or take."""
+def weighted_input(
+    summary: DataSummary, located: Located, weight: Array, size: Array, doubt: Array, trust: Array | float = 1.0
+) -> NetworkInput:
+    """The input for slots that count by `weight`, in a set that is expected to end with `size` points, give or take.
+
+    What is learned of a size counts by `trust`. Or else sets of a size that is in doubt blur the shape that it brings.
+    """
     x, log_snr = located.x, located.log_snr
     alpha, sigma = scales(log_snr)
     # Many slots together show a set's centre long before any one of them shows its own place.
@@ -79,12 +84,13 @@ def weighted_input(summary: DataSummary, located: Located, weight: Array, size: 
     mean_size = summary.reference.mean_fill * summary.slots
     sizes = jnp.stack([4 * size / summary.slots - 2, jnp.log((size + 1) / (mean_size + 1))])
     angles = jnp.concatenate([log_snr * jnp.array([0.25, 0.5]), 2 * sizes, 4 * sizes])
+    shares = jnp.where(np.arange(len(angles)) < 2, 1.0, trust)
     context = [
         jnp.stack([log_snr / 8, alpha, clarity, doubt / (size + 1)]),
         sizes,
-        size_hats(size, summary.size_knots),
-        jnp.sin(angles),
-        jnp.cos(angles),
+        trust * size_hats(size, summary.size_knots),
+        jnp.sin(angles) * shares,
+        jnp.cos(angles) * shares,
         centre,
         _spread(x, weight, alpha, sigma, located.clean),
         summary.context,
