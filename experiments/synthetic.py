@@ -1,4 +1,4 @@
-"""The paper's synthetic data after two minutes, with six sampling seeds.
+"""The paper's synthetic data after 4,000 steps, with two sampling seeds.
 
 python -m experiments.synthetic
 """
@@ -16,7 +16,7 @@ CASES = {
 
 def main(_: list[str]) -> None:
     for case in chosen(CASES):
-        run_case("synthetic", case, CASES[case], num=2000, seeds=6)
+        run_case("synthetic", case, [*CASES[case], "--steps=4000"], num=2000, seeds=2)
 
 
 if __name__ == "__main__":
