@@ -41,6 +41,7 @@ log = logging.getLogger(__name__)
 
 
 _SECONDS_PER_SLOT, _COMPILE_SECONDS, _LONG_RUN_SECONDS = 1e-6, 8.0, 200.0  # roughly, on a laptop
+_MOST_SLOWDOWN = 2.0
 
 Planner = Callable[[ConfigDict, Collection, Dataset, Network | None], Run]
 
@@ -108,8 +109,7 @@ def _train(
     with stage("Compiling the training step"):
         first = stepper = stepper_of(run, batches)
         if plan.fresh and not options.replay and jax.process_count() == 1:
-            few = _buckets(run, batches, most_buckets(run.config, began))
-            run.first_buckets = () if few == run.buckets else few
+            run.first_buckets = _first_buckets(run, batches, most_buckets(run.config, began))
         if plan.fresh and run.first_buckets:
             first = stepper_of(dataclasses.replace(run, buckets=run.first_buckets), batches)
         trainer = Trainer(first, options, run.config.seed, store, began, start, callback, run.history is not None)
@@ -162,6 +162,18 @@ def _buckets(run: Run, batches: Batches, most: float = np.inf) -> tuple[int, ...
         law = np.bincount(batches.largest, minlength=len(law)) / options.batch_size
     worth = functools.partial(_worth_compiling, options)
     return run.choose_buckets(law, worth, options.batch_size / jax.device_count(), most)
+
+
+def _first_buckets(run: Run, batches: Batches, affordable: float) -> tuple[int, ...]:
+    """Fewer to begin with, if there is no time to compile all; but not so few that training would crawl."""
+
+    def work(buckets: tuple[int, ...]) -> float:
+        below = np.cumsum(batches.size_law).take(buckets, mode="clip")
+        return np.diff(below, prepend=0) @ run.cost(np.array(buckets))
+
+    counts = range(int(min(affordable, len(run.buckets))), len(run.buckets))
+    choices = (_buckets(run, batches, count) for count in counts)
+    return next((few for few in choices if work(few) <= _MOST_SLOWDOWN * work(run.buckets)), ())
 
 
 def _worth_compiling(options: ConfigDict, cost: float, lower_cost: float) -> bool:

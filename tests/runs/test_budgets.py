@@ -81,7 +81,18 @@ def test_a_covariate_of_100_labels_takes_little_memory(rng, monkeypatch):
         tracemalloc.stop()
 
 
+@pytest.mark.parametrize(("large", "first"), [(400, 0), (30, 1)])
+def test_a_hurried_run_does_not_begin_with_buckets_in_which_it_would_crawl(rng, monkeypatch, large, first):
+    monkeypatch.setattr(session, "_worth_compiling", lambda *_: True)
+    sets = [rng.normal(size=(size, 2)) for size in [20] * 80 + [large] * 12]
+    setup = efdm_jax.prepare(sets, config="events:idm", overrides={"reference.components": 1})
+    run, batches = setup._run, session.batches_of(setup._run, setup._dataset)
+    session.stepper_of(run, batches)
+    assert (len(run.buckets), len(session._first_buckets(run, batches, 1))) == (2, first)
+
+
 def test_a_hurried_run_changes_over_to_all_its_buckets_and_is_replayed_exactly(rng, tmp_path, monkeypatch):
+    monkeypatch.setattr(session, "_MOST_SLOWDOWN", np.inf)
     monkeypatch.setattr(session, "most_buckets", lambda *_: 1)
     monkeypatch.setattr(session, "_worth_compiling", lambda *_: True)
     used, steps, change_over = [], Stepper.steps, Trainer.change_over
