@@ -1,6 +1,5 @@
 """Typed existence, apart from chemistry."""
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -81,14 +81,15 @@ def test_a_covariate_of_100_labels_takes_little_memory(rng, monkeypatch):
         tracemalloc.stop()
 
 
-@pytest.mark.parametrize(("large", "first"), [(400, 0), (30, 1)])
-def test_a_hurried_run_does_not_begin_with_buckets_in_which_it_would_crawl(rng, monkeypatch, large, first):
+def test_a_hurried_run_does_not_begin_with_buckets_in_which_it_would_crawl(rng, monkeypatch):
     monkeypatch.setattr(session, "_worth_compiling", lambda *_: True)
-    sets = [rng.normal(size=(size, 2)) for size in [20] * 80 + [large] * 12]
+    sets = [rng.normal(size=(size, 2)) for size in [40] * 80 + [400] * 12]
     setup = efdm_jax.prepare(sets, config="events:idm", overrides={"reference.components": 1})
     run, batches = setup._run, session.batches_of(setup._run, setup._dataset)
     session.stepper_of(run, batches)
-    assert (len(run.buckets), len(session._first_buckets(run, batches, 1))) == (2, first)
+    assert (len(run.buckets), session._first_buckets(run, batches, 1)) == (2, ())
+    monkeypatch.setattr(session, "_MOST_SLOWDOWN", 10)
+    assert session._first_buckets(run, batches, 1) == run.buckets[-1:]
 
 
 def test_a_hurried_run_changes_over_to_all_its_buckets_and_is_replayed_exactly(rng, tmp_path, monkeypatch):
