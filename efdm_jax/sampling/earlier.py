@@ -6,8 +6,8 @@ No period is judged by later rows, so those cannot bear on a forecast.
 import contextlib
 import dataclasses
 import logging
-import re
 import os
+import re
 from collections.abc import Sequence
 from typing import Any
 
