@@ -48,8 +48,9 @@ class Attributed:
         return params
 
     def loss(self, params: Params, key: Array, clean: PointSets, time: Array) -> Array:
-        (places_key, marks_key), method = jax.random.split(key), self.given(clean.covariates)
-        loss = method.loss(params["places"], places_key, clean, time)
+        # The places get the key itself, from which training foresees how many slots they need.
+        marks_key, method = jax.random.fold_in(key, 10), self.given(clean.covariates)
+        loss = method.loss(params["places"], key, clean, time)
         if self.marker:
             reference = self.summary.reference
             typical = (

@@ -143,13 +143,13 @@ class Efdm:
             )
         if self.known:
             moments = None if self.summary.clock is None else clean.marks[:, self.summary.clock]
-            known = random_known(jax.random.fold_in(key, 1), points, mask, self.known, moments)
+            known = random_known(jax.random.fold_in(key, 8), points, mask, self.known, moments)
             evidence = jnp.where(known.mask, KNOWN, evidence)
 
         def error(reading: field.Reading, target: State, state: State, log_snr: Array) -> Array:
             aims, free = points, mask & (evidence < KNOWN)
             if self.swaps:
-                aims = matched_points(jax.random.fold_in(key, 2), points, state[:, :-1], free, log_snr, self.swaps)
+                aims = matched_points(jax.random.fold_in(key, 9), points, state[:, :-1], free, log_snr, self.swaps)
             places = masked.velocity_error(reading.points, aims, mask, size, log_snr, self.hidden_signal)
             presence = jnp.sum((evidence == 0) * jax.nn.softplus(jnp.where(mask, -1, 1) * reading.log_odds))
             return (places + self.existence_weight * presence) / (self.balance * size + (1 - self.balance) * typical)
