@@ -15,7 +15,7 @@ from efdm_jax.methods.protocol import SizeFirst
 from efdm_jax.sampling.batches import BatchSampler, typed_key
 from efdm_jax.sampling.completion import Completer
 from efdm_jax.sampling.conditions import Conditions, SetValues, Size, generators
-from efdm_jax.sampling.joint import PARTICLES, STEERED_STEPS, Steered
+from efdm_jax.sampling.joint import PARTICLES, Steered
 from efdm_jax.sampling.marks import draw_marks
 from efdm_jax.sets import SetList, sizes_of
 from efdm_jax.shapes import Array
@@ -55,7 +55,7 @@ class ConditionalSampler:
         run, key = self._run, typed_key(key)
         conditions, seen = Conditions(run, conditioning.size, conditioning.given), self._seen(conditioning)
         joint, steered = self._order(conditioning, conditions.sizes)
-        steps = self._sampler.checked_steps(STEERED_STEPS if steered and steps is None else steps, num, joint)
+        steps = self._sampler.checked_steps(steered.steps(steps) if steered else steps, num, joint)
         if seen.region is None:
             batches = self._sampler.placed(key, num, steps, conditions, joint, steered)
         else:

@@ -11,7 +11,7 @@ from efdm_jax.errors import EfdmError
 from efdm_jax.sampling.batches import BatchSampler, typed_key
 from efdm_jax.sampling.conditions import generators
 from efdm_jax.sampling.given import GivenSets
-from efdm_jax.sampling.joint import STEERED_STEPS, Edited
+from efdm_jax.sampling.joint import Edited
 from efdm_jax.sampling.marks import draw_marks
 from efdm_jax.sampling.programs import results
 from efdm_jax.sets import SetList, sizes_of
@@ -36,7 +36,7 @@ def edited(
         return
     # The slots that stay closed tell of the old size, so the stronger the edit, the more are open.
     room = room._replace(opening=1.0 if task.reward else room.opening ** (1 - strength**2))
-    steps = sampler.checked_steps(STEERED_STEPS if task.reward and steps is None else steps, 1, True)
+    steps = sampler.checked_steps(task.steps(steps), 1, True)
     draw_rooms = jax.jit(jax.vmap(room.draw))
     with Progress("Editing", "set", len(given.sets)) as bar:
         for first in range(0, len(given.sets), sampler.block_size):

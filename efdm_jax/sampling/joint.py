@@ -15,7 +15,7 @@ from efdm_jax.sampling.units import Units
 from efdm_jax.sets import PointSets
 from efdm_jax.shapes import Array
 
-PARTICLES, STEERED_STEPS = 16, 32
+PARTICLES, _STEERED_STEPS = 16, 32
 
 
 def jointly(run: Run, params: Params, key: Array, steps: int, slots: int, features: Array, room: Array) -> PointSets:
@@ -34,6 +34,9 @@ class Steering:
     @property
     def copies(self) -> int:
         return 2 * self.particles if self.reward else 1
+
+    def steps(self, asked: int | None) -> int | None:
+        return _STEERED_STEPS if self.reward and asked is None else asked
 
     def check(self, run: Run) -> None:
         if not isinstance(self.particles, int) or self.particles < 1:
