@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import jax
+import numpy as np
 from ml_collections import ConfigDict
 
 from efdm_jax.data.cleaning import clean
-from efdm_jax.data.collection import Collection
+from efdm_jax.data.collection import SPLITS, Collection
 from efdm_jax.data.dataset import Dataset
-from efdm_jax.data.events import read_samples
 from efdm_jax.data.sources import read_source
 from efdm_jax.errors import EfdmError
 from efdm_jax.networks.protocol import Network
@@ -23,7 +23,9 @@ from efdm_jax.runs.run import Run
 from efdm_jax.runs.storage import Trained
 from efdm_jax.sampling.batches import BatchSampler
 from efdm_jax.sampling.conditional import ConditionalSampler, Conditioning
-from efdm_jax.sets import SetList
+from efdm_jax.sampling.earlier import read_sample_file
+from efdm_jax.sampling.given import rows_of
+from efdm_jax.sets import PointSets, SetList, typed_rows
 from efdm_jax.tables.attributes import TYPE, Column
 from efdm_jax.tables.samples import Generated, check_output, write_generated
 
@@ -55,7 +57,17 @@ class Scoring(NamedTuple):
         num, seeds = options.num if num is None else num, options.seeds if seeds is None else seeds
         if not isinstance(seeds, int) or seeds < 1:
             raise EfdmError(f"The number of seeds must be a whole number, 1 or more, but is {seeds!r}.")
+        if samples is not None and not isinstance(samples, Path):
+            samples = _checked(trained.run, samples)
         return cls(trained, trained.dataset, sampler, samples, num, seeds, cache)
+
+
+def _checked(run: Run, samples: Any) -> SetList:
+    samples = samples if isinstance(samples, PointSets) else list(samples)
+    rows, typed = typed_rows(samples), isinstance(samples, PointSets) and samples.types is not None
+    if rows[0].shape[1] != len(run.coords) + typed or not np.isfinite(np.concatenate(rows)).all():
+        raise EfdmError(f"Each point of the samples needs finite values of {', '.join(run.coords)}.")
+    return rows_of(run, samples) if run.marks.columns or not run.types else rows
 
 
 class Scores(NamedTuple):
@@ -119,14 +131,22 @@ class Events:
     def score(self, scoring: Scoring) -> Scores:
         from efdm_jax.evaluation.backtest import backtest
         from efdm_jax.evaluation.checks import all_checks
+        from efdm_jax.evaluation.copies import are_own
         from efdm_jax.evaluation.unusual import held_out_likelihood
 
         run, samples = scoring.trained.run, scoring.samples
         if samples is None:
-            draws = [scoring.sampler.sets(jax.random.key(seed), scoring.num) for seed in range(scoring.seeds)]
+            keys, generator = map(jax.random.key, range(scoring.seeds)), ConditionalSampler(scoring.sampler)
+            draws = [Generated.joined(generator.generate(key, scoring.num, None, Conditioning())).sets for key in keys]
         else:
-            draws = [list(map(run.joined, read_samples(samples, run.coords) if isinstance(samples, Path) else samples))]
-        draws = list(map(run.places, draws))
+            draws = [read_sample_file(run, samples) if isinstance(samples, Path) else samples]
+        draws = [list(map(run.joined, sets)) for sets in draws]
+        train, *held_out = (getattr(scoring.dataset, split) for split in SPLITS)
+        if samples is not None and are_own(draws[0], train, held_out[0] + held_out[1]):
+            raise EfdmError(
+                "These are real sets that this run has seen, and each check would compare them with themselves. Give "
+                "others. The noise floor in any report shows what real sets score."
+            )
         forecasts = backtest(scoring.sampler, scoring.dataset, scoring.num) if run.history and samples is None else None
         verdict = (metrics := all_checks(run, scoring.dataset, draws, forecasts))["verdict"]
         lines = ["  {title}: {grade}. {detail}".format(**finding) for finding in verdict["findings"]]
@@ -140,9 +160,8 @@ class Events:
     def page(self, name: str, scoring: Scoring, scores: Scores) -> str:
         from efdm_jax.report.page import render_report
 
-        train, test = (scoring.trained.run.places(scoring.dataset.thinned(split)) for split in ("train", "test"))
-        drawn = scoring.samples is None
-        return render_report(name, scoring.trained, scoring.sampler, scores.metrics, scores.sets, train, test, drawn)
+        sides = [scores.sets, *map(scoring.dataset.thinned, ("train", "test"))]
+        return render_report(name, scoring.trained, scoring.sampler, scores.metrics, sides, scoring.samples is None)
 
     def compare(self, folder: Path, experiments: "Experiments", classical: bool) -> str:
         from efdm_jax.evaluation.comparison import compare

@@ -28,7 +28,7 @@ from efdm_jax.sampling.given import GivenSets
 from efdm_jax.sampling.joint import PARTICLES, Edited
 from efdm_jax.sampling.likelihood import DRAWS, check_likelihood, likelihood
 from efdm_jax.sampling.pure import pure_sampler
-from efdm_jax.sets import PointSets, SetList, typed_rows
+from efdm_jax.sets import PointSets
 from efdm_jax.tables.attributes import Column, as_vectors
 from efdm_jax.tables.files import local_path, write_text
 from efdm_jax.tables.formats.frames import as_frame
@@ -98,7 +98,8 @@ class Model:
             fragment: Points that start each such set, where they are: a file, or their symbols and (n, 3) positions.
             existence: "first" draws the size first, which is fastest. "joint" diffuses it with the places.
             reward: A JAX function from points (slots, dim) in the data's units and their presence (slots,), in [0, 1],
-                to one number. Sets then follow the model's law times exp(reward), given their covariates.
+                to one number. Sets then follow the model's law times exp(reward), given their covariates. An argument
+                `marks` gets those by name: numbers (slots,), and for a label the chances (slots, labels).
             particles: For a reward. More follow it more exactly, and take longer.
         """
         conditioning = Conditioning(
@@ -137,7 +138,7 @@ class Model:
         given: Mapping[str, Any] | None = None,
         draws: int = DRAWS,
     ) -> np.ndarray:
-        """For each set, an estimate of the log Janossy density of its places, in the data's units. It errs low.
+        """For each set, an estimate of the log Janossy density, with any marks, in the data's units. It errs low.
 
         Args:
             given: As for `edit`.
@@ -145,7 +146,7 @@ class Model:
         """
         check_likelihood(run := self._trained.run, "log_prob")
         rows, covariates = GivenSets.of(run, sets, given)
-        places, features = list(map(run.joined, run.places(rows))), run.covariates.features(covariates)
+        places, features = list(map(run.joined, rows)), run.covariates.features(covariates)
         return likelihood(self._sampler, _checked(key), places, features, draws).total
 
     def denoiser(self, *, given: Mapping[str, Any] | None = None, origin: ArrayLike | None = None) -> Denoiser:
@@ -268,14 +269,7 @@ class Model:
         if report is not None:
             read = [samples] if isinstance(samples, str | os.PathLike) else []
             check_outputs([local_path(report)], read, [(self._trained.run, None)], but=["report.html"])
-        given: Path | SetList | None = None
-        if isinstance(samples, str | os.PathLike):
-            given = Path(samples).expanduser()
-        elif samples is not None:
-            given = typed_rows(samples)
-            typed = isinstance(samples, PointSets) and samples.types is not None
-            if given[0].shape[1] != len(self.coords) + typed or not np.isfinite(np.concatenate(given)).all():
-                raise EfdmError(f"Each point of the samples needs finite values of {', '.join(self.coords)}.")
+        given = Path(samples).expanduser() if isinstance(samples, str | os.PathLike) else samples
         domain = DOMAINS.find(self._trained.run.config.domain)
         scoring = Scoring.of(self._sampler, self._trained, given, num, seeds, None)
         scores = domain.score(scoring)

@@ -24,6 +24,10 @@ _OF_A_POINT = [
     ("local order", "lopsidedness of a point's neighbourhood"),
     ("stray points", "distance to the points of other real sets"),
 ]
+_GAP_RANKS, _LAGS, _RUNS = (2, 10, 25, 50, 75, 90, 100), (1, 2, 4), (1, 4, 16)
+_OF_A_LINE = [f"the gap that {rank}% are within" for rank in _GAP_RANKS]
+_OF_A_LINE += [f"the rank correlation of gaps {lag} apart" for lag in _LAGS]
+_OF_A_LINE += [f"the variation of the length of {run} gap(s) in a row" for run in _RUNS]
 _OF_AN_AXIS = [("position", "centre"), ("shape", "spread"), ("shape", "skew"), ("shape", "kurtosis")]
 _OF_AN_AXIS += [("outline", "lowest point"), ("outline", "highest point")]
 
@@ -54,6 +58,7 @@ class Features:
             *(Feature("distances", f"the distance that {rank}% of the pairs are within") for rank in _PAIR_RANKS),
             *(Feature("position", f"the share of points in region {at + 1}") for at in range(self._regions.n)),
             *(Feature(family, f"{summary} of the {name}") for summary in _SUMMARIES for family, name in _OF_A_POINT),
+            *(Feature("gaps", name) for name in _OF_A_LINE * (len(axes) == 1)),
         ]
 
     def __call__(self, sets: SetList) -> np.ndarray:
@@ -65,7 +70,8 @@ class Features:
                 shares = np.bincount(self._regions.query(points)[1], minlength=self._regions.n) / len(points)
                 pairs = np.sort(pdist(points[:_MOST_PAIRED])) if len(points) > 1 else np.zeros(1)
                 pairs = pairs[np.array(_PAIR_RANKS) * len(pairs) // 100]
-                row[:] = np.concatenate([[len(points)], _moments(points), pairs, shares, self._local(points).ravel()])
+                parts = [[len(points)], _moments(points), pairs, shares, self._local(points).ravel()]
+                row[:] = np.concatenate([*parts, gap_features(points[:, 0]) if self._map.m == 1 else []])
         return table
 
     def _local(self, points: np.ndarray) -> np.ndarray:
@@ -87,6 +93,18 @@ class Features:
         )
         ranked = np.sort(table, axis=0)[np.rint(_RANKS * (len(table) - 1)).astype(int)]
         return np.vstack([table.mean(axis=0), table.std(axis=0), ranked])
+
+
+def gap_features(times: np.ndarray) -> np.ndarray:
+    """Of points on a line: their gaps, in units of the mean one, and the order of those."""
+    times = np.sort(times)
+    if len(gaps := np.diff(times)) < 2:
+        return np.zeros(len(_OF_A_LINE))
+    ranks = gaps.argsort().argsort() - (len(gaps) - 1) / 2
+    order = [ranks[lag:] @ ranks[:-lag] / (ranks @ ranks) for lag in _LAGS]
+    runs = (times[run:] - times[:-run] if run < len(times) else np.zeros(1) for run in _RUNS)
+    sizes = np.log(np.percentile(gaps, _GAP_RANKS) / (gaps.mean() + _TINY) + 1e-6)
+    return np.concatenate([sizes, order, [one.std() / (one.mean() + _TINY) for one in runs]])
 
 
 def _axis_pairs(dim: int) -> list[tuple[int, int]]:

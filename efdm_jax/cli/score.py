@@ -64,5 +64,7 @@ def main(values: flags.FlagValues, settings: list[str]) -> None:
     if page:
         from efdm_jax.report.unusual import render_unusual
 
-        write_text(page, render_unusual(folder.resolve().name, sets, labels, scored.total, unusual, run.coords))
+        write_text(
+            page, render_unusual(folder.resolve().name, run.places(sets), labels, scored.total, unusual, run.coords)
+        )
     print(f"Wrote the scores of {len(sets):,} sets to {out}. The most unusual is {labels[unusual.surprise.argmax()]}.")

@@ -8,7 +8,7 @@ from ml_collections import ConfigDict
 
 from efdm_jax.errors import EfdmError, unknown
 
-NAMES = ("synthetic", "events", "trips", "molecules", "qm9")
+NAMES = ("synthetic", "bent", "events", "trips", "molecules", "qm9")
 
 
 def find_config(spec: str) -> ConfigDict:

@@ -9,8 +9,6 @@ from efdm_jax.configs.base import base_config, parse_options
 from efdm_jax.configs.recipes import SIZES
 from efdm_jax.errors import EfdmError
 
-_PAPER_DEPTHS = {"efdm": 24, "fddm": 10}  # it ran TDDM only as a graph network
-
 
 def get_config(options: str = "") -> ConfigDict:
     config = base_config(options)
@@ -81,13 +79,19 @@ def _skeleton_recipe(config: ConfigDict, method: str) -> None:
 
 
 def _all_atom_recipe(config: ConfigDict, method: str, paper: bool) -> None:
-    """Every atom has a slot. The transformer knows nothing of rotations, so it sees each molecule at a new angle."""
-    config.data.update({"reach": 0.0, "rotate": True})
+    """Every atom has a slot. A transformer knows nothing of rotations, so it sees each molecule at a new angle."""
+    config.data.update({"reach": 0.0, "rotate": method != "efdm"})
+    if method == "efdm":
+        config.method = ConfigDict({"name": method, "recipe": "typed_paper", "type_logit": 1.0, "corrector": 0.3})
+        sizes = {"width": 256, "hidden": 256, "depth": 4, "heads": 8, "layers": 9}
+        config.network = ConfigDict({"name": "egnn", **sizes, "dtype": "auto", "remat": False})
+        config.sample.steps = 995
+        return
     config.method.type_scale = 2.0
     if method.startswith("tddm"):
         config.method.centred_axes = 3
     if paper:
-        config.network.depth = _PAPER_DEPTHS.get(method, 10)
+        config.network.depth = 10
     else:
         config.network.update({"width": 96, "hidden": 192, "depth": 4})
         config.train.update({"optimizer": "adam", "learning_rate": 2e-3, "batch_size": 32, "validation_sets": 512})

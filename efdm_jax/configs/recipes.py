@@ -23,9 +23,10 @@ SIZES = {
 }
 POINTS = {"size": "auto", "width": 0, "depth": 0, "heads": 0, "blobs": False}
 POINTS |= {"dtype": "auto", "remat": False}
+MARKS = {"width": 48, "depth": 2, "groups": 8, "scale": 1.0, "time_scale": 1.0}
 # The defaults that give way to the point transformer's own.
 CHOOSABLE = {"train.batch_size": 16, "train.optimizer": "adam", "train.learning_rate": 4e-3}
-CHOOSABLE |= {"points.blobs": False, "method.swaps": 0}
+CHOOSABLE |= {"points.blobs": False, "method.swaps": 0, "marks.scale": 1.0, "marks.time_scale": 1.0}
 CHOOSABLE |= {"method.sampler": "angular", "sample.steps": FEW_STEPS, "method.focus": 0.0, "method.focus_width": 0.0}
 DOUBT = 0.25
 
@@ -50,7 +51,7 @@ def default_recipe(config: ConfigDict, method: str) -> None:
     config.network = ConfigDict(network)
     config.reference = ConfigDict({"components": 128, "detail": True})
     if method in ("efdm", "fddm", "idm"):
-        config.marks = ConfigDict({"width": 32, "depth": 2, "sampler": "angular", "steps": FEW_STEPS})
+        config.marks = ConfigDict(MARKS | ({"groups": 0} if method == "idm" else {}))
     if method in ("efdm", "fddm"):
         config.method.update({"focus": 0.0, "focus_width": 0.0, "known": 0.15, "swaps": 0})
     if method != "idm":
@@ -82,10 +83,10 @@ def paper_recipe(config: ConfigDict, method: str) -> None:
     network |= {"dtype": "auto", "remat": False}
     options: dict[str, Any] = {"timesteps": 1000, "beta_first": 1e-4, "beta_last": 0.02, "sampler": "ancestral_beta"}
     if method == "efdm":
-        options["epsilon"] = 0.003
+        options |= {"epsilon": 0.003, "weighted": True}
+        network["soft_count"] = False
     elif method == "idm":
-        network["name"] = "mlp"
-        del network["heads"]
+        network["heads"] = 0
     elif method in _MARGINS:
         options = {"margin": _MARGINS[method], "drawn_start": False}
         network["name"] = "transformer_jump"

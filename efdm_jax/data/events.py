@@ -199,8 +199,12 @@ def _describe_sets(
 
 
 def read_samples(path: Path, coords: Sequence[str]) -> SetList:
-    found = read_events([str(path)], ReadOptions(coords, "set", screened=False))
+    return read_sample_rows(path, coords).sets
+
+
+def read_sample_rows(path: Path, coords: Sequence[str], marks: Sequence[str] = ()) -> Collection:
+    found = read_events([str(path)], ReadOptions(coords, "set", marks=marks, screened=False))
     if found.dropped:
         reasons = ", ".join(f"{reason}: {count:,}" for reason, count in found.dropped.items())
         raise EfdmError(f"{path} has rows that cannot be scored ({reasons}). Mend or remove them.")
-    return found.sets
+    return found

@@ -1,6 +1,7 @@
 """The sources of data that a config can name."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,17 +10,18 @@ from numpy.typing import ArrayLike
 from efdm_jax.data.collection import Collection, from_sets
 from efdm_jax.data.events import ReadOptions, read_events
 from efdm_jax.data.in_memory import from_arrays
-from efdm_jax.data.synthetic import synthetic_sets
+from efdm_jax.data.synthetic import bent_sets, synthetic_sets
 from efdm_jax.errors import EfdmError
 from efdm_jax.registry import Registry
+from efdm_jax.sets import SetList
 from efdm_jax.tables.table import find_files
 
 
-def _synthetic(options: Any) -> Collection:
+def _synthetic(process: Callable[[np.random.Generator, int], SetList], options: Any) -> Collection:
     for name in ("marks", "covariates", "with_time", "split", "test_from"):
         if options.get(name):
             raise EfdmError(f"The synthetic data has only coordinates. Leave out --{name}, or give --data.")
-    return from_sets(synthetic_sets(np.random.default_rng(options.seed), options.sets))
+    return from_sets(process(np.random.default_rng(options.seed), options.sets))
 
 
 def _events(options: Any) -> Collection:
@@ -41,7 +43,13 @@ def _trips(options: Any) -> Collection:
 
 # A source is given the `data` section of a config. It may return plain (n, dim) arrays.
 SOURCES: Registry[Callable[[Any], Collection | Iterable[ArrayLike]]] = Registry(
-    "data source", {"synthetic": _synthetic, "events": _events, "trips": _trips}
+    "data source",
+    {
+        "synthetic": partial(_synthetic, synthetic_sets),
+        "bent": partial(_synthetic, bent_sets),
+        "events": _events,
+        "trips": _trips,
+    },
 )
 
 

@@ -1,4 +1,4 @@
-"""The paper's synthetic process (its appendix A.1): the size of a set picks one of four shapes."""
+"""The authors' synthetic processes: that of appendix A.1, whose size picks one of four shapes; and Bent."""
 
 import numpy as np
 
@@ -19,6 +19,16 @@ def synthetic_set(rng: np.random.Generator, size: int) -> np.ndarray:
     if regime > 0:
         points += rng.normal(0.0, 0.55 * (80 / size) ** 0.15, points.shape)
     return points + rng.normal(0.0, 0.3, 2)
+
+
+def bent_sets(rng: np.random.Generator, count: int) -> SetList:
+    """Two clusters on a parabola. The further apart they are, the more points the set tends to have."""
+    sets = []
+    for a, b in rng.random((count, 2)):
+        x, y = rng.normal(0.0, 0.2, (2, round(30 + 40 * (a + b))))
+        x += rng.choice([-0.5, 0.5], len(x)) * (0.5 + 1.5 * a)
+        sets.append(np.column_stack([x, y + x**2]))
+    return sets
 
 
 def _gaussian(rng: np.random.Generator, size: int, mean: list[float], covariance: list[list[float]]) -> np.ndarray:

@@ -11,6 +11,7 @@ from efdm_jax.shapes import Array, Bool, Float
 FAR = 1e3  # standardised: the place of a side that is open
 BOX_CHANCES = 5
 _LOGISTIC = 1.7  # a logistic law with this rate is close to the standard normal
+_UNKNOWN_MARK = 0.3
 _OPENING = 1e-6  # the share of a point's chance that a region leaves it
 
 
@@ -26,6 +27,7 @@ class Known(NamedTuple):
     points: Float[Array, "slots dim"]
     mask: Bool[Array, " slots"]
     region: Region
+    marks: Any = None  # (slots, marks), NaN where one is not known
 
 
 def random_boxes(chance: Float[Any, "BOX_CHANCES *boxes dim"]) -> tuple[Any, Any]:
@@ -46,12 +48,13 @@ def in_boxes(low: Any, high: Any, points: Float[Any, "slots dim"]) -> Bool[Any, 
     return inside
 
 
-def random_known(key: Array, points: Array, mask: Array, share: float, moments: Array | None) -> Known:
+def random_known(key: Array, points: Array, mask: Array, share: float, marks: Any, clock: int | None) -> Known:
     """For a `share` of the keys, the points in some region, or before some time.
 
-    `moments` are the normal scores of the times. Points with none get random ones, so that a random part is known.
+    Points with no time among their `marks` get random ones, so that a random part is known. A mark may stay unknown.
     """
-    chance = jax.random.uniform(key, (BOX_CHANCES + 3 + len(points), 1, points.shape[1]))
+    count, moments = 0 if marks is None else marks.shape[1], None if clock is None else marks[:, clock]
+    chance = jax.random.uniform(key, (BOX_CHANCES + 3 + count + len(points), 1, points.shape[1]))
     (low, high), (some, kind, until) = random_boxes(chance[:BOX_CHANCES]), chance[BOX_CHANCES:][:3, 0, 0]
     kind = 3 * kind if moments is None else kind
     until = jnp.where(some < share, jnp.where(kind < 0.5, until, 1.0), 0.0)
@@ -59,7 +62,9 @@ def random_known(key: Array, points: Array, mask: Array, share: float, moments: 
     mask &= chance[-len(points) :, 0, 0] < until if moments is None else moments < jax.scipy.special.ndtri(until)
     # A reduction, or XLA's CPU code would draw the box anew for each slot at each use.
     inside = (mask & (until > 0) & (points.T >= low.T) & (points.T <= high.T)).all(axis=0)
-    return Known(points, inside, Region(low, high, until))
+    if marks is not None:
+        marks = jnp.where(chance[BOX_CHANCES + 3 :][:count, 0, 0] < _UNKNOWN_MARK, jnp.nan, marks)
+    return Known(points, inside, Region(low, high, until), marks)
 
 
 def left_open(region: Region, x: Float[Array, "dim slots"], deviation: Any) -> tuple[Array, Array]:

@@ -80,9 +80,10 @@ def model_forecasts(
     sampler: BatchSampler, dataset: Dataset, periods: Any, num: int, marks: bool = False
 ) -> Iterator[SetList]:
     assert dataset.timeline is not None
-    forecasts = Forecaster(sampler, jax.random.key(0))(dataset.timeline, periods.tolist(), num, marks=marks)
+    forecasts = Forecaster(sampler, jax.random.key(0))(dataset.timeline, periods.tolist(), num)
     for _, parts in itertools.groupby(forecasts, key=lambda one: one.period):
-        yield [points for part in parts for points in part.sets]
+        sets = [points for part in parts for points in part.sets]
+        yield sets if marks else sampler.run.places(sets)
 
 
 def backtest(sampler: BatchSampler, dataset: Dataset, num: int) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from efdm_jax.sets import SetList, sizes_of
 
 COPY_THRESHOLD = 0.7
 _MOST_QUERIES = 200
+_SAME, _MOST = 1e-4, 0.8  # standardised; of the points
 _LOOK_UPS = 4_000_000  # per direction; bounds the time at a few seconds
 
 
@@ -28,6 +29,25 @@ def copy_check(generated: SetList, test: SetList, train: SetList) -> dict[str, A
         result = {"generated": ours, "test": theirs, "ratio": ours / theirs if theirs else None}
         result |= {"generated_sets": len(generated), "test_sets": len(test), "candidates": candidates}
     return result
+
+
+def are_own(sets: SetList, train: SetList, held_out: SetList) -> bool:
+    """Whether most points are in sets that repeat real ones, marks and all, where real sets do not do so by chance."""
+    pooled = np.concatenate(train)
+    given = np.isfinite(np.concatenate(sets)).any(axis=0)
+    centre, scale = np.nanmean(pooled, axis=0), np.nanstd(pooled, axis=0) + 1e-12
+
+    def signatures(side: SetList) -> np.ndarray:
+        scaled = (np.nan_to_num((one - centre) / scale)[:, given] for one in side)
+        return np.array([[len(one), *one.mean(0), *(one.T @ one.sum(1) / len(one))] for one in scaled if len(one)])
+
+    def share(ours: np.ndarray, theirs: np.ndarray) -> float:
+        return np.average(KDTree(theirs).query(ours, p=np.inf)[0] < _SAME, weights=ours[:, 0])
+
+    if not (given.any() and any(map(len, held_out))):
+        return False
+    ours, seen, unseen = map(signatures, (sets, train, held_out))
+    return share(ours, np.vstack([seen, unseen])) > _MOST > 2 * share(unseen, seen)
 
 
 def nearest_chamfer(queries: SetList, train: SetList, candidates: int) -> np.ndarray:

@@ -6,22 +6,26 @@ import numpy as np
 
 from efdm_jax.classifier.features import Feature, Features
 from efdm_jax.classifier.forest import FEWEST_ROWS, Separation, separate
+from efdm_jax.classifier.links import Links
 from efdm_jax.fitting.space import Space, rounding_step
 from efdm_jax.sets import SetList
 
 _MOST_SETS = 1000  # on each side
 _JITTER = 1e-4  # standardised; it hides the last digits of a file or of float32
 _COARSEST_FORMAT = 0.01  # standardised; samples that are rounded more than this are at fault
+_OF_MARKS = 160  # features, at most
 _CLUES, _SUSPECTS, _BINS = 3, 4, 30
 
 
 class TwoSampleTest:
-    """All sets are places in the data's units. The validation sets lay out the map, since neither side has them."""
+    """Sets are in the data's units, with the marks of any `links`. Validation sets, on neither side, are the map."""
 
-    def __init__(self, space: Space, coords: tuple[str, ...], validation: SetList, test: SetList) -> None:
-        self._space, self._coords, self._mapped = space, coords, validation
+    def __init__(
+        self, space: Space, coords: tuple[str, ...], validation: SetList, test: SetList, links: Links | None = None
+    ) -> None:
+        self._space, self._coords, self._mapped, self._links = space, coords, validation, links
         self._test = [test[row] for row in _some(test)]
-        self._real = np.concatenate(validation + test)
+        self._real = np.concatenate(validation + test)[:, : len(coords)]
         self._step = _steps(self._real)
         self._seen: dict[bytes, tuple[Features, np.ndarray]] = {}
 
@@ -31,17 +35,21 @@ class TwoSampleTest:
         sets = [sets[row] for row in rows]
         if min(len(sets), len(self._test)) < FEWEST_ROWS or not any(map(len, self._mapped)):
             return {"auc": None, "low": None, "high": None, "clues": [], "suspects": []}
-        own = _steps(np.concatenate(sets))
+        own = _steps(np.concatenate(sets)[:, : len(self._coords)])
         step = np.maximum(self._step, own * (own <= _COARSEST_FORMAT * self._space.scale))
         if step.tobytes() not in self._seen:
             features = Features(self._alike(self._mapped, step, 0))
             self._seen[step.tobytes()] = features, features(self._alike(self._test, step, 1))
         features, theirs = self._seen[step.tobytes()]
-        ours = features(self._alike(sets, step, 2))
+        ours, names = features(self._alike(sets, step, 2)), features.names(self._coords)
+        if self._links:
+            tables = [self._links.table(side, self._coords, own_scale=False) for side in (sets, self._test)]
+            more = [(table.sums / (table.weights + 1e-12))[:, :_OF_MARKS] for table in tables]
+            ours, theirs, names = np.hstack([ours, more[0]]), np.hstack([theirs, more[1]]), names + tables[0].names
         found = separate(ours, theirs)
         return {
             **{key: getattr(found, key) for key in ("auc", "low", "high")},
-            "clues": _clues(found, features.names(self._coords), ours, theirs),
+            "clues": _clues(found, names, ours, theirs),
             "suspects": rows[np.argsort(-found.suspicion)[:_SUSPECTS]].tolist(),
         }
 
@@ -49,7 +57,8 @@ class TwoSampleTest:
         """Rounded as the other side is, or the classifier would read the file format."""
         rng, grid = np.random.default_rng(seed), np.where(step > 0, step, 1)
         origin = np.where(step == self._step, self._real[0], 0)
-        rounded = (np.where(step > 0, origin + np.rint((one - origin) / grid) * grid, one) for one in sets)
+        places = (one[:, : len(step)] for one in sets)
+        rounded = (np.where(step > 0, origin + np.rint((one - origin) / grid) * grid, one) for one in places)
         return [rng.normal(self._space.standardise(points), _JITTER) for points in rounded]
 
 

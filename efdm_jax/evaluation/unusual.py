@@ -27,7 +27,7 @@ class Unusual(NamedTuple):
 
 
 def _held_out(sampler: BatchSampler, dataset: Dataset, split: str, most: int) -> tuple[SetList, np.ndarray]:
-    sets = sampler.run.places(dataset.thinned(split))
+    sets = dataset.thinned(split)
     count = min(len(sets), most, max(int(_MOST_POINTS / (sizes_of(sets).mean() + 1)), _FEWEST_SETS))
     rows = np.linspace(0, len(sets) - 1, count).astype(int)
     return [sets[row] for row in rows], features_of(sampler.run, dataset, split, rows)

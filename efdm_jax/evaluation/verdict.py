@@ -10,6 +10,7 @@ _FAIR_RATIO, _FAIR_SIZE_SHARE = 2.5, 0.3
 _GOOD_AUC, _FAIR_AUC = 0.6, 0.75
 _FAIR_EXCURSION = 0.2  # beyond the envelope: as a share of L, or in G
 _FEW_TEST_SETS, _FEW_TEST_PERIODS = 40, 20
+_OF_MARKS = {"laws": "The law of each mark", "links": "Links of marks and times"}
 _HEADLINES = {
     "good": "On every check, the generated sets are close to real ones.",
     "fair": "The generated sets resemble real ones, with differences that can be measured.",
@@ -45,6 +46,7 @@ def judge(metrics: dict[str, Any]) -> Verdict:
         _against_floor("Where points fall", metrics, "density_ratio", "The map of all points is"),
         shape,
         *([_spacing(metrics["spacing"])] if "outside" in metrics["spacing"] else []),
+        *(_marks(title, metrics["marks"][kind]) for kind, title in _OF_MARKS.items() if "marks" in metrics),
         _classifier(metrics["classifier"]),
         _copies(metrics["copy_check"]["ratio"]),
     ]
@@ -112,6 +114,16 @@ def _spacing(scores: dict[str, Any]) -> Finding:
         f"{'more' if worst['real_is_higher'] else 'fewer'} neighbours within {radius} {scores['unit']}".rstrip()
     )
     return Finding(title, "fair" if worst["by"] <= _FAIR_EXCURSION else "poor", detail + ".")
+
+
+def _marks(title: str, rows: list[dict[str, Any]]) -> Finding:
+    """The rows come worst first."""
+    if not (wrong := [row for row in rows if row["grade"] != "good"]):
+        return Finding(title, "good", f"All {len(rows)} statistics are near those of the real sets, or within chance.")
+    worst = "; ".join("{name} is {generated:.2f}, for {real:.2f}".format(**row) for row in wrong[:2])
+    return Finding(
+        title, wrong[0]["grade"], f"{len(wrong)} of {len(rows)} statistics are off. In generated sets, {worst}."
+    )
 
 
 def _classifier(scores: dict[str, Any]) -> Finding:

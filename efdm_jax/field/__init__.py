@@ -58,10 +58,10 @@ def velocity_error(reading: Reading, clean: State, state: State, log_snr: Array)
     return present * jnp.sum(error**2, axis=-1) + jax.nn.softplus(jnp.where(present, -1, 1) * reading.log_odds)
 
 
-def noise_error(reading: Reading, clean: State, state: State, log_snr: Array) -> Float[Array, " slots"]:
-    """The paper's |noise - predicted noise|^2. As in its authors' code, the part of x is weighted by sigmoid(u_t)."""
+def noise_error(reading: Reading, clean: State, state: State, log_snr: Array, weighted: bool = True) -> Array:
+    """The paper's |noise - predicted noise|^2. In its authors' code, the part of x is `weighted` by sigmoid(u_t)."""
     squares = jnp.exp(log_snr) * (reading.clean - clean) ** 2
-    return jax.nn.sigmoid(state[:, -1]) * squares[:, :-1].mean(axis=-1) + squares[:, -1]
+    return (jax.nn.sigmoid(state[:, -1]) if weighted else 1.0) * squares[:, :-1].mean(axis=-1) + squares[:, -1]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,6 +79,7 @@ class Process:
     sampler: samplers.Sampler = samplers.stochastic
     steps: int = 64
     bernoulli: bool = False  # whether a slot is kept with the chance sigmoid(u), or else where u > 0
+    spread: float | tuple[float, ...] = 1.0  # of each coordinate, for a reward's guess at where points end up
 
 
 DEFAULT = Process(schedule=partial(logistic_log_snr, low=-10.0, high=11.0, centre=1.0, width=3.0))
@@ -299,7 +300,9 @@ def _solve(
 
     def twisted(state: State, log_snr: Array) -> tuple[Array, State]:
         points, log_odds, clean = read(state, log_snr)
-        return steering.twist(reward, last_key, points, log_odds, log_snr), clean
+        (alpha, sigma), spread = scales(log_snr), jnp.asarray(process.spread)
+        doubt = spread * sigma * jax.lax.rsqrt((alpha * spread) ** 2 + sigma**2)
+        return steering.twist(reward, last_key, points, log_odds, doubt), clean
 
     starts = jax.vmap(start)(jax.random.split(start_key, particles))
     return steering.steered(solve_key, twisted, decode, reward, starts, log_snrs)

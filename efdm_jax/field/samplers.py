@@ -41,17 +41,36 @@ def ancestral_step(state: Array, estimate: Array, noise: Array, now: Array, then
     return alpha_next * ((1 - fresh) * state / alpha + fresh * estimate) + sigma_next * jnp.sqrt(fresh) * noise
 
 
+def langevin_step(state: Array, estimate: Array, noise: Array, log_snr: Array, ratio: float) -> Array:
+    """Song and others' (2021) corrector: a move at one level, whose drift is `ratio` times as long as its noise."""
+    alpha, sigma = scales(log_snr)
+    score = (alpha * estimate - state) / sigma**2
+    length = 2 * ratio**2 * jnp.sum(noise**2) / (jnp.sum(score**2) + 1e-12)
+    return state + length * score + jnp.sqrt(2 * length) * noise
+
+
 def ancestral(
-    key: Array, denoise: Denoiser, start: Array, log_snrs: Array, *, trajectory: bool = False, wide: bool = False
+    key: Array,
+    denoise: Denoiser,
+    start: Array,
+    log_snrs: Array,
+    *,
+    trajectory: bool = False,
+    wide: bool = False,
+    corrector: float = 0.0,
 ) -> Solution:
     """DDPM: draw y_s from q(y_s | y_t, y_0), with the denoiser's estimate for y_0.
 
     On the full grid of a chain the mean is the paper's mu_theta, and the variance is beta-tilde_t, or if `wide` beta_t.
+    Where the grid repeats a level, the step is a Langevin move with the ratio `corrector`.
     """
 
     def step(state: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array | None]:
         step_key, now, then = inputs
-        moved = ancestral_step(state, denoise(state, now), jax.random.normal(step_key, state.shape), now, then, wide)
+        estimate, noise = denoise(state, now), jax.random.normal(step_key, state.shape)
+        moved = ancestral_step(state, estimate, noise, now, then, wide)
+        if corrector:
+            moved = jnp.where(then == now, langevin_step(state, estimate, noise, now, corrector), moved)
         return moved, state if trajectory else None
 
     # A last step to infinite SNR has no variance and lands on the estimate.

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from efdm_jax.field.process import Mask, Points, State, scales
+from efdm_jax.field.process import Mask, Points, State
 from efdm_jax.field.samplers import sde_grid, sde_step
 from efdm_jax.shapes import Array, Float
 
@@ -21,14 +21,14 @@ _DRAWS = 8  # pairs of mirrored draws of where the points may end up
 _TILTS = 0.0, 1 / 256, 1 / 64, 1 / 16, 1 / 8, 1 / 4, 1 / 2, 1.0
 
 
-def twist(reward: Reward, key: Array, points: Points, log_odds: Array, log_snr: Array) -> Array:
+def twist(reward: Reward, key: Array, points: Points, log_odds: Array, doubt: Array) -> Array:
     """The best of a few lower bounds, each for slots that are independent and more or less tilted towards the reward.
 
     The full tilt is exact for independent slots and a reward that is a sum over the points. A reward with a peak, such
-    as one for a certain size, would be overshot by it.
+    as one for a certain size, would be overshot by it. `doubt` is how far the points may yet move.
     """
     noise = jax.random.normal(key, (_DRAWS, *points.shape))
-    draws = points + scales(log_snr)[1] * jnp.concatenate([noise, -noise])
+    draws = points + doubt * jnp.concatenate([noise, -noise])
 
     def expected(presence: Array) -> Array:
         return jax.vmap(reward, (0, None))(draws, presence).mean()

@@ -11,42 +11,43 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from efdm_jax.errors import EfdmError
 from efdm_jax.fitting.laws import number_law, step_of
 from efdm_jax.fitting.rounding import to_multiples
 from efdm_jax.fitting.space import rounding_step
+from efdm_jax.methods.marks import BINS, Marking
 from efdm_jax.tables.attributes import Column
 
 EDGE = 1e-6  # a share is kept this far from 0 and 1
+_DAILY_KNOTS = 300
+_SCORES = np.linspace(-2.4, 3.3, 58)  # at which a bin may end
+_NOWHERE = 9.0  # the edge of a bin that is not needed
+_NARROW = 0.01  # of the usual range of a number that is not rounded: the cell over which its density is taken
 
 
 @dataclasses.dataclass(frozen=True)
 class Marks:
     columns: tuple[Column, ...] = ()
-    laws: tuple[np.ndarray, ...] = ()  # per channel (2, knots): values, and the shares of the points up to them
-    steps: tuple[float, ...] = ()  # per channel: that to which its numbers are rounded, or 0
+    laws: tuple[np.ndarray, ...] = ()  # per mark (2, knots): values, and the shares of the points up to them
+    steps: tuple[float, ...] = ()  # per mark: that to which its numbers are rounded, or 0
 
     @classmethod
     def fit(cls, columns: tuple[Column, ...], values: np.ndarray, owners: np.ndarray) -> "Marks":
         """`owners` are the sets that the rows are in."""
-        for column, cells in zip(columns, values.T, strict=True):
-            if np.isnan(cells).all():
-                raise EfdmError(f"No point of the training sets has a value of {column.name!r}. Leave that mark out.")
-        return cls.fit_channels(columns, cls(columns).channels(values), owners)
-
-    @classmethod
-    def fit_channels(cls, columns: tuple[Column, ...], channels: np.ndarray, owners: np.ndarray) -> "Marks":
-        kinds = [(column, day) for column in columns for day in (True, False)[column.days <= 1 :]]
         fitted = [
-            _law(cells[~np.isnan(cells)], owners[~np.isnan(cells)], *kind)
-            for cells, kind in zip(channels.T, kinds, strict=True)
+            fit_law(cells[~np.isnan(cells)], owners[~np.isnan(cells)], column)
+            for cells, column in zip(values.T, columns, strict=True)
         ]
         return cls(columns, *zip(*fitted, strict=True))
 
     @property
+    def later(self) -> Any:
+        """What draws them after the places, in a run of an earlier format."""
+        return None
+
+    @property
     def classes(self) -> list[int]:
-        """How many each channel has; 0 for a number. A time within several days is two channels: day and hour."""
-        return [len(column.levels) for column in self.columns for _ in range(1 + (column.days > 1))]
+        """How many each has; 0 for a number."""
+        return [len(column.levels) for column in self.columns]
 
     @property
     def class_laws(self) -> list[np.ndarray]:
@@ -56,23 +57,19 @@ class Marks:
 
     @property
     def clock(self) -> int | None:
-        """The first channel of any time."""
-        spans = [column.days for column in self.columns for _ in range(1 + (column.days > 1))]
-        return next((channel for channel, days in enumerate(spans) if days), None)
+        """Which of them is a time."""
+        return next((at for at, column in enumerate(self.columns) if column.days), None)
 
-    def shares_before(self, hour: float) -> list[float]:
-        """The share of the points that come before this hour of a period; and, for several days, of its day."""
-        assert self.clock is not None
-        values = np.where([column.days for column in self.columns], hour, 0.0)[None]
-        (low, high), last = self.ranges(values)[:, 0, self.clock :], int(max(one.days for one in self.columns) > 1)
-        return [low[0] + (high[0] - low[0]) * low[1], low[1]] if last else [low[0]]
+    def share_before(self, hour: float) -> float:
+        """Of the points of a period."""
+        return self.ranges(np.full((1, len(self.columns)), hour))[0, 0, self.clock]
+
+    def channels(self, values: Any, xp: Any = np) -> Any:
+        return xp.array(values, float)
 
     def numbers(self, rng: np.random.Generator, values: np.ndarray) -> np.ndarray:
         """The normal scores of the channels that are numbers."""
         return self.encode(rng, values)[:, np.equal(self.classes, 0)] if self.columns else values[:, :0]
-
-    def present(self, values: np.ndarray) -> np.ndarray:
-        return ~np.isnan(self.channels(values))
 
     def ranges(self, values: Any, xp: Any = np) -> Any:
         """(2, points, channels): the shares of its law between which a number lies; a missing one spans them all."""
@@ -84,7 +81,7 @@ class Marks:
         return xp.stack([xp.nan_to_num(low, nan=0), xp.nan_to_num(xp.maximum(high, low), nan=1)])
 
     def encode(self, rng: np.random.Generator, values: np.ndarray) -> np.ndarray:
-        """(points, channels). Ties are spread over their share of the law, and a missing value over all of it."""
+        """Ties are spread over their share of the law, and a missing value over all of it."""
         channels = self.channels(values)
         for cells, ends, law, classes in zip(channels.T, self.ranges(values).T, self.laws, self.classes, strict=True):
             share = rng.uniform(*ends.T)
@@ -92,53 +89,73 @@ class Marks:
             cells[:] = drawn if classes else ndtri(share.clip(EDGE, 1 - EDGE))
         return channels
 
-    def decode(self, channels: Any) -> Any:
+    def decode(self, channels: Any, rounded: bool = True) -> Any:
         """NumPy arrays stay on the host, in float64."""
         xp, cdf = (jnp, jax.scipy.special.ndtr) if isinstance(channels, jax.Array) else (np, ndtr)
 
-        def number(scores: Any, law: np.ndarray, step: float) -> Any:
+        def number(scores: Any, column: Column, law: np.ndarray, step: float) -> Any:
             values = xp.interp(cdf(scores), law[1], law[0])
-            return to_multiples(values, step, xp.rint) + 0.0 if step else values
+            values = to_multiples(values, step, xp.rint) + 0.0 if step and rounded else values
+            return xp.rint(3600 * values) / 3600 if column.days and rounded else values
 
-        each = zip(channels.T.astype(float), self.laws, self.steps, self.classes, strict=True)
-        parts = (cells if classes else number(cells, law, step) for cells, law, step, classes in each)
-        columns = []
-        for column in self.columns:
-            values = 24 * xp.rint(next(parts)) + next(parts) if column.days > 1 else next(parts)
-            columns.append(xp.rint(3600 * values) / 3600 if column.days else values)
-        return xp.column_stack(columns)
+        each = zip(channels.T.astype(float), self.columns, self.laws, self.steps, strict=True)
+        return xp.column_stack([one[0] if one[1].levels else number(*one) for one in each])
 
-    def decode_after(self, channels: np.ndarray, late: np.ndarray, hour: float) -> np.ndarray:
-        """The `late` points, whose first channel of time has been kept high enough, come no sooner than `hour`."""
-        column, channels = next(at for at, one in enumerate(self.columns) if one.days), channels.copy()
-        if self.clock is not None and self.columns[column].days > 1:
-            same_day, share = (
-                late & (self.decode(channels)[:, column] < hour // 24 * 24 + 24),
-                self.shares_before(hour)[1],
-            )
-            shares = share + (1 - share) * ndtr(channels[same_day, self.clock + 1])
-            channels[same_day, self.clock + 1] = ndtri(shares.clip(EDGE, 1 - EDGE))
-        values = self.decode(channels)
-        values[late, column] = values[late, column].clip(hour)
-        return values
+    def marking(self, scale: float, time_scale: float) -> Marking:
+        """How they diffuse."""
+        order = np.argsort([bool(column.levels) - bool(column.days) for column in self.columns], kind="stable")
+        sizes = np.array([[time_scale if self.columns[at].days else scale] for at in order], np.float32)
+        cells = self.ranges(self.decode(np.where(self.classes, 0, _SCORES[:, None])))
+        edges = np.array([_edges(cells[..., at]) for at in order if not self.classes[at]], np.float32)
+        days = np.empty((2, 0))
+        if self.clock is not None and (count := self.columns[self.clock].days) > 1:
+            times = np.linspace(0, count, 24 * count + 1)
+            days = np.stack([ndtri(np.interp(24 * times, *self.laws[self.clock]).clip(EDGE, 1 - EDGE)), times])
+        laws = [self.class_laws[at][:, None] for at in order if self.classes[at]]
+        return Marking(order, sizes, edges.reshape(-1, BINS - 1, 1), laws, self.clock is not None, days.astype("f"))
 
-    def channels(self, values: Any, xp: Any = np) -> Any:
-        parts = []
-        for column, cells in zip(self.columns, values.T, strict=True):
-            parts += [cells // 24, xp.rint(cells % 24 * 3600) / 3600] if column.days > 1 else [cells]
-        return xp.column_stack(parts)
+    def log_density(self, values: np.ndarray) -> np.ndarray:
+        """Of each row, were its marks independent: a label's chance, and a number's density over its cell."""
+        total = np.zeros(len(values))
+        for cells, law, step, classes in zip(values.T, self.laws, self.steps, self.classes, strict=True):
+            width = 1.0 if classes else step or _NARROW * np.ptp(np.interp([0.1, 0.9], law[1], law[0])) or 1.0
+            low, high = (np.interp(cells + side * width, *law) for side in (-0.5, 0.5))
+            if classes:
+                low, high = law[1].reshape(-1, 2)[np.nan_to_num(cells).astype(int)].T
+            total += np.where(np.isnan(cells), 0, np.log((high - low).clip(EDGE**2) / width))
+        return total
 
 
-def _law(values: np.ndarray, owners: np.ndarray, column: Column, day: bool) -> tuple[np.ndarray, float]:
-    """A channel's distribution function and its step. A time has the channel of the `day`, and that of the hour."""
+def _edges(shares: np.ndarray) -> np.ndarray:
+    """From the ends of the cells of some values. Those between the narrowest bins go."""
+    edges = np.unique(ndtri(shares[(shares > 1e-3) & (shares < 1 - 1e-4)]).round(6))
+    while len(edges) >= BINS:
+        padded = np.concatenate([[-3.3], edges, [4.0]])
+        edges = np.delete(edges, np.argmin(padded[2:] - padded[:-2]))
+    return np.pad(edges, (0, BINS - 1 - len(edges)), constant_values=_NOWHERE)
+
+
+def fit_law(values: np.ndarray, owners: np.ndarray, column: Column) -> tuple[np.ndarray, float]:
+    """A mark's distribution function and its step."""
     if classes := len(column.levels):
         counts = np.bincount(values.astype(int), minlength=classes) + 1e-3
         shares = np.repeat(np.append(0, np.cumsum(counts) / counts.sum()), 2)[1:-1]
         return np.stack([np.repeat(np.arange(classes), 2), shares]), 0.0
-    if day:
-        step, limits = 1.0, (0.0, column.days - 1.0)
-    elif column.days:
-        step, limits = rounding_step(np.append(np.rint(3600 * values), 3600)) / 3600, (0.0, 24 - 1 / 3600)
-    else:
-        step, limits = step_of(values), (-np.inf, np.inf)
-    return number_law(values, owners, step, limits), step
+    if not column.days:
+        return number_law(values, owners, step := step_of(values), (-np.inf, np.inf)), step
+    hours = np.rint(values % 24 * 3600)
+    step = rounding_step(np.append(hours, 3600)) / 3600
+    daily = number_law(hours / 3600, owners, step, (0.0, 24 - 1 / 3600))
+    return (daily if column.days == 1 else _over_days(daily, values, owners, step, column.days)), step
+
+
+def _over_days(daily: np.ndarray, values: np.ndarray, owners: np.ndarray, step: float, days: int) -> np.ndarray:
+    """The law of the hour, repeated, makes a clock on which nights are short. The rest is a law on that clock."""
+    daily = daily[:, np.unique(np.linspace(0, daily.shape[1] - 1, _DAILY_KNOTS).astype(int))]
+    hours, clock = (
+        np.ravel(length * np.arange(days)[:, None] + one) for length, one in zip((24, 1), daily, strict=True)
+    )
+    spread = values + step * np.random.default_rng(0).uniform(-0.49, 0.49, len(values))
+    law = number_law(np.interp(spread, hours, clock), owners, 0.0, (0.0, days))
+    knots = np.union1d(hours, np.interp(law[0], clock, hours))
+    return np.stack([knots, np.interp(np.interp(knots, hours, clock), *law)])

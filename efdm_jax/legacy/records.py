@@ -1,4 +1,4 @@
-"""From the run.json of formats 1 to 4 to the present one."""
+"""From the run.json of formats 1 to 5 to the present one."""
 
 import copy
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from efdm_jax.configs import find_config
-from efdm_jax.configs.recipes import POINTS
+from efdm_jax.configs.recipes import MARKS, POINTS
 from efdm_jax.configs.settings import flatten
 
 # What a record means where it is silent.
@@ -26,6 +26,21 @@ _OF_THE_JOINT = ("existence", "logit", "padding", "existence_weight", "score_sca
 
 
 def migrated(record: dict[str, Any]) -> dict[str, Any]:
+    record = copy.deepcopy(record) if record["format_version"] == 5 else _to_format_5(record)
+    config = record["config"]
+    if record["format_version"] == 5 and config["method"].get("recipe") in ("default", "paper", "molecules"):
+        record["asked"] = _defaults(config, config["method"]["recipe"] == "paper") | record["asked"]
+        record["asked"] = {key: value for key, value in record["asked"].items() if key in flatten(ConfigDict(config))}
+    if config["network"]["name"] in ("transformer", "transformer_jump", "mlp"):
+        config["network"]["name"] += "-5"
+    if record["marks"]:
+        config["marks"]["kind"] = "marks-5"
+    elif "marks" in config:  # it has none, but a run that starts from it may
+        config["marks"] = dict(MARKS)
+    return record
+
+
+def _to_format_5(record: dict[str, Any]) -> dict[str, Any]:
     record = _ENTRIES | {"stages": [record["steps"]]} | copy.deepcopy(record)
     config = record["config"]
     config.setdefault("domain", "molecules" if "reach" in config["data"] else "events")

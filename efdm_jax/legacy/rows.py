@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from efdm_jax.data.dataset import Dataset
-from efdm_jax.fitting.marks import Marks
+from efdm_jax.legacy.marks import LaterMarks
 from efdm_jax.runs.privacy import MOST_ROWS, ROWS_PER_SET, without_rows
 from efdm_jax.runs.run import Run
 
@@ -15,11 +15,11 @@ def without_old_rows(version: int, run: Run, dataset: Dataset | None) -> Run:
     if version > 3:
         return run
     if marks.columns and dataset is not None:
-        fitted = Marks.fit(marks.columns, np.concatenate(dataset.train)[:, len(run.coords) :], dataset.owners)
+        fitted = LaterMarks.fit(marks.columns, np.concatenate(dataset.train)[:, len(run.coords) :], dataset.owners)
     elif marks.columns:
         levels = (np.arange(count := min(run.account["points"], MOST_ROWS)) + 0.5) / count
         channels = np.column_stack([np.interp(levels, shares, knots) for knots, shares in marks.laws])
-        fitted = Marks.fit_channels(marks.columns, channels, np.arange(count) // ROWS_PER_SET)
+        fitted = LaterMarks.fit_channels(marks.columns, channels, np.arange(count) // ROWS_PER_SET)
     if marks.columns:
         laws = zip(marks.laws, fitted.laws, marks.classes, strict=True)
         marks = dataclasses.replace(fitted, laws=tuple(old if classes else new for old, new, classes in laws))

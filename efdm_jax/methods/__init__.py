@@ -11,6 +11,7 @@ from efdm_jax.methods.paper import Paper
 from efdm_jax.methods.protocol import Method
 from efdm_jax.methods.published_tddm import PublishedTddm
 from efdm_jax.methods.tddm import Tddm
+from efdm_jax.methods.typed_paper import TypedPaper
 from efdm_jax.registry import Registry
 
 Maker = Callable[..., Method]  # called with the network, the `DataSummary`, and the other keys of `config.method`
@@ -38,7 +39,9 @@ def _paper(entry: Entry) -> Maker:
     return partial(one_hot, partial(PublishedTddm, per_size=entry.per_size) if entry.sizes == "jumps" else Paper)
 
 
-RECIPES: Registry[Callable[[Entry], Maker]] = Registry("recipe", {"default": _default, "paper": _paper})
+RECIPES: Registry[Callable[[Entry], Maker]] = Registry(
+    "recipe", {"default": _default, "paper": _paper, "typed_paper": lambda entry: TypedPaper}
+)
 METHODS: Registry[Maker] = Registry(
     "method",
     {

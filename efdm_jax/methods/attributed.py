@@ -1,4 +1,4 @@
-"""A method for the places of points, made to depend on covariates and a history, and joined by a model of marks."""
+"""A method that is made to depend on covariates and a history."""
 
 import dataclasses
 from collections.abc import Callable
@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from efdm_jax.diffusion.reference import rates_given_size, tilted_weights
-from efdm_jax.methods.marks import Marker
 from efdm_jax.methods.outlook import Outlook
 from efdm_jax.methods.protocol import DataSummary, Method
 from efdm_jax.networks.protocol import Params
@@ -18,12 +17,9 @@ from efdm_jax.shapes import Array, Float
 
 @dataclasses.dataclass(frozen=True)
 class Attributed:
-    """Its parameters are those of "places" and of "marks"."""
-
     make: Callable[[DataSummary], Method]
     summary: DataSummary
     tilts: np.ndarray  # (1 + features, rates)
-    marker: Marker | None
     features: int  # those of the covariates, and then any `Outlook`
 
     def given(self, features: Float[Array, " features"]) -> Method:
@@ -39,22 +35,7 @@ class Attributed:
         return self.make(Outlook.of(outlook).applied(summary) if len(outlook) else summary)
 
     def init(self, key: Array) -> Params:
-        (places_key, marks_key), summary = jax.random.split(key), self.summary
-        features = jnp.zeros(self.features)
-        params = {"places": self.given(features).init(places_key)}
-        if self.marker:
-            points = jnp.zeros((summary.slots, summary.dim))
-            params["marks"] = self.marker.init(marks_key, PointSets(points, points[:, 0] > 0, covariates=features))
-        return params
+        return {"places": self.given(jnp.zeros(self.features)).init(jax.random.split(key)[0])}
 
     def loss(self, params: Params, key: Array, clean: PointSets, time: Array) -> Array:
-        # The places get the key itself, from which training foresees how many slots they need.
-        marks_key, method = jax.random.fold_in(key, 10), self.given(clean.covariates)
-        loss = method.loss(params["places"], key, clean, time)
-        if self.marker:
-            reference = self.summary.reference
-            typical = (
-                self.summary.slots * tilted_weights(reference, self.tilts, clean.covariates) @ reference.fill_rates
-            )
-            loss += self.marker.loss(params["marks"], marks_key, clean, time) * 2 / (clean.mask.sum() + typical)
-        return loss
+        return self.given(clean.covariates).loss(params["places"], key, clean, time)

@@ -1,6 +1,6 @@
 """The network's inputs in the default recipe: a noisy state, and what the reference process makes of it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -58,9 +58,9 @@ def pooled_estimate(reference: Reference, x: Float[Array, "dim slots"], log_snr:
 
 
 @exact()
-def reference_log_odds(summary: DataSummary, located: Located, evidence: Array, opening: float) -> Array:
-    """That each slot is present, by its existence, its place and the law of sizes. See `Room` for `opening`."""
-    by_place = (located.log_density + 0.5 * (located.x**2).sum(axis=0)).clip(-_CLEAREST, _CLEAREST)
+def reference_log_odds(summary: DataSummary, located: Located, evidence: Array, opening: float, by_marks: Any) -> Array:
+    """That each slot is present, by its existence, place and marks and the law of sizes. `Room` has `opening`."""
+    by_place = (located.log_density + by_marks + 0.5 * (located.x**2).sum(axis=0)).clip(-_CLEAREST, _CLEAREST)
     sure = jnp.abs(evidence) >= SURE
     own = jnp.where(sure, KNOWN * jnp.sign(evidence), evidence + by_place - jnp.log(opening))
     return own + ~sure * presence_log_odds(summary.reference, own, summary.slots - len(own))

@@ -24,10 +24,11 @@ def matched_points(
     free: Bool[Array, " slots"],
     log_snr: Array,
     rounds: int,
+    axes: int | None = None,
 ) -> Float[Array, "slots dim"]:
-    """In each round the `free` slots pair off with others nearby, and each pair may swap its clean points."""
+    """In each round `free` slots pair off with others nearby on the first `axes`, and may swap their clean points."""
     (alpha, sigma), x, slots = scales(log_snr), state.T, np.arange(len(free))
-    orders = jnp.stack([curve_order(x, free, shift) for shift in _CURVES])
+    orders = jnp.stack([curve_order(x[:axes], free, shift) for shift in _CURVES])
     # The strides are even in the logarithm, in a well-mixed order. An exclusive or makes the pairs mutual.
     strides = free.sum().clip(2, _FURTHEST) ** (np.arange(rounds, dtype=np.float32) * _GOLDEN % 1)
     curves = np.arange(rounds) % len(_CURVES)

@@ -29,6 +29,7 @@ class Paper:
     beta_last: float
     sampler: str
     epsilon: float | None = None  # with none, the size is given
+    weighted: bool = True
 
     @property
     def room(self) -> Room:
@@ -39,7 +40,8 @@ class Paper:
         schedule = partial(chain_log_snr, steps=self.timesteps, beta_first=self.beta_first, beta_last=self.beta_last)
         process = dataclasses.replace(field.PAPER, schedule=schedule, sampler=SAMPLERS.find(self.sampler))
         if self.epsilon:
-            return dataclasses.replace(process, logit=clean_logit(self.epsilon))
+            error = partial(field.noise_error, weighted=self.weighted)
+            return dataclasses.replace(process, logit=clean_logit(self.epsilon), error=error)
         return dataclasses.replace(process, sized_share=1.0, error=self._error_of_points)
 
     def _error_of_points(self, reading: field.Reading, clean: State, state: State, log_snr: Array) -> Array:
@@ -61,6 +63,9 @@ class Paper:
             return change if self.epsilon else (evidence[:, None] > 0) * jnp.pad(change, ((0, 0), (0, 1)))
 
         return field.denoiser(network), self.process
+
+    def slots_of(self, clean: PointSets) -> Array:
+        return clean.points
 
     def settled(self, key: Array, points: Array, mask: Array) -> PointSets:
         return PointSets(points, mask)

@@ -29,9 +29,15 @@ class DataSummary(NamedTuple):
     scale: Any = 1.0  # per axis: the length of one standardised unit, in the data's own
     options: Any = None  # the `data` section of the config
     clock: int | None = None  # the channel of the marks that says how late in its period a point comes
+    marking: Any = None  # the `Marking` of any marks that diffuse with the places
     sharp: float | None = None  # see `sharp_level`
     on_sites: bool = False  # whether each component of the reference is a fixed site
     own_sizes: Any = None  # one set's law of sizes, where its history gives it one
+
+    @property
+    def channels(self) -> int:
+        """Of a slot, but for its existence."""
+        return self.dim + (self.marking.width if self.marking else 0)
 
     @property
     def required_typing(self) -> Typing:
@@ -86,7 +92,7 @@ class HasCost(Protocol):
 @runtime_checkable
 class Conditionable(Protocol):
     def with_known_size(self) -> Any:
-        """The method for sets of a known size. With it come completion, covariates and marks."""
+        """The method for sets of a known size. With it come completion and covariates."""
 
 
 @runtime_checkable
@@ -108,6 +114,9 @@ class Joint(Protocol):
 
     def joint(self, params: Params, room: Any = None, opening: Any = None) -> tuple[Denoiser, Process]:
         """For the first `room` slots, which were opened by this chance or that of training; or else for all."""
+
+    def slots_of(self, clean: PointSets) -> Array:
+        """What `field` takes for its points: the places, and the channels of any marks."""
 
     def settled(self, key: Array, points: Array, mask: Array) -> PointSets:
         """A finished set, from what `field` gives."""

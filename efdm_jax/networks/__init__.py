@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 
+from efdm_jax.networks.egnn import Egnn
 from efdm_jax.networks.jump import JumpTransformer, LatentJumpTransformer
 from efdm_jax.networks.latent import LatentTransformer
 from efdm_jax.networks.pairwise import Pairwise
-from efdm_jax.networks.pointwise import AnchoredMlp, Mlp
+from efdm_jax.networks.pointwise import AnchoredMlp
 from efdm_jax.networks.protocol import Network
 from efdm_jax.networks.transformer import Transformer
 from efdm_jax.registry import Registry
@@ -19,7 +20,7 @@ NETWORKS: Registry[Callable[..., Network]] = Registry(
         "anchored_mlp": AnchoredMlp,
         "transformer": Transformer,
         "transformer_jump": JumpTransformer,
-        "mlp": Mlp,
+        "egnn": Egnn,
         "pairwise": Pairwise,
     },
 )

@@ -22,15 +22,6 @@ def attention(query: Heads, key: Heads, value: Heads, mask: Bool[Array, "1 1 slo
     return _plain(query * features**-0.5, key, value, mask)
 
 
-def spanned_attention(
-    blend: Float[Array, "slots corners"], query: Heads, key: Heads, value: Heads, mask: Array | None = None
-) -> Heads:
-    """The same result for slots that are blends of a few corners, from the corners' queries, keys and values."""
-    kernel = jnp.einsum("chf,dhf->chd", query, key) * query.shape[-1] ** -0.5
-    shared = jnp.broadcast_to(blend[:, None], (len(blend), *kernel.shape[1:]))
-    return jnp.einsum("shc,chf->shf", _plain(jnp.tensordot(blend, kernel, 1), shared, shared, mask), value)
-
-
 def _plain(query: Heads, key: Heads, value: Heads, mask: Array | None) -> Heads:
     query, key, value = (part.swapaxes(0, 1) for part in (query, key, value))
     scores = jnp.einsum("hqf,hkf->hqk", query, key, preferred_element_type=jnp.float32)

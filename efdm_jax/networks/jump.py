@@ -3,7 +3,7 @@
 The heads read the trunk with the gradient stopped, so their losses do not disturb its denoising.
 """
 
-from typing import ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import flax.linen as nn
 import jax
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from efdm_jax.networks.latent import LatentTransformer
 from efdm_jax.networks.points import PointTransformer, slot_cost
 from efdm_jax.networks.protocol import NetworkInput, PointShape, Traits
-from efdm_jax.networks.transformer import Block, encode
+from efdm_jax.networks.transformer import Block, Transformer
 from efdm_jax.shapes import Array, Bool, Float
 
 _LEAST_DEVIATION = 1e-3
@@ -31,35 +31,28 @@ def _pooled(slots: Float[Array, "slots width"], weight: Array) -> Float[Array, "
     return weight @ slots / weight.sum()
 
 
-class JumpTransformer(nn.Module):
-    """The paper's transformer, and one more block for the heads."""
+def jump_heads(trunk: Array, points: Array, mask: Bool[Array, " slots"], block: nn.Module, hidden: int) -> JumpOutput:
+    """Layers of the calling module, with one more `block`."""
+    (count, dim), width = points.shape, trunk.shape[-1]
+    slots = jax.lax.stop_gradient(trunk) + nn.Dense(width, name="head_in")(points)
+    slots = nn.LayerNorm(name="head_norm")(block(slots, mask))
+    pooled = _pooled(slots, mask.astype(float))
+    inner = nn.Dense(hidden, name="birth_in")(slots) + nn.Dense(hidden, name="birth_set")(pooled)
+    offset, spread = jnp.split(nn.Dense(2 * dim, name="birth_out")(nn.gelu(inner)), 2, axis=-1)
+    return JumpOutput(
+        nn.Dense(dim, name="slot_out")(trunk),
+        nn.Dense(count, name="size_out")(pooled),
+        jnp.where(mask, nn.Dense(1, name="anchor_out")(slots)[:, 0], _NEVER),
+        points + offset,
+        nn.softplus(spread) + _LEAST_DEVIATION,
+    )
 
-    width: int
-    hidden: int
-    heads: int
-    depth: int
-    dtype: str = "float32"
-    remat: bool = False
-    traits: ClassVar[Traits] = Traits(all_pairs=True)
 
+class JumpTransformer(Transformer):
     @nn.compact
-    def __call__(self, points: Float[Array, "slots dim"], time: Array, mask: Bool[Array, " slots"]) -> JumpOutput:
-        count, dim = points.shape
-        trunk = encode(self, points, time, mask)
-        slots = jax.lax.stop_gradient(trunk) + nn.Dense(self.width, name="head_in")(points)
-        slots = nn.LayerNorm(name="head_norm")(
-            Block(self.hidden, self.heads, self.dtype, name="head_block")(slots, mask)
-        )
-        pooled = _pooled(slots, mask.astype(float))
-        hidden = nn.Dense(self.hidden, name="birth_in")(slots) + nn.Dense(self.hidden, name="birth_set")(pooled)
-        offset, spread = jnp.split(nn.Dense(2 * dim, name="birth_out")(nn.gelu(hidden)), 2, axis=-1)
-        return JumpOutput(
-            nn.Dense(dim, name="slot_out")(trunk),
-            nn.Dense(count, name="size_out")(pooled),
-            jnp.where(mask, nn.Dense(1, name="anchor_out")(slots)[:, 0], _NEVER),
-            points + offset,
-            nn.softplus(spread) + _LEAST_DEVIATION,
-        )
+    def __call__(self, features: Float[Array, "slots dim"], time: Array, mask: Any = None) -> JumpOutput:
+        block = Block(self.hidden, self.heads, self.dtype, name="head_block")
+        return jump_heads(self.trunk(features, time, mask), features, mask, block, self.hidden)
 
 
 class LatentJumpTransformer(nn.Module):

@@ -124,6 +124,8 @@ def _plain_attention(query: Array, key: Array, value: Array, weight: Array) -> A
 
 
 class PointTransformer(nn.Module):
+    """With marks, any time is a coordinate too. Below the places it then gives the move in time, and its features."""
+
     base: nn.Module | None
     shape: PointShape
 
@@ -135,24 +137,28 @@ class PointTransformer(nn.Module):
     def __call__(self, inputs: NetworkInput) -> NetworkOutput:
         shape, slots = self.shape, len(inputs.weight)
         points, score = self.base(inputs) if self.base else (inputs.reference_points, jnp.zeros(slots))
-        order: Any = curve_order(inputs.x, inputs.weight > 0.5) if slots > PATCH else slice(None)
-        inputs, start = inputs._replace(x=inputs.x[:, order], weight=inputs.weight[order]), points[:, order]
+        dim, marks = len(inputs.x), inputs.marks
+        x = inputs.x if marks is None else jnp.concatenate([inputs.x, marks.times])
+        order: Any = curve_order(x, inputs.weight > 0.5) if slots > PATCH else slice(None)
+        inputs, start = inputs._replace(x=x[:, order], weight=inputs.weight[order], marks=None), points[:, order]
         known, flags = jnp.zeros(slots), []
         if inputs.known is not None:
             known = inputs.known[order]
-            start, flags = jnp.where(known > 0, inputs.x / inputs.gain, start), [2 * known[None]]
+            start, flags = jnp.where(known > 0, inputs.x[:dim] / inputs.gain, start), [2 * known[None]]
 
         context = nn.silu(nn.Dense(shape.width, name="context_in")(inputs.context))
         context += nn.silu(nn.Dense(shape.width, name="context_hidden")(context))
         near = surroundings(inputs, shape.neighbours)
         places = blurred_waves(inputs.x, _RATES, inputs.blur / 2**0.5).reshape(-1, slots)
-        pull = soft((start - inputs.gain * inputs.x) / inputs.blur)
+        pull = soft((start - inputs.gain * inputs.x[:dim]) / inputs.blur)
         if shape.extra:
             ways, more = shape.extra()(inputs, context)
             features = jnp.concatenate([near.features, ways.reshape(-1, slots), more])
             near = near._replace(features=features, vectors=jnp.concatenate([near.vectors, ways]))
         hidden = Linear(shape.width, name="slot_in")(jnp.concatenate([inputs.x, places, pull, near.features, *flags]))
         hidden += nn.Dense(shape.width, name="set_in")(context)[:, None]
+        if marks is not None:
+            hidden += Linear(shape.width, name="marks_in")(marks.features[:, order])
 
         moved, revised = jnp.zeros_like(inputs.x), jnp.zeros(slots)
         if inputs.log_odds is not None:
@@ -166,7 +172,7 @@ class PointTransformer(nn.Module):
                 revised += 2 * Linear(1, name=f"odds_{index}_out")(_norm(hidden))[0]
                 weight = jax.nn.sigmoid(odds + jax.lax.stop_gradient(revised))
                 inputs = inputs._replace(weight=jnp.where(jnp.abs(odds) < KNOWN, weight, inputs.weight))
-        moved *= 1 - known
+        moved, later = moved[:dim] * (1 - known), moved[dim:]
         if len(inputs.invariants):
             mobility = inputs.weight * (1 - known) * jnp.exp(soft(Linear(1, name="doubt_out")(_norm(hidden))[0]))
             slack = jnp.exp(soft(nn.Dense(1, kernel_init=_ZEROS, name="slack_out")(context)[0], 6.0))
@@ -175,6 +181,7 @@ class PointTransformer(nn.Module):
             moved += soft(shift / inputs.blur)
             if inputs.log_odds is not None:
                 revised += Linear(1, name="lift_out")(_norm(hidden))[0] * soft(lift, 6.0)
-        result = jnp.concatenate([inputs.blur * moved, revised + Linear(1, name="score_out")(_norm(hidden))])
+        told = [] if marks is None else [later, _norm(hidden)]
+        result = jnp.concatenate([inputs.blur * moved, *told, revised + Linear(1, name="score_out")(_norm(hidden))])
         result = result[:, jnp.argsort(order)] if slots > PATCH else result
-        return NetworkOutput(points + result[:-1], score + result[-1])
+        return NetworkOutput(result[:-1].at[:dim].add(points), score + result[-1])

@@ -72,6 +72,15 @@ class Anchors(NamedTuple):
             return self.lines @ self.affinity + self.detail
 
 
+class MarkInput(NamedTuple):
+    """A set's marks, seen through noise."""
+
+    features: Float[Array, "features slots"]
+    times: Float[Array, "0|1 slots"]  # as one more coordinate, with the blur of the others
+    common: Float[Array, " channels"]  # what all slots together show
+    context: Float[Array, " context"]  # the noise level and the covariates
+
+
 class NetworkInput(NamedTuple):
     """One set seen through blur: x = gain * point + blur * standard normal noise."""
 
@@ -85,6 +94,7 @@ class NetworkInput(NamedTuple):
     known: Any = None  # (slots,): 1 where x has no noise, for a method that learns to complete sets
     invariants: Any = ()  # see networks/invariants.py
     log_odds: Any = None  # (slots,): those of `weight`, for a method that learns existence. They allow for the anchors.
+    marks: MarkInput | None = None
 
     @property
     def reference_points(self) -> Float[Array, "dim slots"]:

@@ -9,7 +9,7 @@ from efdm_jax.data.dataset import Dataset, thin
 from efdm_jax.evaluation.backtest import RULES
 from efdm_jax.methods import method_entry
 from efdm_jax.methods.protocol import Frames, SizeFirst
-from efdm_jax.report import figures, html, process_figures
+from efdm_jax.report import figures, html, mark_figures, process_figures
 from efdm_jax.report.forecasts import backtest_figure
 from efdm_jax.runs.run import Run
 from efdm_jax.runs.storage import Trained
@@ -25,12 +25,12 @@ def render_report(
     trained: Trained,
     sampler: BatchSampler,
     metrics: dict[str, Any],
-    generated: SetList,
-    train: SetList,
-    test: SetList,
-    with_attributes: bool,
+    sides: list[SetList],
+    drawn: bool,
 ) -> str:
+    """`sides` are the generated, the training and the test sets. The first were `drawn` here, or else were given."""
     run, sizes = trained.run, method_entry(trained.run.config.method).sizes
+    generated, train, test = map(run.places, sides)
     paths = started(both_paths, run, sampler, test)  # compiles beside the drawing
     extent = figures.Extent.around(train, run.coords)
     pictures = {
@@ -47,8 +47,15 @@ def render_report(
         pictures["loss"] = figures.loss_curve(trained.history)
     if "skipped" not in metrics["spacing"]:
         pictures["spacing"] = process_figures.spacing_curves(metrics["spacing"])
-    if with_attributes and trained.dataset and (run.marks.columns or run.covariates.columns):
-        pictures |= _attribute_pictures(sampler, trained.dataset, len(generated))
+    if len(run.coords) == 1:
+        pictures["sequences"] = mark_figures.sequences(generated, train, test, extent)
+    if marks := metrics.get("marks"):
+        values = [np.concatenate(sets)[:, len(run.coords) :] for sets in (*sides[1:], sides[0])]
+        pictures["marks"] = process_figures.mark_laws(run.point_columns, values)
+        pictures["links"] = mark_figures.links(marks["links"])
+        pictures |= {"curves": mark_figures.curves(marks["curves"])} if marks["curves"]["lines"] else {}
+    if drawn and trained.dataset and run.covariates.columns:
+        pictures["covariates"] = _by_covariate(sampler, trained.dataset, len(generated))
     urls = {key: html.picture(figure).url for key, figure in pictures.items()}
     urls["process"] = html.picture(figures.process(*paths.result())).url
     return html.render(
@@ -65,18 +72,10 @@ def render_report(
     )
 
 
-def _attribute_pictures(sampler: BatchSampler, dataset: Dataset, num: int) -> dict[str, Any]:
-    run, pictures, splits = sampler.run, {}, ("train", "test")
+def _by_covariate(sampler: BatchSampler, dataset: Dataset, num: int) -> Any:
     drawn = Generated.joined(ConditionalSampler(sampler).generate(jax.random.key(0), num, None, Conditioning()))
-    sides = [*map(dataset.thinned, splits), drawn.sets]
-    if run.marks.columns:
-        marks = [np.concatenate(sets)[:, len(run.coords) :] for sets in sides]
-        pictures["marks"] = process_figures.mark_laws(run.marks.columns, marks)
-    if run.covariates.columns:
-        values = [*(dataset.covariates[split] for split in splits), drawn.covariates]
-        settings = list(zip(values, map(sizes_of, sides), strict=True))
-        pictures["covariates"] = process_figures.sizes_by_covariate(run.covariates.columns, settings)
-    return pictures
+    real = [(dataset.covariates[split], sizes_of(dataset.thinned(split))) for split in ("train", "test")]
+    return process_figures.sizes_by_covariate(sampler.run.covariates.columns, [*real, (drawn.covariates, drawn.sizes)])
 
 
 def both_paths(run: Run, sampler: BatchSampler, test: SetList) -> tuple[Frames, Frames]:

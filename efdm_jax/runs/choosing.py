@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from ml_collections import ConfigDict
 
+from efdm_jax.classifier.links import Links
 from efdm_jax.configs import find_config
 from efdm_jax.configs.recipes import CHOOSABLE, SIZES
 from efdm_jax.fitting.interaction import dependence_of, spacing_of
@@ -22,10 +23,13 @@ _WEIGHTS_PER_POINT = 8  # of the training sets, at most
 _FEWEST_STEPS, _FEWEST_CPU_MINUTES = 1000, 1.5
 _SMOOTH_STEPS, _SHARP_STEPS, _SITE_STEPS = 8, 12, 24  # in fewer, sites far from the rest are drawn too seldom
 _SWAPS, _UNEVEN = 48, 8
+_LEAST_SCALE = 0.2
 _PERVASIVE = 0.9  # an AUC from which nearly every set shows its structure
 
 
-def choose(config: ConfigDict, sets: SetList, on_sites: bool, smooth: bool) -> tuple[dict[str, Any], str]:
+def choose(
+    config: ConfigDict, sets: SetList, on_sites: bool, smooth: bool, links: Links | None = None
+) -> tuple[dict[str, Any], str]:
     """Settings by dotted key, and the reason in words. The sets are standardised, and `smooth` if their map is."""
     learn, size, mean_size = config.interaction.learn, config.points.size, float(sizes_of(sets).mean())
     asked = learn == "yes" or size in SIZES or any(config.points[key] for key in SIZES["small"])
@@ -38,7 +42,8 @@ def choose(config: ConfigDict, sets: SetList, on_sites: bool, smooth: bool) -> t
     if not asked and not (_affordable(config, batch, mean_size) and _compiles_in_time(config, sizes_of(sets))):
         return blobs, "The network describes a set by blobs, as the time is too short for the point transformer."
     auc = dependence_of(np.random.default_rng(config.data.seed), sets)
-    if not asked and auc == 0.5:
+    linked = links is not None and links.between_neighbours()
+    if not asked and auc == 0.5 and not linked:
         return blobs, "No point was found to depend on another, so the network describes a set by blobs, the fastest."
 
     pervasive = auc >= _PERVASIVE and not config.data.history  # there the reference itself has the clusters
@@ -50,11 +55,14 @@ def choose(config: ConfigDict, sets: SetList, on_sites: bool, smooth: bool) -> t
     wanted = {"train.batch_size": batch, "train.optimizer": "muon", "points.blobs": mean_size > PATCH}
     wanted |= {"train.learning_rate": float(f"{4e-3 * (48 / shape['width']) ** 0.5:.2g}"), "sample.steps": _SHARP_STEPS}
     wanted |= _focus(spacing_of(sets[:300]), mean_size) | {"method.swaps": _SWAPS}
+    if links is not None:
+        wanted |= _mark_scales(wanted["method.focus"], links)
     if pervasive and mean_size <= PATCH:  # in larger sets an exact rule is out of reach, whatever the passes
         wanted |= {"method.sampler": "stochastic", "sample.steps": 64}
     else:  # the gradient is mostly noise, so few large steps do as well, and cost less
         wanted["train.batch_size"] = batch * (2 if not capacity().accelerator and len(sets) >= 32 * batch else 1)
     found = f"Points depend on each other (AUC {auc:.2f} against independent ones), so the" if auc > 0.5 else "The"
+    found = "Marks or times depend on those of neighbours, so the" if linked and auc == 0.5 else found
     reason = f"{found} network is the point transformer, of size {size}."
     return {"points.size": size} | {f"points.{key}": value for key, value in shape.items()} | _open(
         config, wanted
@@ -83,6 +91,13 @@ def _focus(spacing: float, mean_size: float) -> dict[str, float]:
     """
     level, lower = float(np.clip(1 - 2 * math.log(spacing), 1, 7)), mean_size > PATCH
     return {"method.focus": round(level - 4 * lower, 1), "method.focus_width": 4.0 if lower else 2.0}
+
+
+def _mark_scales(focus: float, links: Links) -> dict[str, float]:
+    """Marks are settled at the levels that training dwells on. Time is scaled so that near points stay neighbours."""
+    scale = float(np.clip(math.exp((3 - focus) / 2), _LEAST_SCALE, 1))
+    time_scale = float(np.clip(1.5 * links.pace(), scale, 1))
+    return {"marks.scale": round(scale, 2), "marks.time_scale": round(time_scale, 2)}
 
 
 def _steps(on_sites: bool, smooth: bool) -> int:

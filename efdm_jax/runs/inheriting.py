@@ -77,4 +77,4 @@ def first_weights(run: Run) -> Params | None:
 
 
 def _name(path: Any) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator="/").removeprefix("places/")
+    return jax.tree_util.keystr(path, simple=True, separator="/").removeprefix("places/").removeprefix("places/")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
+from efdm_jax.classifier.links import Links
 from efdm_jax.configs.recipes import SIZES
 from efdm_jax.data.collection import SPLITS, Collection, split_rows
 from efdm_jax.data.dataset import Dataset, describe, kept_size, thin
@@ -15,7 +16,6 @@ from efdm_jax.diffusion.reference import Reference, sharp_level
 from efdm_jax.errors import EfdmError
 from efdm_jax.fitting.covariates import Covariates, check_count
 from efdm_jax.fitting.hidden import HiddenCount, fit_hidden
-from efdm_jax.fitting.marks import Marks
 from efdm_jax.fitting.reference import finest_scale, fit_reference, size_knots
 from efdm_jax.fitting.space import Space, fit_space
 from efdm_jax.fitting.tails import chances_past_largest, fit_tail
@@ -30,7 +30,7 @@ from efdm_jax.runs.inheriting import earlier_run, inherited, like_knots
 from efdm_jax.runs.overwriting import file_digests
 from efdm_jax.runs.pasts import fit_history
 from efdm_jax.runs.privacy import without_rows
-from efdm_jax.runs.run import Run, network_of
+from efdm_jax.runs.run import Run, marks_type, network_of
 from efdm_jax.sets import SetList, sizes_of
 from efdm_jax.tables import limits
 from efdm_jax.training.stages import stage
@@ -109,7 +109,8 @@ def summarise(
 ) -> Run:
     """Fit the reference process to the training sets, and to nothing else."""
     rng, dim = np.random.default_rng(config.data.seed), len(found.coords)
-    sets = [points[:, :dim] for points in dataset.thinned("train")]
+    marked = dataset.thinned("train")
+    sets = [points[:, :dim] for points in marked]
     sizes, sites = sizes_of(sets), space.standardise(space.sites)
     fitting, whole = np.minimum(sizes, slots), [space.encode(rng, points[:, :dim]) for points in dataset.train]
     earlier = earlier_run(config, network)
@@ -117,7 +118,8 @@ def summarise(
     beyond = chances_past_largest(fitting, slots) if _has_tail(config, network) else np.zeros(slots + 1)
     reference = fit_reference(rng, whole, fitting, beyond, sites, options)
     sets = [space.encode(rng, points) for points in sets]
-    chosen, reason = ({}, "") if earlier else _chosen(config, sets, space, reference, network)
+    links = Links(found.marks, space.standardise, marked) if found.marks else None
+    chosen, reason = ({}, "") if earlier else _chosen(config, sets, space, reference, network, links)
     asked, config = {key: config[key] for key in chosen}, copy.deepcopy(config)
     config.update_from_flattened_dict(chosen)
     by_points = config.get("points", {}).get("size") in SIZES and isinstance(network_of(config, network), TakesPoints)
@@ -152,8 +154,13 @@ def summarise(
 @stage("Fitting marks and covariates")
 def _with_attributes(run: Run, found: Collection, dataset: Dataset) -> Run:
     if found.marks:
-        run.check_conditionable("Learning marks, times or types")
-        run.marks = Marks.fit(found.marks, np.concatenate(dataset.train)[:, len(run.coords) :], dataset.owners)
+        if not isinstance(run.method, Efdm) and "kind" not in run.config.get("marks", ()):
+            raise EfdmError("Learning marks, times or types needs efdm, fddm or idm in the default recipe for events.")
+        values = np.concatenate(dataset.train)[:, len(run.coords) :]
+        if (blank := np.isnan(values).all(axis=0)).any():
+            name = found.marks[blank.argmax()].name
+            raise EfdmError(f"No point of the training sets has a value of {name!r}. Leave that mark out.")
+        run = dataclasses.replace(run, marks=marks_type(run.config).fit(found.marks, values, dataset.owners))
     if found.covariates:
         run.check_conditionable("Learning from covariates")
         run.covariates = Covariates.fit(found.covariates, dataset.covariates["train"])
@@ -177,12 +184,12 @@ def _hidden_count(run: Run, dataset: Dataset, steps: int) -> HiddenCount:
 
 
 def _chosen(
-    config: ConfigDict, sets: SetList, space: Space, reference: Reference, network: Network | None
+    config: ConfigDict, sets: SetList, space: Space, reference: Reference, network: Network | None, links: Links | None
 ) -> tuple[dict[str, Any], str]:
     smooth = sharp_level(reference, bool(config.data.history)) is None
     if "points" not in config or not isinstance(network_of(config, network), TakesPoints):
         return choose_beside(config, sets, bool(len(space.sites)), smooth), ""
-    return choose(config, sets, bool(len(space.sites)), smooth)
+    return choose(config, sets, bool(len(space.sites)), smooth, links)
 
 
 def _decisions(dataset: Dataset, space: Space, coords: tuple[str, ...], remark: str) -> list[str]:

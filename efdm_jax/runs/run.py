@@ -26,11 +26,11 @@ from efdm_jax.fitting.marks import Marks
 from efdm_jax.fitting.space import Space
 from efdm_jax.methods import METHODS, method_entry
 from efdm_jax.methods.attributed import Attributed
-from efdm_jax.methods.marks import Marker
-from efdm_jax.methods.outlook import CONTEXT, Outlook
+from efdm_jax.methods.marks import Marking
+from efdm_jax.methods.outlook import Outlook
 from efdm_jax.methods.protocol import Conditionable, DataSummary, HasCost, Learner, Method, SizeFirst, room_of
 from efdm_jax.networks import NETWORKS
-from efdm_jax.networks.marks import MarkNetwork
+from efdm_jax.networks.marks import Marked, MarkHead
 from efdm_jax.networks.own import OwnNetwork
 from efdm_jax.networks.protocol import Network, Params, PointShape, TakesPoints, traits_of
 from efdm_jax.registry import Registry
@@ -131,8 +131,15 @@ class Run:
     def bounds(self) -> Bounds:
         return Bounds.of(self.config.data.get("bounds", ()), self.degrees, self.space.step, self.space.origin)
 
+    def encode(self, rng: np.random.Generator, rows: np.ndarray) -> np.ndarray:
+        """Rows with their marks as the model takes them. The places stay in the data's units."""
+        places, marks = np.split(rows, [len(self.coords)], axis=1)
+        return np.hstack([places, self.marks.encode(rng, marks)]) if self.marking else places
+
     def decode(self, standardised: np.ndarray) -> np.ndarray:
-        """Generated points in the data's units, on its grid or sites, and in its bounds and window."""
+        """Generated points in the data's units, on its grid or sites, and in its bounds and window. Marks stay."""
+        if standardised.shape[1] > (dim := len(self.coords)):
+            return np.hstack([self.decode(standardised[:, :dim]), standardised[:, dim:]])
 
         def snap(points: np.ndarray) -> np.ndarray:
             return self.bounds.fold(self.space.snap(self.bounds.fold(points)))
@@ -166,18 +173,22 @@ class Run:
         self.method.with_known_size()
 
     def check_joint(self, purpose: str) -> Room:
-        if self.room is None:
+        if self.room is None or self.marks.later:
             raise EfdmError(
                 f"{purpose} needs a model of events that has learned existence, and this one has not. Train one with "
-                "the defaults and no --history. With --start_from=RUN, that goes on from an earlier default model."
+                "the defaults and no --history. Without marks, --start_from=RUN goes on from an earlier default model."
             )
         return self.room
 
     @functools.cached_property
-    def marker(self) -> Marker:
-        options, context = self.config.marks, len(self.tilts) - 1 + CONTEXT
-        network = MarkNetwork(options.width, options.depth)
-        return Marker(network, self.marks.class_laws, self.summary.slots, options.sampler, options.steps, context)
+    def marking(self) -> Marking | None:
+        if not self.marks.columns or self.marks.later:
+            return None
+        return self.marks.marking(self.config.marks.scale, self.config.marks.time_scale)
+
+    @property
+    def channels(self) -> int:
+        return self.summary._replace(marking=self.marking).channels
 
     @property
     def attributed(self) -> bool:
@@ -205,12 +216,11 @@ class Run:
         return self._learner(network)
 
     def _learner(self, network: Network) -> Learner:
-        make, marker = functools.partial(self._method_for, network), self.marker if self.marks.columns else None
-        return (
-            Attributed(make, self.summary, self.tilts, marker, self.feature_count)
-            if self.attributed
-            else make(self.summary)
-        )
+        make = functools.partial(self._method_for, network)
+        if not self.attributed:
+            return make(self.summary)
+        learner = Attributed(make, self.summary, self.tilts, self.feature_count)
+        return self.marks.later.learner(self, learner) if self.marks.later else learner
 
     @property
     def room(self) -> Room | None:
@@ -222,7 +232,7 @@ class Run:
         return jax.eval_shape(self.learner.init, jax.random.key(0))
 
     def given(self, params: Params, features: Any) -> tuple[Any, Params]:
-        """The method for the places of a set whose covariates have these features, and its part of the parameters."""
+        """The method for a set whose covariates have these features, and its part of the parameters."""
         learner = self._learner(self.network) if self.attributed else self.method
         return (learner.given(features), params["places"]) if isinstance(learner, Attributed) else (learner, params)
 
@@ -246,10 +256,14 @@ class Run:
             mean_size=self.summary.slots * float(np.dot(*self.summary.reference[:2])),
             scale=self.space.scale,
             clock=self.marks.clock,
+            marking=self.marking,
             sharp=self.sharp,
             on_sites=self._on_sites,
             options=self.config.data,
         )
+        if self.marking:
+            sizes = {key: self.config.marks[key] for key in ("width", "depth", "groups")}
+            network = Marked(network, MarkHead(1 + summary.dim + self.marking.outputs, **sizes))
         return _build(METHODS, self.config.method, network, summary)
 
 
@@ -262,6 +276,10 @@ class _WithDropout:
 
     def loss(self, params: Params, key: jax.Array, clean: PointSets, time: jax.Array) -> jax.Array:
         return self.make(jax.random.fold_in(key, 7)).loss(params, key, clean, time)
+
+
+def marks_type(config: ConfigDict) -> Any:
+    return NETWORKS.find(config.marks.kind) if "kind" in config.marks else Marks
 
 
 def network_of(config: ConfigDict, own: Any) -> Network:

@@ -26,13 +26,12 @@ from efdm_jax.fitting.counts import CountNetwork
 from efdm_jax.fitting.covariates import Covariates
 from efdm_jax.fitting.hidden import HiddenCount
 from efdm_jax.fitting.history import History
-from efdm_jax.fitting.marks import Marks
 from efdm_jax.fitting.space import Space
 from efdm_jax.libraries import filelock
 from efdm_jax.methods.protocol import DataSummary
 from efdm_jax.networks.protocol import Network, Params
 from efdm_jax.runs.own_network import check_given
-from efdm_jax.runs.run import Run
+from efdm_jax.runs.run import Run, marks_type
 from efdm_jax.tables.attributes import Column
 from efdm_jax.tables.files import local_path, remove_scratch, replacing, write_json
 from efdm_jax.training.checkpoints import Checkpoints
@@ -40,7 +39,7 @@ from efdm_jax.training.history import Record, read_history, write_history
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 _PRETRAINED = Path(__file__).parents[1] / "pretrained"
 
 
@@ -213,8 +212,9 @@ class RunDirectory:
         if record["window"]:
             run.window = Window.from_text(record["window"], coords)
         if marks := _columns(record, "marks"):
-            laws = tuple(arrays[f"mark_law_{index}"] for index in range(len(Marks(marks).classes)))
-            run.marks = Marks(marks, laws, tuple(arrays.get("mark_steps", np.zeros(len(laws))).tolist()))
+            kind = marks_type(config)
+            laws = tuple(arrays[f"mark_law_{index}"] for index in range(len(kind(marks).classes)))
+            run.marks = kind(marks, laws, tuple(arrays.get("mark_steps", np.zeros(len(laws))).tolist()))
         if covariates := _columns(record, "covariates"):
             run.covariates = Covariates(covariates, arrays["covariates"], arrays.get("covariate_knots"))
             run.tilts = arrays["size_tilts"]

@@ -62,7 +62,8 @@ class BatchSampler:
     def sets(self, key: Array, num: int, steps: int | None = None) -> SetList:
         """The places and any types of `num` sets, in the data's units."""
         key, steps = typed_key(key), self.checked_steps(steps, num)
-        return [points for _, block in self.placed(key, num, steps, Conditions(self.run)) for points in block]
+        sets = [points for _, block in self.placed(key, num, steps, Conditions(self.run)) for points in block]
+        return self.run.places(sets) if self.run.marking else sets
 
     def placed(
         self,
@@ -118,19 +119,23 @@ class BatchSampler:
         return jax.device_get(jax.jit(trace)(self._params, jax.random.fold_in(key, index)))
 
     def padded(self, sets: SetList, rows: np.ndarray, slots: int) -> PointSets:
-        """Some of these sets, which are in the data's units, as the model sees them."""
+        """Some of these sets, which are as `Run.encode` gives them, as the model sees them."""
         chosen = [sets[row] for row in rows]
         mask = np.arange(slots) < sizes_of(chosen)[:, None]
-        points = np.zeros((*mask.shape, len(self.run.coords)), np.float32)
-        points[mask] = self.run.space.standardise(np.concatenate(chosen))
-        return PointSets(points, mask)
+        places, marks = np.split(np.concatenate(chosen), [dim := len(self.run.coords)], axis=1)
+        table = np.zeros((*mask.shape, dim + marks.shape[1]), np.float32)
+        table[mask] = np.hstack([self.run.space.standardise(places), marks])
+        return PointSets(table[..., :dim], mask, marks=table[..., dim:] if marks.shape[1] else None)
 
     def decode(self, pending: Pending, standardised: bool = False) -> SetList:
         rows, batches = zip(*results(pending), strict=True)
         points = np.concatenate([batch.points[batch.mask] for batch in batches])
+        if batches[0].marks is not None:
+            marks = np.concatenate([batch.marks[batch.mask] for batch in batches])
+            points = np.hstack([points, self.run.marks.decode(marks)])
         if not np.isfinite(points).all():
             raise EfdmError(
-                "The model gave coordinates that are not finite. Train it for longer, or use more steps. "
+                "The model gave values that are not finite. Train it for longer, or use more steps. "
                 "Any reward must be finite, and so must its gradient."
             )
         points = points if standardised else self.run.decode(points)

@@ -52,7 +52,7 @@ class Completer:
     def completed(
         self, key: Array, num: int, steps: int, observed: np.ndarray, conditions: Conditions
     ) -> Iterator[tuple[SetValues, SetList]]:
-        """Batches of places that start with those of the `observed` rows."""
+        """Batches of sets that start with the `observed` rows."""
         run, dim, block = self._run, len(self._run.coords), self._sampler.block_size
         places, marks = observed[:, :dim], run.marks.numbers(np.random.default_rng(0), observed[:, dim:])
         seen = self._hidden.points(
@@ -71,7 +71,7 @@ class Completer:
                     [np.sum(laws[at, :-1] <= one) for at, one in zip(which, chance[:, 1], strict=True)]
                 )
                 values = SetValues(conditions.rows[rows], conditions.features[rows], sizes.astype(np.int32))
-                yield values, self._placed(key, start, steps, values, places)
+                yield values, self._placed(key, start, steps, values, observed)
                 bar.update(len(rows))
 
     def _likely_rows(self, count: int, conditions: Conditions) -> np.ndarray:
@@ -100,17 +100,24 @@ class Completer:
             raise EfdmError("The model puts no point outside the region, so a set cannot reach that size.")
         return laws * allowed / (laws @ allowed)[:, None]
 
-    def _placed(self, key: Array, start: int, steps: int, values: SetValues, places: np.ndarray) -> SetList:
+    def _placed(self, key: Array, start: int, steps: int, values: SetValues, observed: np.ndarray) -> SetList:
+        run, dim, generator = self._run, len(self._run.coords), generators(key)
+
         def inputs(rows: np.ndarray, slots: int) -> tuple[Any, ...]:
-            known = self._sampler.padded([places], 0 * rows, slots)
+            encoded = [run.encode(generator(start + row), observed) for row in rows]
+            encoded = [np.where(np.isnan(observed[:, : one.shape[1]]), np.nan, one) for one in encoded]
+            known = self._sampler.padded(encoded, np.arange(len(rows)), slots)
             region = jax.tree.map(lambda part: np.broadcast_to(part, (len(rows), *part.shape)), self._boxes)
-            return values.features[rows], values.sizes[rows], Known(known.points, known.mask, region)
+            return values.features[rows], values.sizes[rows], Known(known.points, known.mask, region, known.marks)
 
         sets = self._sampler.decode(self._sampler.programs.start(_completed, key, start, steps, values.sizes, inputs))
-        new = np.concatenate([points[len(places) :] for points in sets])
-        if self._closed and self._region.holds(new := self._escaped(new)).any():
-            raise EfdmError("The region leaves too little room for other points. Give a smaller one.")
-        return [np.vstack([places, points]) for points in split_rows(new, sizes_of(sets) - len(places))]
+        rows, new = np.concatenate(sets), np.concatenate([np.arange(len(one)) >= len(observed) for one in sets])
+        rows[~new, :dim] = np.tile(observed[:, :dim], (len(sets), 1))
+        if self._closed:
+            rows[new, :dim] = self._escaped(rows[new, :dim])
+            if self._region.holds(rows[new, :dim]).any():
+                raise EfdmError("The region leaves too little room for other points. Give a smaller one.")
+        return split_rows(rows, sizes_of(sets))
 
     def _escaped(self, points: np.ndarray) -> np.ndarray:
         """Any that are in the region go to a near place outside that the data's grid, sites and window allow."""

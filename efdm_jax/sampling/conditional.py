@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from efdm_jax.data.collection import split_rows
 from efdm_jax.data.observed import checked_until, read_observed
 from efdm_jax.data.region import SeenRegion
 from efdm_jax.errors import EfdmError, unknown
@@ -14,10 +13,9 @@ from efdm_jax.methods.efdm import Efdm
 from efdm_jax.methods.protocol import SizeFirst
 from efdm_jax.sampling.batches import BatchSampler, typed_key
 from efdm_jax.sampling.completion import Completer
-from efdm_jax.sampling.conditions import Conditions, SetValues, Size, generators
+from efdm_jax.sampling.conditions import Conditions, SetValues, Size
 from efdm_jax.sampling.joint import PARTICLES, Steered
-from efdm_jax.sampling.marks import draw_marks
-from efdm_jax.sets import SetList, sizes_of
+from efdm_jax.sets import SetList
 from efdm_jax.shapes import Array
 from efdm_jax.tables.samples import Generated
 
@@ -62,10 +60,12 @@ class ConditionalSampler:
             batches = self._completions(key, num, steps, seen, seen.region, conditions)
         first, observed = 0, seen.rows
         for settings, sets in batches:
-            if run.marks.columns:
-                sets = self._marked(key, first, sets, settings, seen)
+            if run.marks.later:
+                sets = run.marks.later.added(self._sampler, key, first, sets, settings.features, seen)
             first += len(sets)
             rows, sizes, values = Generated.of(sets, settings.values)
+            if run.marks.clock is not None:
+                rows = self._in_time(rows, sizes, values, seen)
             rows, given = run.as_written(rows), (np.cumsum(sizes) - sizes)[:, None] + np.arange(len(observed))
             # To the last digit, whatever the way through the model did to them.
             rows[given, : observed.shape[1]] = np.where(np.isnan(observed), rows[given, : observed.shape[1]], observed)
@@ -118,7 +118,7 @@ class ConditionalSampler:
         if len(rows) > sizes[-1]:
             raise EfdmError(f"{len(rows):,} points were observed, but a set is to have at most {sizes[-1]:,}.")
         if hidden := run.hidden:
-            until = 1.0 if seen.hour is None else run.marks.shares_before(seen.hour)[0]
+            until = 1.0 if seen.hour is None else run.marks.share_before(seen.hour)
             completer = self._keep("completer", (region.identity, until), Completer, hidden, region, until)
             return completer.completed(key, num, steps, rows, conditions)
         if own := getattr(run.method.with_known_size(), "completions", None):  # type: ignore[attr-defined]
@@ -130,27 +130,14 @@ class ConditionalSampler:
             self._kept[name] = identity, make(self._sampler, *arguments)
         return self._kept[name][1]
 
-    def _marked(self, key: Array, start: int, sets: SetList, settings: SetValues, seen: _Seen) -> SetList:
-        """New points in the region that was seen come after the time up to which it was."""
-        marks, observed, sizes = self._run.marks, seen.rows[:, len(self._run.coords) :], sizes_of(sets)
-        places, late, passed = np.concatenate(sets), None, None
-        if seen.hour is not None and seen.region:
-            late = seen.region.holds(places) & np.concatenate([np.arange(size) >= len(observed) for size in sizes])
-            passed = split_rows(late * marks.shares_before(seen.hour)[0], sizes)
-
-        generator = generators(key)
-
-        def known(row: int) -> tuple[np.ndarray, np.ndarray]:
-            return marks.encode(generator(start + row), observed), marks.present(observed)
-
-        channels = draw_marks(
-            self._sampler, key, start, sets, settings.features, known if len(observed) else None, passed
-        )
-        if late is None:
-            values = self._run.within_month(marks.decode(channels), settings.values.repeat(sizes, axis=0))
-        else:
-            values = marks.decode_after(channels, late, seen.hour or 0)
-        return split_rows(np.hstack([places, values]), sizes)
+    def _in_time(self, rows: np.ndarray, sizes: np.ndarray, covariates: np.ndarray, seen: _Seen) -> np.ndarray:
+        """Times lie within the month and, in the region that was seen, after the hour up to which it was."""
+        run, dim = self._run, len(self._run.coords)
+        if seen.hour is None or seen.region is None:
+            return np.hstack([rows[:, :dim], run.within_month(rows[:, dim:], covariates.repeat(sizes, axis=0))])
+        times, late = rows[:, dim + (run.marks.clock or 0)], seen.region.holds(rows[:, :dim])
+        times[late] = times[late].clip(seen.hour)
+        return rows
 
 
 def _check_within(name: str, inside: np.ndarray, places: np.ndarray) -> None:

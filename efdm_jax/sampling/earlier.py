@@ -9,25 +9,28 @@ import logging
 import os
 import re
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from efdm_jax.data.cleaning import outside_box
-from efdm_jax.data.collection import Collection
+from efdm_jax.data.collection import Collection, split_rows
 from efdm_jax.data.coverage import doubtful_runs, is_partial, listed, refuse_doubtful
 from efdm_jax.data.dataset import kept_size, thin
-from efdm_jax.data.events import ReadOptions, gather, read_events
+from efdm_jax.data.events import ReadOptions, gather, read_events, read_sample_rows
 from efdm_jax.data.rows import JOINT
 from efdm_jax.data.timeline import GivenTimeline, Timeline
 from efdm_jax.errors import EfdmError
 from efdm_jax.fitting.history import History
 from efdm_jax.runs.run import Run
-from efdm_jax.sets import SetList
+from efdm_jax.sets import SetList, sizes_of
 from efdm_jax.tables.attributes import AS_CATEGORY, CALENDAR, Column
 from efdm_jax.tables.crs import title
+from efdm_jax.tables.formats import open_tables
 from efdm_jax.tables.formats.frames import frame_table, is_frame
 from efdm_jax.tables.periods import first_day, period_at
+from efdm_jax.tables.table import find_files, folded
 
 log = logging.getLogger(__name__)
 
@@ -60,19 +63,50 @@ def _read_within(run: Run, events: Any, empty: str, **changes: Any) -> Collectio
     return found
 
 
-def read_sets(run: Run, events: Any, by: str | None, empty: str) -> tuple[list[str], SetList, np.ndarray]:
-    """The labels, the places and the covariates of sets that are formed as in training, or `by` a column."""
+def read_sets(run: Run, files: Sequence[str], by: str | None, empty: str) -> tuple[list[str], SetList, np.ndarray]:
+    """The labels, the rows and the covariates of sets that are formed as in training, or `by` a column."""
     changes: dict[str, Any] = {"set": by, "time": "", "every": "", "empty": "auto"} if by else {}
+    changes |= _mark_options(run, files, not by and bool(run.config.data.time))
     found = _read_within(
-        run, events, changes.pop("empty", empty), covariates=_requests(run.covariates.columns), **changes
+        run, files, changes.pop("empty", empty), covariates=_requests(run.covariates.columns), **changes
     )
     rng, keep = np.random.default_rng(0), run.config.data.keep
-    sets = [run.joined(thin(rng, points, kept_size(len(points), keep))) for points in found.sets]
+    sets = [run.joined(thin(rng, points, kept_size(len(points), keep))) for points in _with_all_marks(run, found)]
     values = np.empty((len(sets), 0)) if found.settings is None else found.settings
     labels = [str(label).replace(JOINT, ", ") for label in found.labels]
     values = _as_in_training(run.covariates.columns, found.covariates, values)
     order = np.argsort([re.sub(r"\d+", lambda digits: digits[0].zfill(20), label) for label in labels])  # 2 before 10
     return [labels[at] for at in order], [sets[at] for at in order], values[order]
+
+
+def read_sample_file(run: Run, path: Path) -> SetList:
+    """As `efdm sample` writes one. Without a column `set`, it is read as the data was."""
+    if (run.config.data.set or run.config.data.time) and not _has(run, [str(path)], "set"):
+        return read_sets(run, [str(path)], None, "")[1]
+    return _with_all_marks(run, read_sample_rows(path, run.coords, _mark_options(run, [str(path)], False)["marks"]))
+
+
+def _has(run: Run, files: Sequence[str], name: str) -> bool:
+    tables = open_tables(find_files(files)[0], [*run.coords, name], run.config.data.encoding)[0]
+    return any(table.matches(name) for table in tables)
+
+
+def _mark_options(run: Run, files: Sequence[str], periods: bool) -> dict[str, Any]:
+    """Those marks that the files have. In sets that are `periods`, the time comes from its own column."""
+    columns = [one for one in run.point_columns if not (one.days and periods) and _has(run, files, one.name)]
+    return {"marks": _requests(columns), "with_time": periods and run.marks.clock is not None}
+
+
+def _with_all_marks(run: Run, found: Collection) -> SetList:
+    """NaN for those that were not read."""
+    places, read = np.split(np.concatenate(found.sets), [len(run.coords)], axis=1)
+    names = [folded(column.name) for column in found.marks]
+    values = np.full((len(places), len(run.point_columns)), np.nan)
+    for at, column in enumerate(run.point_columns):
+        if folded(column.name) in names:
+            own = names.index(folded(column.name))
+            values[:, [at]] = _as_in_training([column], [found.marks[own]], read[:, [own]])
+    return split_rows(np.hstack([places, values]), sizes_of(found.sets))
 
 
 def read_earlier(run: Run, events: Any, empty: str = "") -> GivenTimeline:

@@ -10,10 +10,8 @@ from efdm_jax.data.collection import split_rows
 from efdm_jax.errors import EfdmError
 from efdm_jax.sampling.batches import BatchSampler, typed_key
 from efdm_jax.sampling.conditions import generators
-from efdm_jax.sampling.given import GivenSets
+from efdm_jax.sampling.given import GivenSets, check_whole
 from efdm_jax.sampling.joint import Edited
-from efdm_jax.sampling.marks import draw_marks
-from efdm_jax.sampling.programs import results
 from efdm_jax.sets import SetList, sizes_of
 from efdm_jax.shapes import Array
 from efdm_jax.tables.samples import Generated
@@ -27,6 +25,7 @@ def edited(
 ) -> Iterator[Generated]:
     run, key, room = sampler.run, typed_key(key), sampler.run.check_joint("Editing")
     task.check(run)
+    check_whole(run, given.sets, "Editing")
     if not 0 <= strength <= 1:
         raise EfdmError(f"The strength must be from 0 to 1, but is {strength}.")
     if (largest := sizes_of(given.sets).max()) > room.slots:
@@ -51,32 +50,15 @@ def edited(
 def _block(
     sampler: BatchSampler, task: Edited, key: Array, first: int, steps: int, old: SetList, *settings: Any
 ) -> SetList:
-    run, (covariates, own) = sampler.run, settings
-    places, features = [run.joined(one) for one in run.places(old)], run.covariates.features(covariates)
+    run, (covariates, own), generator = sampler.run, settings, generators(key)
+    encoded = [run.encode(generator(first + row), run.joined(one)) for row, one in enumerate(old)]
+    features = run.covariates.features(covariates)
 
     def inputs(rows: np.ndarray, slots: int) -> tuple[Any, ...]:
-        return features[rows], sampler.padded(places, rows, slots), *(part[rows] for part in own)
+        return features[rows], sampler.padded(encoded, rows, slots), *(part[rows] for part in own)
 
-    pending = sampler.programs.start(task, key, first, steps, own[1], inputs)
-    new = sampler.decode(pending)
-    if not run.marks.columns:
-        return list(map(run.as_written, new))
-
-    # A point that stays in its slot keeps its marks, by a chance that falls with the strength.
-    held = {
-        row: np.flatnonzero(mask) for rows, sets in results(pending) for row, mask in zip(rows, sets.mask, strict=True)
-    }
-    kept, generator = [], generators(key)
-    for row, rows in enumerate(old):
-        stays = (held[row] < len(rows)) & (generator(first + row).random(len(held[row])) >= own[0][row])
-        kept.append(np.full((len(stays), len(run.marks.columns)), np.nan))
-        kept[-1][stays] = rows[held[row][stays], len(run.coords) :]
-
-    def known(row: int) -> tuple[np.ndarray, np.ndarray]:
-        return run.marks.encode(generator(first + row), kept[row]), run.marks.present(kept[row])
-
-    drawn, sizes = run.marks.decode(draw_marks(sampler, key, first, new, features, known)), sizes_of(new)
-    marks = np.where(
-        np.isnan(given := np.concatenate(kept)), run.within_month(drawn, covariates.repeat(sizes, 0)), given
-    )
-    return split_rows(np.hstack([run.as_written(np.concatenate(new)), marks]), sizes)
+    new = sampler.decode(sampler.programs.start(task, key, first, steps, own[1], inputs))
+    places, marks = np.split(run.as_written(np.concatenate(new)), [len(run.coords)], axis=1)
+    if run.marks.clock is not None:
+        marks = run.within_month(marks, covariates.repeat(sizes_of(new), axis=0))
+    return split_rows(np.hstack([places, marks]), sizes_of(new))

@@ -22,7 +22,6 @@ from efdm_jax.runs.pasts import Pasts, as_events
 from efdm_jax.runs.run import Run
 from efdm_jax.sampling.batches import BatchSampler, of_size, typed_key
 from efdm_jax.sampling.earlier import history_of
-from efdm_jax.sampling.marks import draw_marks
 from efdm_jax.sets import SetList, sizes_of
 from efdm_jax.shapes import Array
 from efdm_jax.tables.attributes import CALENDAR, from_calendar
@@ -84,10 +83,7 @@ class Forecaster:
         }:
             raise EfdmError(f"Forecasts have a column named {min(taken)!r}. Rename yours, and train again.")
 
-    def __call__(
-        self, timeline: Timeline, origins: Sequence[int], num: int, horizon: int = 1, marks: bool = True
-    ) -> Iterator[Forecast]:
-        """Without `marks` there are only places."""
+    def __call__(self, timeline: Timeline, origins: Sequence[int], num: int, horizon: int = 1) -> Iterator[Forecast]:
         self._sampler.checked_steps(None, num)
         if not isinstance(horizon, int | np.integer) or horizon < 1:
             raise EfdmError(f"The horizon must be a whole number, 1 or more, but is {horizon!r}.")
@@ -100,7 +96,7 @@ class Forecaster:
                 unrecorded |= {one.origin for one in requests if not one.past.recorded[0]}
                 steps: list[Forecast] = []
                 for ahead in range(horizon):
-                    drawn = self._drawn(requests, marks or horizon > 1)
+                    drawn = self._drawn(requests)
                     steps += _joined(drawn)
                     requests = self._following(requests, drawn) if ahead + 1 < horizon else []
                 for forecast in sorted(steps, key=lambda one: one[:3]):
@@ -151,7 +147,7 @@ class Forecaster:
             self._cut.add(period)
         return sizes
 
-    def _drawn(self, requests: list[_Request], marks: bool) -> list[Forecast]:
+    def _drawn(self, requests: list[_Request]) -> list[Forecast]:
         numbers, rows, sizes, distinct, which = zip(*map(self._settled, requests), strict=True)
         distinct, far = zip(*(Outlook.parted(one, len(self._run.coords), _FAR) for one in distinct), strict=True)
         features = np.concatenate([one[own] for one, own in zip(distinct, which, strict=True)])
@@ -167,13 +163,15 @@ class Forecaster:
             for one, own, gaussians in zip(requests, numbers, far, strict=True)
         ]
         sets = list(itertools.chain(*places))
-        if marks and self._run.marks.columns:
+        if later := self._run.marks.later:
             pieces = split_rows(np.concatenate(sets), part_sizes)
-            values = self._run.marks.decode(draw_marks(self._sampler, self._key, part_numbers, pieces, features))
-            if self._run.marks.clock is not None and (every := self._run.config.data.every) == "month":
-                periods = np.repeat([one.period for one in requests], [own.sum() for own in sizes])
-                values[:, -1] %= 24 * days_in(periods, every)
-            sets = split_rows(np.hstack([np.concatenate(sets), values]), every_size)
+            pieces = later.added(self._sampler, self._key, part_numbers, pieces, features)
+            sets = split_rows(np.concatenate(pieces), every_size)
+        if self._run.marks.clock is not None and (every := self._run.config.data.every) == "month":
+            for one, period in zip(
+                sets, np.repeat([one.period for one in requests], sizes_of(list(rows))), strict=True
+            ):
+                one[:, -1] %= 24 * days_in(period, every)
         parts = zip(requests, split_rows(np.arange(len(sets)), sizes_of(list(rows))), rows, strict=True)
         return [Forecast(*one[:2], one.numbers.start, [sets[row] for row in at], own) for one, at, own in parts]
 
@@ -186,7 +184,7 @@ class Forecaster:
         rng = np.random.default_rng([*self._seed, number, 2])
         which = np.searchsorted(weights.cumsum(), rng.random(len(points)))
         far, points = which < len(weights), points.copy()
-        points[far] = rng.normal(means[which[far]], np.sqrt(variances[which[far]]))
+        points[far, : means.shape[1]] = rng.normal(means[which[far]], np.sqrt(variances[which[far]]))
         return points
 
     def _decoded(self, past: Past, sets: SetList) -> SetList:

@@ -1,7 +1,9 @@
 """The tasks in which existence diffuses, so that a set's size is free to change: sampling, steering and editing."""
 
 import dataclasses
-from typing import Any
+import inspect
+from functools import partial
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +23,7 @@ PARTICLES, _STEERED_STEPS = 16, 32
 def jointly(run: Run, params: Params, key: Array, steps: int, slots: int, features: Array, room: Array) -> PointSets:
     method, params = run.given(params, features)
     denoise, process = method.joint(params, room)
-    return method.settled(key, *field.sample(denoise, key, slots, run.summary.dim, steps=steps, process=process))
+    return method.settled(key, *field.sample(denoise, key, slots, run.channels, steps=steps, process=process))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,20 +46,23 @@ class Steering:
         if self.reward is None:
             return
         try:
-            value = jax.eval_shape(
-                self.reward, jnp.zeros((run.summary.slots, run.summary.dim)), jnp.zeros(run.summary.slots)
-            )
-        except (TypeError, IndexError) as error:
+            slots = run.summary.slots
+            value = jax.eval_shape(partial(self._rewarded, run), jnp.zeros((slots, run.channels)), jnp.zeros(slots))
+        except (TypeError, IndexError, KeyError) as error:
             raise EfdmError(
-                f"A reward is a JAX function of points (slots, dim) and presence (slots,): {error}"
+                f"A reward is a JAX function of points (slots, dim), presence (slots,) and any marks by name: {error!r}"
             ) from error
         if getattr(value, "shape", None) != ():
             raise EfdmError(f"A reward must give one number for a set, but gives {value}.")
 
+    def _rewarded(self, run: Run, state: Array, presence: Array) -> Any:
+        reward, units = cast(Any, self.reward), Units(run)
+        named = {"marks": units.marks(state)} if "marks" in inspect.signature(reward).parameters else {}
+        return reward(units.to_data(state), presence, **named)
+
     def options(self, run: Run, steps: int) -> dict[str, Any]:
         def reward(points: Array, presence: Array) -> Array:
-            assert self.reward is not None
-            return jnp.asarray(self.reward(Units(run).to_data(points), presence), jnp.float32)
+            return jnp.asarray(self._rewarded(run, points, presence), jnp.float32)
 
         return {"steps": steps, "reward": self.reward and reward, "particles": self.particles}
 
@@ -73,7 +78,7 @@ class Steered(Steering):
             denoise, process, options["size"] = method.denoiser(params), method.process, size
         else:
             denoise, process = method.joint(params, slots, 1.0)
-        return method.settled(key, *field.sample(denoise, key, slots, run.summary.dim, process=process, **options))
+        return method.settled(key, *field.sample(denoise, key, slots, run.channels, process=process, **options))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,5 +87,6 @@ class Edited(Steering):
         features, old, strength, room, opening = inputs
         method, params = run.given(params, features)
         denoise, process = method.joint(params, room, opening)
-        edited = field.edit(denoise, key, old.points, old.mask, strength, process=process, **self.options(run, steps))
+        points, options = method.slots_of(old), self.options(run, steps)
+        edited = field.edit(denoise, key, points, old.mask, strength, process=process, **options)
         return method.settled(key, *edited)

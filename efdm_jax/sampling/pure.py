@@ -12,7 +12,6 @@ from efdm_jax.passes import in_passes, peak_bytes
 from efdm_jax.runs.run import Run
 from efdm_jax.sampling.batches import of_any_size, of_size, typed_key
 from efdm_jax.sampling.conditions import Conditions
-from efdm_jax.sampling.marks import marks_of
 from efdm_jax.sampling.units import Units
 from efdm_jax.sets import PointSets
 from efdm_jax.shapes import Array
@@ -38,14 +37,11 @@ def pure_sampler(
         drawn = (of_size if conditions.sizes else of_any_size)(
             run, params, key, steps, run.summary.slots, features, size
         )
+        if run.marks.later:
+            drawn = run.marks.later.of_one(run, params, key, drawn, features)
         points, mask, types, marks = drawn.points, drawn.mask, drawn.types, {}
         if run.marks.columns:
-            order = jnp.argsort(~mask)  # as in `sample`, the points come first when their marks are drawn
-            points, mask, blank = points[order], mask[order], jnp.zeros((len(mask), len(run.marks.classes)))
-            channels = marks_of(
-                run, params, key, run.marker.steps, len(mask), PointSets(points, mask, None, blank, features), blank > 0
-            )
-            values = run.within_month(run.marks.decode(channels), jnp.asarray(conditions.rows)[row], jnp)
+            values = run.within_month(run.marks.decode(drawn.marks), jnp.asarray(conditions.rows)[row], jnp)
             marks = _by_name(run.marks.columns, values)
             types = marks.pop(run.marks.columns[-1].name) if run.types else None
         covariates = as_vectors(_by_name(run.covariates.columns, jnp.asarray(conditions.rows)[row]), jnp)

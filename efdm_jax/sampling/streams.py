@@ -32,8 +32,9 @@ def encoded(run: Run, key: Array, sets: PointSets) -> Batch:
     cell = space.step / np.where(space.scale > 0, space.scale, 1)
     points = Units(run).to_model(sets.points) + cell * (jax.random.uniform(cell_key, shape) - 0.5)
     named = dict(sets.marks or {}) | ({} if sets.types is None else {TYPE: sets.types})
-    values = [_values(column, named, "marks") for column in run.point_columns]
-    marks = _scores(run, mark_key, values) if run.marks.columns else None
+    values = [named_values(column, named, "marks") for column in run.point_columns]
+    chances = jax.random.uniform(mark_key, (mask.size, len(run.marks.classes)))
+    marks = scores_of(run, values, chances) if run.marks.columns else None
     types = values[0].astype(jnp.int32) if values and marks is None else None
 
     def first(array: Array) -> Array:
@@ -46,26 +47,26 @@ def encoded(run: Run, key: Array, sets: PointSets) -> Batch:
     points, present, types, marks = jax.tree.map(first, (points, mask, types, marks))
     covariates, features = run.covariates.expanded(sets.covariates or {}), None
     if columns := tuple(map(Column, run.properties)) or run.covariates.columns:
-        features = jnp.stack([_values(column, covariates, "covariates") for column in columns], axis=-1)
+        features = jnp.stack([named_values(column, covariates, "covariates") for column in columns], axis=-1)
         features = features if run.properties else run.covariates.features(features, jnp)
     seeds = jax.random.bits(seed_key, (len(mask),), jnp.uint32)
     return Batch(PointSets(points, present > 0, types, marks, features), jnp.arange(len(mask)) / len(mask), seeds)
 
 
-def _values(column: Column, named: dict[str, Any], field: str) -> Array:
+def named_values(column: Column, named: dict[str, Any], field: str) -> Array:
     if column.name not in named:
-        raise EfdmError(f"The model learns {column.name!r}, so a batch needs that among its {field}.")
+        raise EfdmError(f"The model learns {column.name!r}, so a set needs that among its {field}.")
     if not isinstance(values := named[column.name], jax.Array):
         return jnp.asarray(column.values_of(np.asarray(values)), jnp.float32)
     return jnp.where(values < 0, jnp.nan, values) if column.levels else values.astype(jnp.float32)
 
 
-def _scores(run: Run, key: Array, values: list[Array]) -> Array:
+def scores_of(run: Run, values: list[Array], chances: Any) -> Array:
     """As `Marks.encode`."""
     marks, shape = run.marks, values[0].shape
     channels = marks.channels(jnp.stack(values, axis=-1).reshape(-1, len(values)), jnp)
     low, high = marks.ranges(jnp.stack(values, axis=-1).reshape(-1, len(values)), jnp)
-    shares = low + (high - low) * jax.random.uniform(key, low.shape)
+    shares = low + (high - low) * chances
     drawn = jnp.stack([jnp.interp(one, law[1], law[0]) for one, law in zip(shares.T, marks.laws, strict=True)], axis=-1)
     labels, numbers = (
         jnp.where(jnp.isnan(channels), drawn, channels),

@@ -31,11 +31,22 @@ class Units:
     def to_data(self, standardised: Array) -> Array:
         """Bounds apply last, so that no rounding of float32 carries a point across them."""
         space = self._run.space
-        points = space.unwarped(standardised, jnp) * space.scale
+        points = space.unwarped(standardised[..., : len(space.mean)], jnp) * space.scale
         if seam := self._run.seam:
             turns = jnp.floor((points[..., seam.axis] + (space.mean[seam.axis] - seam.start)) / 360)
             points = points.at[..., seam.axis].add(-360 * turns)
         return self._bounds.fold(points + self._offset, jnp)
+
+    def marks(self, state: Array) -> dict[str, Array]:
+        """Of (slots, channels), for gradients: numbers are not rounded, and a label is the chances of its classes."""
+        run = self._run
+        if not run.marking:
+            return {}
+        channels = state[:, len(run.coords) :]
+        values = dict(enumerate(run.marks.decode(run.marking.marks(channels), rounded=False).T))
+        chances = [one.T for one in run.marking.parts(channels)[1]]
+        values |= dict(zip(np.flatnonzero(run.marks.classes).tolist(), chances, strict=True))
+        return {column.name: values[at] for at, column in enumerate(run.marks.columns)}
 
     def to_model(self, points: Any) -> Array:
         """A NumPy array keeps its digits on the way."""
