@@ -15,7 +15,7 @@ from experiments.runner import chosen, machine, record
 # The function that fits the part, what it gives where it finds nothing, the process, the config and the steps.
 CASES = {
     "invariants": ("fit_invariants", lambda _: np.empty((0, 22)), "momenta", "events:tiny", 2500),
-    "components": ("fit_regimes", lambda *_: (np.empty((0, 0)), np.empty((0, 3))), "stalls", "events", 2000),
+    "components": ("fit_latent_classes", lambda *_: (np.empty((0, 0)), np.empty((0, 3))), "stalls", "events", 2000),
 }
 
 

@@ -67,16 +67,16 @@ def fragments(model: Model, real: SetList, _: Any, seed: int, num: int) -> dict[
 
 def dipoles(model: Model, real: SetList, values: Any, seed: int, num: int) -> dict[str, float]:
     """Ignoring a request means handing in free samples. A sample that xTB cannot handle counts as one of those."""
-    wished, found, own, rows = [], [], [], []
+    asked, found, own, rows = [], [], [], []
     for key, row in _picked(seed, len(real), num):
         own.append(abs(outside.dipole(real[row], model.types) - values[row]))
         for one in drawn(model, key, EACH, given={"dipole": values[row]}):
-            wished.append(values[row])
+            asked.append(values[row])
             found.append(outside.dipole(one, model.types))
             rows.append(_sound(one, model.types))
     free = drawn(model, jax.random.key(seed), min(num, 1000))
     free_dipoles = np.array([outside.dipole(one, model.types) for one in free])
-    ignoring = np.nanmean(np.abs(np.array(wished)[:, None] - free_dipoles), axis=1)
-    errors = np.where(np.isnan(found), ignoring, np.abs(np.subtract(found, wished)))
+    ignoring = np.nanmean(np.abs(np.array(asked)[:, None] - free_dipoles), axis=1)
+    errors = np.where(np.isnan(found), ignoring, np.abs(np.subtract(found, asked)))
     figures = {"error": errors, "ignoring": ignoring, "on_real": own, "failed": np.isnan(found)}
     return means(rows) | {name: float(np.nanmean(figure)) for name, figure in figures.items()}

@@ -30,8 +30,8 @@ class Reference(NamedTuple):
     means: Float[Array, "components dim"]
     variances: Float[Array, "components dim"]
     parts: Any = _NONE  # (components, parts, 1 + 2 dim): the weights, means and variances of a finer mixture
-    regime_weights: Any = _NONE  # (regimes, components): a set may take one of these in the place of `weights`
-    regime_sizes: Any = _NONE  # (regimes, 3): the share of the sets, and the mean and deviation of their ln(1 + size)
+    class_weights: Any = _NONE  # (classes, components): a set may take one of these in the place of `weights`
+    class_sizes: Any = _NONE  # (classes, 3): the share of the sets, and the mean and deviation of their ln(1 + size)
     invariants: Any = _NONE  # see networks/invariants.py
 
     @property
@@ -135,20 +135,20 @@ def component_lines(reference: Reference, alpha: Array, sigma: Array) -> Float[A
     return jnp.concatenate([offset, gain, jnp.ones_like(gain[:, :1])], axis=-1).T
 
 
-def _regime_evidence(reference: Reference, affinity: Array, weight: Array, size: Array) -> tuple[Any, Array, Array]:
-    """Each regime's weights and likelihood of each slot, over the pooled ones; and its log-posterior."""
-    ratios, (share, mean, deviation) = reference.regime_weights / reference.weights, reference.regime_sizes.T
+def _class_evidence(reference: Reference, affinity: Array, weight: Array, size: Array) -> tuple[Any, Array, Array]:
+    """Each latent class's weights and likelihood of each slot, over the pooled ones; and its log-posterior."""
+    ratios, (share, mean, deviation) = reference.class_weights / reference.weights, reference.class_sizes.T
     likelihood = ratios @ affinity
     prior = jnp.log(share / deviation) - 0.5 * ((jnp.log1p(size) - mean) / deviation) ** 2
     return ratios, likelihood, prior + jnp.log(likelihood) @ weight
 
 
-def in_regime(reference: Reference, affinity: Array, weight: Array, size: Array) -> tuple[Array, Array, Array]:
-    """Given what all slots say of the regime: the weights, the `responsibilities`, and the gain in log-density."""
-    ratios, likelihood, evidence = _regime_evidence(reference, affinity, weight, size)
+def in_class(reference: Reference, affinity: Array, weight: Array, size: Array) -> tuple[Array, Array, Array]:
+    """Given what all slots say of the latent class: the weights, `responsibilities`, and the gain in log-density."""
+    ratios, likelihood, evidence = _class_evidence(reference, affinity, weight, size)
     posterior = jax.nn.softmax(evidence)
     scaled = posterior[:, None] / likelihood
-    return posterior @ reference.regime_weights, affinity * (ratios.T @ scaled), -jnp.log(scaled.sum(axis=0))
+    return posterior @ reference.class_weights, affinity * (ratios.T @ scaled), -jnp.log(scaled.sum(axis=0))
 
 
 def detail(
@@ -185,18 +185,18 @@ def detail(
 
 
 def draw_sites(key: Array, reference: Reference, x: Float[Array, "dim slots"], weight: Array) -> Array:
-    """Where each component is a site: the one that each finished point stands for, in one regime for the whole set.
+    """Where each component is a site: the one that each finished point stands for, in the set's one latent class.
 
     The nearest would not do. A station that was moved by a few metres is two sites that no noise level tells apart,
     and they would be drawn equally often, and side by side. A step of Gibbs sampling gives them their weights.
     """
-    noise_key, regime_key, site_key = jax.random.split(key, 3)
+    noise_key, class_key, site_key = jax.random.split(key, 3)
     means, deviation = jnp.asarray(reference.means), jnp.sqrt(reference.variances[0, 0])
     nearest = means[((x - means[..., None]) ** 2).sum(axis=1).argmin(axis=0)]
     blurred = nearest + _SITE_BLUR * deviation * jax.random.normal(noise_key, nearest.shape)
     odds, _ = responsibilities(reference, blurred.T, jnp.ones(()), deviation * (_SITE_BLUR**2 - 1) ** 0.5)
-    if len(reference.regime_weights):
-        ratios, _, evidence = _regime_evidence(reference, odds, weight, weight.sum())
-        odds *= jnp.asarray(ratios)[jax.random.categorical(regime_key, evidence), :, None]
+    if len(reference.class_weights):
+        ratios, _, evidence = _class_evidence(reference, odds, weight, weight.sum())
+        odds *= jnp.asarray(ratios)[jax.random.categorical(class_key, evidence), :, None]
     below = jnp.cumsum(odds, axis=0)
     return means[(below <= below[-1] * jax.random.uniform(site_key, weight.shape))[:-1].sum(0)].T

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from efdm_jax.data.dataset import Dataset
-from efdm_jax.runs.pasts import features_of
+from efdm_jax.runs.histories import features_of
 from efdm_jax.sampling.batches import BatchSampler
 from efdm_jax.sampling.conditions import Conditions
 from efdm_jax.sampling.likelihood import DRAWS, Likelihood, has_likelihood, likelihood, poisson_log_prob

@@ -1,4 +1,4 @@
-"""From the events before a period to its `Outlook`."""
+"""From the events before a period to its `PeriodPrior`."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ from efdm_jax.diffusion.counts import CountLaw, widened
 from efdm_jax.fitting.clusters import clusters
 from efdm_jax.fitting.counts import CountNetwork
 from efdm_jax.fitting.influence import Bands, Kernel, Past
-from efdm_jax.methods.outlook import Outlook
+from efdm_jax.methods.period_prior import PeriodPrior
 
 TIERS = (160, 64, 32)  # how many Gaussians stand for the events, at each scale from the finest
 _MOST_EVENTS = 8192
@@ -44,7 +44,7 @@ class History:
     widening: float  # of that network's law, as far as later periods ask for it
     places: Kernel
     scales: np.ndarray  # (2, tiers): the share and the deviation of each
-    examples: np.ndarray  # the flat outlooks of some training periods, for `sample`
+    examples: np.ndarray  # the flat priors of some training periods, for `sample`
     example_rows: np.ndarray  # which training sets those are
 
     def size_law(self, period: int, past: Past, covariates: np.ndarray) -> CountLaw:
@@ -54,7 +54,7 @@ class History:
         law = self.sizes(size_features(self.rates, levels.repeat(len(features), axis=0), features))
         return widened(law, self.widening)
 
-    def outlooks(self, period: int, past: Past, covariates: np.ndarray) -> np.ndarray:
+    def priors(self, period: int, past: Past, covariates: np.ndarray) -> np.ndarray:
         """Flat, for each row of the covariates' features."""
         weights, laws = self.bands.weights(past, self.places), self.size_law(period, past, covariates)
         total = weights.sum()
@@ -62,14 +62,14 @@ class History:
         mass, means, variances = self._gaussians(past.places, weights / (total + 1e-300))
         young = [weights[past.ages <= age].sum() / (total + self.places.base) for age in (1, 7)]
         shared = [share, *young, np.sqrt(mass[-TIERS[-1] :].max() / self.scales[0, -1])]
-        outlooks = (
-            Outlook(
+        priors = (
+            PeriodPrior(
                 np.array([law[1, 1] - np.log1p(self.usual), law[2, 1] / 2, *shared]),
                 *(law, share * mass + 1e-9, means, variances),
             )
             for law in laws
         )
-        return np.stack([outlook.flat() for outlook in outlooks])
+        return np.stack([prior.flat() for prior in priors])
 
     def _gaussians(self, places: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, ...]:
         if len(weights) > _MOST_EVENTS:  # light events are drawn in proportion, and heavy ones stay as they are

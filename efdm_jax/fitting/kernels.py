@@ -72,7 +72,7 @@ def fit_places(
     periods: Sequence[tuple[Past, np.ndarray]],
     terms: np.ndarray,
 ) -> tuple[Kernel, np.ndarray]:
-    """From pasts and the standardised sets that followed: the kernel, and the (2, tiers) shares and deviations.
+    """From histories and the standardised sets that followed: the kernel, and the (2, tiers) shares and deviations.
 
     Large marks are rare in so few periods, so their `terms` stay near those that the sizes gave.
     """

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from efdm_jax.diffusion.reference import FEW_COMPONENTS, Reference
 from efdm_jax.fitting.detail import fit_detail
 from efdm_jax.fitting.invariants import fit_invariants
-from efdm_jax.fitting.regimes import fit_regimes
+from efdm_jax.fitting.latent_classes import fit_latent_classes
 from efdm_jax.sets import SetList
 
 _FILL_RATES, _TAIL_RATES = 48, 16
@@ -42,7 +42,7 @@ def fit_reference(
     if options.get("detail") and len(sites) and mixture[1] is sites:
         nearest = KDTree(sites)
         counts = np.stack([np.bincount(nearest.query(points)[1], minlength=len(sites)) for points in sets])
-        more["regime_weights"], more["regime_sizes"] = fit_regimes(rng, counts, sizes)
+        more["class_weights"], more["class_sizes"] = fit_latent_classes(rng, counts, sizes)
     elif options.get("detail") and len(mixture[0]) > FEW_COMPONENTS:
         mixture, more["parts"] = fit_detail(rng, sets, mixture, _LEAST_DEVIATION**2) or (mixture, np.empty(0))
     if options.get("detail"):

@@ -9,7 +9,7 @@ from functools import partial
 from efdm_jax.legacy import methods, optimizers
 from efdm_jax.legacy.marks import LaterMarks
 from efdm_jax.legacy.neighbours import with_neighbours
-from efdm_jax.legacy.records import migrated
+from efdm_jax.legacy.records import migrated, renamed
 from efdm_jax.legacy.rows import without_old_rows
 from efdm_jax.legacy.transformer import PreNorm
 from efdm_jax.legacy.waves import Waves
@@ -17,7 +17,7 @@ from efdm_jax.methods import RECIPES
 from efdm_jax.networks import NETWORKS
 from efdm_jax.training.optimizers import OPTIMIZERS
 
-__all__ = ["migrated", "without_old_rows"]
+__all__ = ["migrated", "renamed", "without_old_rows"]
 
 RECIPES.update(methods.RECIPES)
 NETWORKS.update({"neighbours-2": with_neighbours, "waves-3": lambda: Waves(name="waves")})

@@ -16,7 +16,7 @@ from efdm_jax.fitting.laws import number_law
 from efdm_jax.fitting.marks import EDGE, Marks, fit_law
 from efdm_jax.legacy.marker import Marker, MarkNetwork
 from efdm_jax.methods.attributed import Attributed
-from efdm_jax.methods.outlook import CONTEXT
+from efdm_jax.methods.period_prior import CONTEXT
 from efdm_jax.networks.protocol import Params
 from efdm_jax.runs.run import Run
 from efdm_jax.sampling.batches import BatchSampler

@@ -40,6 +40,10 @@ def migrated(record: dict[str, Any]) -> dict[str, Any]:
     return record
 
 
+def renamed(arrays: dict[str, Any]) -> dict[str, Any]:
+    return {name.replace("regime_", "class_"): array for name, array in arrays.items()}
+
+
 def _to_format_5(record: dict[str, Any]) -> dict[str, Any]:
     record = _ENTRIES | {"stages": [record["steps"]]} | copy.deepcopy(record)
     config = record["config"]

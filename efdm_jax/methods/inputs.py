@@ -10,7 +10,7 @@ from efdm_jax.diffusion.reference import (
     Reference,
     component_lines,
     detail,
-    in_regime,
+    in_class,
     presence_log_odds,
     responsibilities,
 )
@@ -135,8 +135,8 @@ def _spread(x: Float[Array, "dim slots"], weight: Array, alpha: Array, sigma: Ar
 
 def _anchors(reference: Reference, located: Located, weight: Array, size: Array) -> Anchors:
     weights, affinity, gain = reference.weights, located.affinity, jnp.zeros(())
-    if len(reference.regime_weights):
-        weights, affinity, gain = in_regime(reference, affinity, weight, size)
+    if len(reference.class_weights):
+        weights, affinity, gain = in_class(reference, affinity, weight, size)
     counts, expected = affinity @ weight, (weight.sum() + 1e-3) * weights
     features = [
         reference.means,

@@ -78,13 +78,13 @@ class _Question:
         self._run, self._typing = run, method.skeleton.typing
         request = method.skeleton.open_request()
         self._atoms, self._centre = np.empty((0, 4)), np.zeros(3)
-        offsets = np.full((len(request.pinned), hydrogens.most_riders(self._typing.traits), 3), np.nan, np.float32)
+        offsets = np.full((len(request.pinned), hydrogens.most_hydrogens(self._typing.traits), 3), np.nan, np.float32)
         if fragment is not None:
             self._pin(request, offsets, read_fragment(fragment, run.types), method.reach)
         if formula is not None:
             self._fix(request, formula)
         for name, value in given.items():
-            self._wish(request, name, value)
+            self._set_property(request, name, value)
         self.inputs, self.task = (request, offsets), _task(formula is not None, bool(given))
 
     def _pin(self, request: Request, offsets: np.ndarray, atoms: np.ndarray, reach: float) -> None:
@@ -92,18 +92,18 @@ class _Question:
         if len(atoms) > 1 and not _SHORTEST < (gap := pdist(atoms[:, :3]).min()) < _LONGEST:
             raise EfdmError(f"The nearest atoms of the fragment are {gap:.2g} apart. Give 3-D positions in ångström.")
         points, types = (atoms[:, :3] - atoms[:, :3].mean(axis=0)) / scale, atoms[:, 3].astype(int)
-        rides = np.asarray(hydrogens.riding(PointSets(points, types >= 0, types), reach))
-        carriers = np.flatnonzero(~rides.any(axis=0))
+        bonds = np.asarray(hydrogens.bonded(PointSets(points, types >= 0, types), reach))
+        carriers = np.flatnonzero(~bonds.any(axis=0))
         if (count := len(carriers)) > slots:
             raise EfdmError(f"The fragment has {count} heavy atoms, and this model's molecules at most {slots}.")
-        request.allowed[:count] = holding(traits, types[carriers], rides[carriers].sum(axis=1))
+        request.allowed[:count] = holding(traits, types[carriers], bonds[carriers].sum(axis=1))
         for slot, carrier in enumerate(carriers):
             if not request.allowed[slot].any():
                 raise EfdmError(
                     f"Atom {carrier + 1} of the fragment is {self._run.types[types[carrier]]} with "
-                    f"{rides[carrier].sum()} hydrogen(s), and no training molecule has such an atom."
+                    f"{bonds[carrier].sum()} hydrogen(s), and no training molecule has such an atom."
                 )
-            offsets[slot, : rides[carrier].sum()] = points[rides[carrier]] - points[carrier]
+            offsets[slot, : bonds[carrier].sum()] = points[bonds[carrier]] - points[carrier]
         request.pinned[:count], request.points[:count] = True, points[carriers] - points[carriers].mean(axis=0)
         self._atoms, self._centre = atoms, atoms[carriers, :3].mean(axis=0) - self._run.space.mean
         _check_bonds(atoms, self._run.types)
@@ -140,7 +140,7 @@ class _Question:
         totals = functools.reduce(lambda sums, kinds: {one + n for one in sums for n in kinds[:, 1]}, choices, {0})
         return len(choices) == request.formula[0] and counts["H"] in totals
 
-    def _wish(self, request: Request, name: str, value: Any) -> None:
+    def _set_property(self, request: Request, name: str, value: Any) -> None:
         names = self._run.properties
         matches = [name] if name in names else [one for one in names if _plain(one) == _plain(name)]
         if not names:
@@ -200,8 +200,8 @@ def _plain(name: str) -> str:
 def _task(exact: bool, guided: bool) -> Any:
     def task(run: Run, params: Params, key: Array, steps: int, _: int, request: Request, offsets: Array) -> PointSets:
         method: Any = run.method
-        skeleton_key, rider_key = jax.random.split(key)
+        skeleton_key, hydrogen_key = jax.random.split(key)
         skeleton = method.skeleton.answer(params["skeleton"], skeleton_key, steps, request, exact, guided).set
-        return method.with_hydrogens(params, rider_key, skeleton, offsets)
+        return method.with_hydrogens(params, hydrogen_key, skeleton, offsets)
 
     return task

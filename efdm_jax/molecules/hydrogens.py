@@ -1,7 +1,7 @@
 """A molecule as a skeleton whose atoms carry their hydrogens, and back.
 
-A hydrogen rides on the nearest other atom, if that is within `reach`. Any other atom is a carrier and has a slot of the
-skeleton. The type of that slot is a pair of traits: the element, and the number of riders.
+A hydrogen belongs to the nearest other atom, if that is within `reach`. Any other atom is a carrier and has a slot of
+the skeleton. The type of that slot is a pair of traits: the element, and the number of hydrogens.
 """
 
 from typing import NamedTuple
@@ -17,46 +17,46 @@ HYDROGEN = 0  # its type among the elements of any molecules, whether or not the
 
 class Carried(NamedTuple):
     skeleton: PointSets
-    offsets: Float[Array, "carriers riders 3"]  # from each carrier to its hydrogens, and then zeros
+    offsets: Float[Array, "carriers attached 3"]  # from each carrier to its hydrogens, and then zeros
 
 
-def riding(atoms: PointSets, reach: float) -> Bool[Array, "slots slots"]:
-    """Whether the atom of a column rides on the atom of a row."""
+def bonded(atoms: PointSets, reach: float) -> Bool[Array, "slots slots"]:
+    """Whether the atom of a column is a hydrogen of the atom of a row."""
     heavy = atoms.mask & (atoms.types != HYDROGEN)
     squares = sum((axis[:, None] - axis) ** 2 for axis in atoms.points.T)
     squares = jnp.where(heavy[:, None] & atoms.mask & ~heavy, squares, jnp.inf)
     return (jnp.arange(len(heavy))[:, None] == squares.argmin(axis=0)) & (squares < reach**2)
 
 
-def most_riders(traits: np.ndarray) -> int:
+def most_hydrogens(traits: np.ndarray) -> int:
     return max(int(traits[:, 1].max()), 1)
 
 
 def fold(atoms: PointSets, reach: float, traits: np.ndarray, slots: int) -> Carried:
-    """`traits` lists the (element, riders) of each type of carrier, and `slots` is the most that a skeleton has."""
-    rides = riding(atoms, reach)
-    carries = atoms.mask & ~rides.any(axis=0)
+    """`traits` lists the (element, hydrogens) of each type of carrier, and `slots` is the most that a skeleton has."""
+    bonds = bonded(atoms, reach)
+    carries = atoms.mask & ~bonds.any(axis=0)
     carrier = _nth(carries, slots)
     mask = carrier < len(carries)
-    rides, points = rides[carrier] & mask[:, None], atoms.points[carrier]
-    rider = _nth(rides, most_riders(traits))
-    offsets = jnp.where((rider < len(carries))[..., None], atoms.points[rider] - points[:, None], 0.0)
-    matches = (atoms.types[carrier, None] == traits[:, 0]) & (rides.sum(axis=1)[:, None] == traits[:, 1])
+    bonds, points = bonds[carrier] & mask[:, None], atoms.points[carrier]
+    hydrogen = _nth(bonds, most_hydrogens(traits))
+    offsets = jnp.where((hydrogen < len(carries))[..., None], atoms.points[hydrogen] - points[:, None], 0.0)
+    matches = (atoms.types[carrier, None] == traits[:, 0]) & (bonds.sum(axis=1)[:, None] == traits[:, 1])
     return Carried(PointSets(jnp.where(mask[:, None], points, 0.0), mask, matches.argmax(axis=1)), offsets)
 
 
-def rider_mask(skeleton: PointSets, traits: np.ndarray) -> Bool[Array, "carriers riders"]:
+def hydrogen_mask(skeleton: PointSets, traits: np.ndarray) -> Bool[Array, "carriers attached"]:
     counts = skeleton.mask * jnp.asarray(traits[:, 1])[skeleton.types]
-    return jnp.arange(most_riders(traits)) < counts[:, None]
+    return jnp.arange(most_hydrogens(traits)) < counts[:, None]
 
 
 def unfold(carried: Carried, traits: np.ndarray) -> PointSets:
     """The carriers, and then their hydrogens."""
-    skeleton, riders = carried.skeleton, rider_mask(carried.skeleton, traits).ravel()
+    skeleton, attached = carried.skeleton, hydrogen_mask(carried.skeleton, traits).ravel()
     return PointSets(
         jnp.concatenate([skeleton.points, (skeleton.points[:, None] + carried.offsets).reshape(-1, 3)]),
-        jnp.concatenate([skeleton.mask, riders]),
-        jnp.concatenate([jnp.asarray(traits[:, 0])[skeleton.types], jnp.full(len(riders), HYDROGEN)]),
+        jnp.concatenate([skeleton.mask, attached]),
+        jnp.concatenate([jnp.asarray(traits[:, 0])[skeleton.types], jnp.full(len(attached), HYDROGEN)]),
     )
 
 

@@ -17,14 +17,14 @@ class HydrogenNetwork(nn.Module):
     @nn.compact
     def __call__(
         self,
-        offsets: Float[Array, "riders 3"],
-        mask: Bool[Array, " riders"],
+        offsets: Float[Array, "attached 3"],
+        mask: Bool[Array, " attached"],
         own: Float[Array, " types"],
         others: Float[Array, "slots 3"],
         types: Float[Array, "slots types"],
         log_snr: Array,
         stride: Array,
-    ) -> Float[Array, "riders 3"]:
+    ) -> Float[Array, "attached 3"]:
         """Better offsets. `others` are the skeleton's atoms as seen from this one; a type of all zeros hides one."""
         count, squares = len(offsets), jnp.sum(others**2, axis=-1)
         directions = others * jax.lax.rsqrt(squares + 0.01)[:, None]

@@ -117,17 +117,17 @@ def skeleton_typing(
 
 
 def _skeletons(molecules: SetList, slots: int, reach: float) -> Iterator[np.ndarray]:
-    """A row (x, y, z, element, riders) for each carrier."""
+    """A row (x, y, z, element, hydrogens) for each carrier."""
 
     @jax.jit
     @jax.vmap
     def count(atoms: PointSets) -> tuple[jax.Array, jax.Array]:
-        rides = hydrogens.riding(atoms, reach)
-        return rides.sum(axis=1), atoms.mask & ~rides.any(axis=0)
+        bonds = hydrogens.bonded(atoms, reach)
+        return bonds.sum(axis=1), atoms.mask & ~bonds.any(axis=0)
 
     chunk = max(_PAIRS // slots**2, 1)
     for start in range(0, len(molecules), chunk):
         atoms = typed_sets(molecules[start : start + chunk], slots)
-        riders, carries = jax.device_get(count(atoms))
-        rows = np.concatenate([atoms.points, atoms.types[..., None], riders[..., None]], axis=-1)
+        attached, carries = jax.device_get(count(atoms))
+        rows = np.concatenate([atoms.points, atoms.types[..., None], attached[..., None]], axis=-1)
         yield from PointSets(rows, carries).to_list()

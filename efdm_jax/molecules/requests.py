@@ -20,7 +20,7 @@ class Request(NamedTuple):
     allowed: Bool[Any, "slots classes"]
     pinned: Bool[Any, " slots"]
     points: Float[Any, "slots 3"]  # of the pinned slots, around their centre
-    properties: Float[Any, " properties"]  # NaN where there is no wish
+    properties: Float[Any, " properties"]  # NaN where there is no target
 
 
 def content(traits: np.ndarray) -> Float[np.ndarray, "classes 1+elements"]:
@@ -37,10 +37,10 @@ def allowed_by(traits: np.ndarray, mask: Any, formula: Any) -> Bool[Array, "slot
     return jnp.where(formula[0] > 0, fits, True)
 
 
-def holding(traits: np.ndarray, elements: Any, riders: Any) -> Bool[Any, "slots classes"]:
-    """The classes of these elements with at least so many riders."""
+def holding(traits: np.ndarray, elements: Any, attached: Any) -> Bool[Any, "slots classes"]:
+    """The classes of these elements with at least so many hydrogens."""
     element, carried = np.pad(traits, ((1, 0), (0, 0)), constant_values=-1).T
-    return (elements[:, None] == element) & (riders[:, None] <= carried)
+    return (elements[:, None] == element) & (attached[:, None] <= carried)
 
 
 def random_request(
@@ -49,7 +49,7 @@ def random_request(
     """One that this skeleton meets. `shares` are the chances of a formula, of a fragment and of properties."""
     slots, count = len(clean.mask), len(clean.covariates)
     chance = jax.random.uniform(key, (slots + 3, max(slots, count, 6)))
-    (for_formula, for_fragment, for_properties, for_riders, size, pick), mask = chance[-1, :6], clean.mask
+    (for_formula, for_fragment, for_properties, for_hydrogens, size, pick), mask = chance[-1, :6], clean.mask
     fragment, described = for_fragment < shares[1], for_properties < shares[2]
     with_formula = for_formula < jnp.where(fragment | described, 0.25, 1) * shares[0]
     formula = with_formula * (mask @ jnp.asarray(content(traits))[clean.types + 1])
@@ -58,14 +58,14 @@ def random_request(
     costs = jnp.where(mask, distances + _WANDER * jnp.log(chance[:slots, :slots] + 1e-3), jnp.inf)
     seed = jnp.argmax(mask * (1 + chance[-2, :slots]))
     pinned = _grown(costs, seed, fragment * jnp.ceil(size**0.8 * 0.9 * mask.sum())) & mask
-    elements, riders = jnp.asarray(traits)[clean.types].T
-    held = holding(traits, elements, riders * (for_riders < 0.35))
+    elements, attached = jnp.asarray(traits)[clean.types].T
+    held = holding(traits, elements, attached * (for_hydrogens < 0.35))
     centre = pinned @ clean.points / pinned.sum().clip(1)
 
-    wished = described & ((jnp.arange(count) == jnp.floor(pick**2 * count)) | (chance[-3, :count] < 0.15))
+    targeted = described & ((jnp.arange(count) == jnp.floor(pick**2 * count)) | (chance[-3, :count] < 0.15))
     allowed = allowed_by(traits, mask, formula) & (held | ~pinned[:, None])
     points = pinned[:, None] * (clean.points - centre)
-    return Request(formula, allowed, pinned, points, jnp.where(wished, clean.covariates, jnp.nan))
+    return Request(formula, allowed, pinned, points, jnp.where(targeted, clean.covariates, jnp.nan))
 
 
 def _grown(costs: Array, seed: Array, size: Array) -> Bool[Array, " slots"]:
@@ -99,10 +99,10 @@ def with_formula(
 ) -> Int[Array, " slots"]:
     """Classes that add up to the formula.
 
-    Each element in turn takes the slots that favour it most. Their numbers of riders are then drawn given their sum.
+    Each element in turn takes the slots that favour it most. Their numbers of hydrogens are then drawn given their sum.
     """
-    element_key, rider_key = jax.random.split(key)
-    element_of, riders_of = np.pad(traits, ((1, 0), (0, 0)), constant_values=-1).T
+    element_key, hydrogen_key = jax.random.split(key)
+    element_of, attached_of = np.pad(traits, ((1, 0), (0, 0)), constant_values=-1).T
     kinds = np.arange(element_of.max() + 1)
     odds = jax.nn.logsumexp(jnp.where(element_of == kinds[:, None, None], logits, NEVER), axis=-1)
     odds += jax.random.gumbel(element_key, odds.shape)
@@ -113,8 +113,11 @@ def with_formula(
         taken = free & (jnp.argsort(jnp.argsort(-lead)) < (lone if kind == HYDROGEN else formula[1 + kind]))
         free, elements = free & ~taken, jnp.where(taken, kind, elements)
 
-    logits, riders = jax.nn.log_softmax(jnp.where(elements[:, None] == element_of, logits, NEVER)), riders_of.clip(0)
-    left = np.arange(len(logits) * riders.max() + 1)[:, None] - riders
+    logits, attached = (
+        jax.nn.log_softmax(jnp.where(elements[:, None] == element_of, logits, NEVER)),
+        attached_of.clip(0),
+    )
+    left = np.arange(len(logits) * attached.max() + 1)[:, None] - attached
 
     def add(sums: Array, own: Array) -> tuple[Array, Array]:
         ways = jnp.where(left >= 0, sums[left.clip(0)] + own, NEVER)  # (total, classes)
@@ -122,8 +125,8 @@ def with_formula(
 
     def draw(total: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
         chosen = jax.random.categorical(inputs[0], inputs[1][total])
-        return total - jnp.asarray(riders)[chosen], chosen
+        return total - jnp.asarray(attached)[chosen], chosen
 
     ways = jax.lax.scan(add, jnp.where(np.arange(len(left)) == 0, 0.0, NEVER), logits)[1]
     total = (formula[1 + HYDROGEN] - lone).astype(int)
-    return jax.lax.scan(draw, total, (jax.random.split(rider_key, len(logits)), ways), reverse=True)[1]
+    return jax.lax.scan(draw, total, (jax.random.split(hydrogen_key, len(logits)), ways), reverse=True)[1]

@@ -21,7 +21,7 @@ from efdm_jax.sets import PointSets
 from efdm_jax.shapes import Array, Float
 
 _LONGEST_STEP, _FORGETFUL = 1.2, 0.1  # in training: the log-SNR back to the pass before, and the share with none
-_STRAY = 2.5  # deviations of further noise on a slot that has slipped
+_STRAY = 2.5  # deviations of further noise on a slot that strays
 _RECURRING = 0.95  # the share of the molecules whose formula another has too, for formulas to be drawn
 
 
@@ -61,9 +61,9 @@ class Skeleton(TypedEfdm):
 
     def open_request(self) -> Request:
         """One that asks for nothing."""
-        (classes, parts), wishes = self._content.shape, np.full(len(self.typing.quantiles), np.nan, np.float32)
+        (classes, parts), targets = self._content.shape, np.full(len(self.typing.quantiles), np.nan, np.float32)
         formula, points = np.zeros(parts, np.float32), np.zeros((self.slots, self.dim), np.float32)
-        return Request(formula, np.ones((self.slots, classes), bool), np.zeros(self.slots, bool), points, wishes)
+        return Request(formula, np.ones((self.slots, classes), bool), np.zeros(self.slots, bool), points, targets)
 
     def _sized(self, request: Request, mask: Array) -> Request:
         return request._replace(allowed=request.allowed & (mask[:, None] == (self._content[:, 0] > 0)))
@@ -73,7 +73,7 @@ class Skeleton(TypedEfdm):
         return Pass(blank.points, jnp.zeros((self.slots, len(self._content))), blank, jnp.zeros(self.slots))
 
     def _first_logits(self, state: Array, request: Request, log_snr: Array) -> Array:
-        """Of each slot by itself. Its code may have slipped to that of another type."""
+        """Of each slot by itself. Its code may be that of another type."""
         law, rows = jnp.asarray(self.typing.law), self._content
         evidence = class_evidence(state[:, self.dim :], self._codes, log_snr)
         any_type = jax.nn.logsumexp(evidence[:, 1:], axis=1, b=law[1:] / law[1:].sum(), keepdims=True)
@@ -118,7 +118,7 @@ class Skeleton(TypedEfdm):
         return params
 
     def _noised(self, key: Array, target: Array, log_snr: Array) -> Array:
-        """In some molecules a few slots slip, as they do in long steps: one strays, or takes another type's code."""
+        """In some molecules a few slots go wrong, as in long steps: one strays, or takes another type's code."""
         noise_key, chance_key, type_key = jax.random.split(key, 3)
         chance, noise = jax.random.uniform(chance_key, (2, self.slots + 1)), jax.random.normal(noise_key, target.shape)
         strays, swaps = ((chance[:, :1] < 1 / 3) & (chance[:, 1:] < 3 * self.slip))[..., None]
@@ -207,13 +207,13 @@ class Skeleton(TypedEfdm):
         """A second pass is not told the properties. The first moves away from it, and by what it predicts of them."""
         own = self.denoise(params, state, request, log_snr, passes[0])
         plain = request._replace(properties=request.properties * jnp.nan)
-        wishes = requests.property_scores(self.typing.quantiles, request.properties)
+        targets = requests.property_scores(self.typing.quantiles, request.properties)
 
         def misses(points: Array, nudge: Array) -> tuple[Array, Pass]:
             found = self.denoise(params, state.at[:, : self.dim].set(points), plain, log_snr, passes[1], nudge)
             presence = jax.lax.stop_gradient(1 - jax.nn.softmax(found.logits)[:, 0])
             predicted = self._readout.apply(params["readout"], found.features, presence)
-            return jnp.where(jnp.isnan(wishes), 0, predicted - wishes), found
+            return jnp.where(jnp.isnan(targets), 0, predicted - targets), found
 
         moves, other = steered(misses, state[:, : self.dim], own.logits, log_snr, self.steering)
         points, logits = (own[at] + self.guidance * (own[at] - other[at]) + moves[at] for at in (0, 1))

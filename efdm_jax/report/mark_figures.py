@@ -56,7 +56,10 @@ def sequences(generated: SetList, train: SetList, test: SetList, extent: Extent)
     (rate, gap), rasters = figure.subplots(2, 2)
     sides = ("Real (training)", train, TRAINING), ("Real (test)", test, REAL), ("Generated", generated, GENERATED)
     gaps = [np.concatenate([np.diff(np.sort(points[:, 0])) for points in sets]) for _, sets, _ in sides]
-    usual, edges = np.append(gaps[0][gaps[0] > 0], np.ptp(extent.limits[0]) / 2), np.linspace(*extent.limits[0], 49)
+    usual, edges = (
+        np.append(gaps[0][gaps[0] > 0], np.ptp(extent.limits[0]) / 2),
+        np.linspace(extent.limits[0, 0], extent.limits[0, 1], 49),
+    )
     steps = np.geomspace(np.quantile(usual, 0.002) / 2, 2 * np.quantile(usual, 0.999), 33)
     for (name, sets, color), own in zip(sides, gaps, strict=True):
         style: dict[str, Any] = {"color": color, **({"fill": True, "alpha": 0.4} if color == TRAINING else {})}

@@ -54,9 +54,9 @@ def choose(
     shape = {key: config.points[key] or value for key, value in SIZES[size].items()}
     wanted = {"train.batch_size": batch, "train.optimizer": "muon", "points.blobs": mean_size > PATCH}
     wanted |= {"train.learning_rate": float(f"{4e-3 * (48 / shape['width']) ** 0.5:.2g}"), "sample.steps": _SHARP_STEPS}
-    wanted |= _focus(spacing_of(sets[:300]), mean_size) | {"method.swaps": _SWAPS}
+    wanted |= (focus := _focus(spacing_of(sets[:300]), mean_size)) | {"method.swaps": _SWAPS}
     if links is not None:
-        wanted |= _mark_scales(wanted["method.focus"], links)
+        wanted |= _mark_scales(focus["method.focus"], links)
     if pervasive and mean_size <= PATCH:  # in larger sets an exact rule is out of reach, whatever the passes
         wanted |= {"method.sampler": "stochastic", "sample.steps": 64}
     else:  # the gradient is mostly noise, so few large steps do as well, and cost less

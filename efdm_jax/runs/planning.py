@@ -26,9 +26,9 @@ from efdm_jax.methods.protocol import DataSummary
 from efdm_jax.networks.protocol import Network, TakesPoints, traits_of
 from efdm_jax.runs.budget import affordable_buckets
 from efdm_jax.runs.choosing import choose, choose_beside
+from efdm_jax.runs.histories import fit_history
 from efdm_jax.runs.inheriting import earlier_run, inherited, like_knots
 from efdm_jax.runs.overwriting import file_digests
-from efdm_jax.runs.pasts import fit_history
 from efdm_jax.runs.privacy import without_rows
 from efdm_jax.runs.run import Run, marks_type, network_of
 from efdm_jax.sets import SetList, sizes_of
@@ -218,5 +218,5 @@ def _decisions(dataset: Dataset, space: Space, coords: tuple[str, ...], remark: 
 def _on_the_density(reference: Reference) -> list[str]:
     if len(reference.parts):
         return [f"The map of the points has fine detail, and takes {np.sum(reference.parts[..., 0] > 0):,} Gaussians."]
-    regimes = len(reference.regime_weights)
-    return [f"Sites are used together or not at all, in {regimes} patterns."] if regimes else []
+    classes = len(reference.class_weights)
+    return [f"Sites are used together or not at all, in {classes} patterns."] if classes else []

@@ -18,7 +18,7 @@ from efdm_jax.fitting.history import History
 from efdm_jax.fitting.reference import MIXTURE_POINTS
 from efdm_jax.fitting.rounding import SHARED, round_step, sets_with, to_multiples
 from efdm_jax.fitting.space import Space
-from efdm_jax.methods.outlook import COMPONENTS
+from efdm_jax.methods.period_prior import COMPONENTS
 from efdm_jax.runs.run import Run
 
 log = logging.getLogger(__name__)

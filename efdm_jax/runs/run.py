@@ -27,7 +27,7 @@ from efdm_jax.fitting.space import Space
 from efdm_jax.methods import METHODS, method_entry
 from efdm_jax.methods.attributed import Attributed
 from efdm_jax.methods.marks import Marking
-from efdm_jax.methods.outlook import Outlook
+from efdm_jax.methods.period_prior import PeriodPrior
 from efdm_jax.methods.protocol import Conditionable, DataSummary, HasCost, Learner, Method, SizeFirst, room_of
 from efdm_jax.networks import NETWORKS
 from efdm_jax.networks.marks import Marked, MarkHead
@@ -196,8 +196,8 @@ class Run:
 
     @property
     def feature_count(self) -> int:
-        """Those of a set's covariates, and then any outlook."""
-        return len(self.tilts) - 1 + (Outlook.length(len(self.coords)) if self.history else 0)
+        """Those of a set's covariates, and then any prior."""
+        return len(self.tilts) - 1 + (PeriodPrior.length(len(self.coords)) if self.history else 0)
 
     @functools.cached_property
     def sharp(self) -> float | None:

@@ -19,9 +19,9 @@ from efdm_jax.data.split import split_collection
 from efdm_jax.errors import EfdmError
 from efdm_jax.networks.protocol import Network
 from efdm_jax.runs.budget import most_buckets
+from efdm_jax.runs.histories import features_of
 from efdm_jax.runs.inheriting import first_weights
 from efdm_jax.runs.own_network import check_suits
-from efdm_jax.runs.pasts import features_of
 from efdm_jax.runs.planning import training_slots
 from efdm_jax.runs.resuming import Plan, plan_training
 from efdm_jax.runs.run import Run

@@ -193,6 +193,7 @@ class RunDirectory:
 
     @staticmethod
     def _run(record: dict[str, Any], arrays: dict[str, np.ndarray]) -> Run:
+        arrays = arrays if record["format_version"] == FORMAT_VERSION else _legacy().renamed(arrays)
         space = Space(**{field.name: arrays[field.name] for field in dataclasses.fields(Space) if field.name in arrays})
         reference = Reference(**{name: arrays[name] for name in Reference._fields if name in arrays})  # type: ignore[arg-type]
         coords = tuple(record["coords"])

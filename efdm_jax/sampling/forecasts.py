@@ -17,8 +17,8 @@ from efdm_jax.diffusion.counts import chance_of_more, chances
 from efdm_jax.errors import EfdmError
 from efdm_jax.fitting.influence import Past
 from efdm_jax.libraries import pl
-from efdm_jax.methods.outlook import Outlook
-from efdm_jax.runs.pasts import Pasts, as_events
+from efdm_jax.methods.period_prior import PeriodPrior
+from efdm_jax.runs.histories import Histories, as_events
 from efdm_jax.runs.run import Run
 from efdm_jax.sampling.batches import BatchSampler, of_size, typed_key
 from efdm_jax.sampling.earlier import history_of
@@ -87,12 +87,12 @@ class Forecaster:
         self._sampler.checked_steps(None, num)
         if not isinstance(horizon, int | np.integer) or horizon < 1:
             raise EfdmError(f"The horizon must be a whole number, 1 or more, but is {horizon!r}.")
-        pasts, each, unrecorded = Pasts(self._run, timeline), min(num, _BLOCK // horizon + 1), set()
+        histories, each, unrecorded = Histories(self._run, timeline), min(num, _BLOCK // horizon + 1), set()
         self._cut.clear()
         units = ((origin, range(num)[at : at + each]) for origin in origins for at in range(0, num, each))
         with Progress("Forecasting", "set", len(origins) * num * horizon) as bar:
             while block := list(itertools.islice(units, max(_BLOCK // (each * horizon), 1))):
-                requests = [_Request(origin, origin, numbers, pasts(origin)) for origin, numbers in block]
+                requests = [_Request(origin, origin, numbers, histories(origin)) for origin, numbers in block]
                 unrecorded |= {one.origin for one in requests if not one.past.recorded[0]}
                 steps: list[Forecast] = []
                 for ahead in range(horizon):
@@ -131,9 +131,9 @@ class Forecaster:
         (pick, chance), rows = rng.random((len(numbers), 2)).T, self._covariates(request.period)
         rows = rows[(pick * len(rows)).astype(int)]
         distinct, which = np.unique(self._run.covariates.features(rows), axis=0, return_inverse=True)
-        outlooks = self._history.outlooks(request.period, request.past, distinct)
-        sizes = self._sizes(request.period, Outlook.sizes(outlooks).astype(float), which.ravel(), chance)
-        return numbers, rows, sizes.astype(np.int32), np.hstack([distinct, outlooks]), which.ravel()
+        priors = self._history.priors(request.period, request.past, distinct)
+        sizes = self._sizes(request.period, PeriodPrior.sizes(priors).astype(float), which.ravel(), chance)
+        return numbers, rows, sizes.astype(np.int32), np.hstack([distinct, priors]), which.ravel()
 
     def _sizes(self, period: int, laws: np.ndarray, which: np.ndarray, chance: np.ndarray) -> np.ndarray:
         """The quantiles `chance` of the laws `which`. Sizes past the slots are rare, and looked at only if drawn."""
@@ -149,7 +149,7 @@ class Forecaster:
 
     def _drawn(self, requests: list[_Request]) -> list[Forecast]:
         numbers, rows, sizes, distinct, which = zip(*map(self._settled, requests), strict=True)
-        distinct, far = zip(*(Outlook.parted(one, len(self._run.coords), _FAR) for one in distinct), strict=True)
+        distinct, far = zip(*(PeriodPrior.parted(one, len(self._run.coords), _FAR) for one in distinct), strict=True)
         features = np.concatenate([one[own] for one, own in zip(distinct, which, strict=True)])
         every_size = np.concatenate(sizes)
         owner, part_numbers, part_sizes = _in_parts(np.concatenate(numbers), every_size, self._run.summary.slots)

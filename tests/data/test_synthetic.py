@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from efdm_jax.data.synthetic import synthetic_set, synthetic_sets
+from efdm_jax.data.synthetic import bent_sets, synthetic_set, synthetic_sets
 
 
 def expected_moments(size):
@@ -35,3 +35,11 @@ def test_moments_of_each_regime(rng, size):
 
 def test_sizes_cover_the_papers_range(rng):
     assert {len(points) for points in synthetic_sets(rng, 5000)} == set(range(20, 401))
+
+
+def test_bent_sets_lie_on_a_parabola_and_grow_as_they_part(rng):
+    sets = bent_sets(rng, 2000)
+    (x, y), sizes = np.concatenate(sets).T, np.array(list(map(len, sets)))
+    np.testing.assert_allclose([sizes.mean(), sizes.std()], [70, 40 / 6**0.5], rtol=0.04)
+    np.testing.assert_allclose([np.mean(y - x**2), np.std(y - x**2)], [0, 0.2], atol=0.005)
+    assert np.corrcoef(sizes, [np.abs(one[:, 0]).mean() for one in sets])[0, 1] == pytest.approx(0.5**0.5, abs=0.05)

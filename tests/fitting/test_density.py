@@ -1,4 +1,4 @@
-"""Fine detail of the pooled density, and regimes of sites."""
+"""Fine detail of the pooled density, and classes of sites."""
 
 import jax
 import numpy as np
@@ -7,7 +7,7 @@ from scipy.special import softmax
 
 import efdm_jax
 from efdm_jax.diffusion.reference import Reference, component_lines, detail, responsibilities
-from efdm_jax.fitting.regimes import fit_regimes
+from efdm_jax.fitting.latent_classes import fit_latent_classes
 
 
 def test_detail_is_the_exact_posterior_of_the_parts(rng):
@@ -27,13 +27,13 @@ def test_detail_is_the_exact_posterior_of_the_parts(rng):
     np.testing.assert_allclose(lines[:2] + lines[2:4] * x, exact, atol=1e-4)
 
 
-def test_sites_that_are_never_open_together_get_regimes(rng):
+def test_sites_that_are_never_open_together_get_classes(rng):
     moved = rng.poisson(3 * np.repeat([[1] * 10 + [0] * 4, [0] * 4 + [1] * 10], 100, axis=0))
-    weights, _ = fit_regimes(rng, moved, moved.sum(axis=1))
+    weights, _ = fit_latent_classes(rng, moved, moved.sum(axis=1))
     assert len(weights) >= 2
     assert np.minimum(weights[:, 0], weights[:, -1]).max() < 0.005
     steady = rng.poisson(3, (200, 14))
-    assert not len(fit_regimes(rng, steady, steady.sum(axis=1))[0])
+    assert not len(fit_latent_classes(rng, steady, steady.sum(axis=1))[0])
 
 
 @pytest.mark.slow

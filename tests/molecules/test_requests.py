@@ -73,16 +73,16 @@ def test_the_network_turns_with_the_points_and_leaves_pinned_ones(rng):
     assert (np.abs(plain.points - points).max(axis=1) > 1e-4).tolist() == [False] + [True] * 4
 
 
-@pytest.mark.parametrize("wish", [-3.0, 0.5])
-def test_steering_nears_the_wish_and_does_not_pass_it(rng, wish):
+@pytest.mark.parametrize("target", [-3.0, 0.5])
+def test_steering_nears_the_target_and_does_not_pass_it(rng, target):
     slopes, worths, logits = rng.normal(size=(4, 3)), rng.normal(0, 2, (4, 5)), rng.normal(size=(4, 5))
 
     def misses(points, nudge):
-        return ((slopes * points).sum() + (worths * nudge).sum() - wish)[None], None
+        return ((slopes * points).sum() + (worths * nudge).sum() - target)[None], None
 
     def share_left(gain):
         (moved, lifted), _ = steered(misses, np.zeros((4, 3)), logits, 4.0, gain)
-        return misses(moved, softmax(logits + lifted, axis=1) - softmax(logits, axis=1))[0][0] / -wish
+        return misses(moved, softmax(logits + lifted, axis=1) - softmax(logits, axis=1))[0][0] / -target
 
     none, some, most = map(share_left, (0.0, 0.1, 1e6))
     assert none == pytest.approx(1, abs=1e-5)

@@ -14,7 +14,7 @@ from efdm_jax.training import mesh
 from tests.training.test_devices import validation_losses
 
 KEY = jax.random.key(0)
-TINY = {"network.depth": 1, "marks.depth": 1, "reference.components": 2, "sample.steps": 4, "marks.steps": 2}
+TINY = {"network.depth": 1, "marks.depth": 1, "reference.components": 2, "sample.steps": 4}
 TINY |= {"train.validations": 3, "train.validation_sets": 16, "train.learning_rate": 0.02}
 
 

@@ -12,7 +12,7 @@ from efdm_jax.shapes import Array, Float
 CONTEXT, COMPONENTS = 6, 256
 
 
-class Outlook(NamedTuple):
+class PeriodPrior(NamedTuple):
     context: Float[Any, " CONTEXT"]  # for the networks
     size: CountLaw
     weights: Float[Any, " COMPONENTS"]  # what is left to one belongs to the pooled density
@@ -30,7 +30,7 @@ class Outlook(NamedTuple):
 
     @staticmethod
     def parted(features: np.ndarray, dim: int, reach: float) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
-        """Rows that end in outlooks of one past, without the Gaussians beyond `reach`; and those by themselves."""
+        """Rows that end in priors of one past, without the Gaussians beyond `reach`; and those by themselves."""
         rest, weights, gaussians = np.split(features, [-COMPONENTS * (1 + 2 * dim), -COMPONENTS * 2 * dim], axis=1)
         means, variances = gaussians[0].reshape(2, COMPONENTS, dim)
         far = np.abs(means).max(axis=1) > reach
@@ -44,7 +44,7 @@ class Outlook(NamedTuple):
         return np.concatenate([np.ravel(part) for part in self], dtype=np.float32)
 
     @classmethod
-    def of(cls, flat: Array) -> "Outlook":
+    def of(cls, flat: Array) -> "PeriodPrior":
         context, size, weights, rest = jnp.split(flat, np.cumsum([CONTEXT, 3 * PARTS, COMPONENTS]))
         return cls(context, size.reshape(3, PARTS), weights, *rest.reshape(2, COMPONENTS, -1))
 

@@ -23,7 +23,7 @@ _WIDENINGS = np.linspace(1, 1.6, 13)
 _PLACE_PERIODS = (100, 1200)  # the fewest and the most to which the places' kernel is fitted
 
 
-class Pasts:
+class Histories:
     def __init__(self, run: Run, timeline: Timeline) -> None:
         self.timeline, self._records, self._lags = timeline, Records(timeline, run.config.data), run.config.data.history
         self._places, self._terms = as_events(run, timeline.rows)
@@ -40,13 +40,13 @@ def as_events(run: Run, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def features_of(run: Run, dataset: Dataset, split: str, rows: Any = slice(None)) -> np.ndarray:
-    """Those of the covariates of real sets, and then any outlook."""
+    """Those of the covariates of real sets, and then any prior."""
     features = run.covariates.features(dataset.covariates_of(split)[rows])
     if run.history is None or dataset.timeline is None:
         return features
-    pasts, periods = Pasts(run, dataset.timeline), dataset.periods[split][rows]
-    outlooks = [run.history.outlooks(at, pasts(at), own[None]) for at, own in zip(periods, features, strict=True)]
-    return np.hstack([features, np.concatenate(outlooks)])
+    histories, periods = Histories(run, dataset.timeline), dataset.periods[split][rows]
+    priors = [run.history.priors(at, histories(at), own[None]) for at, own in zip(periods, features, strict=True)]
+    return np.hstack([features, np.concatenate(priors)])
 
 
 @stage("Fitting the history")
@@ -57,12 +57,12 @@ def fit_history(run: Run, dataset: Dataset, steps: int) -> History:
     sets, periods = dataset.train + dataset.validation, np.concatenate([dataset.periods[one] for one in SPLITS[:2]])
     if options.history >= (span := np.ptp(periods[:count]) + 1):
         raise EfdmError(f"The training sets span {span:,} {options.every}s, too few for --history={options.history}.")
-    pasts, moments = Pasts(run, dataset.timeline), dataset.timeline.moments
+    histories, moments = Histories(run, dataset.timeline), dataset.timeline.moments
     fractions = np.quantile(moments[moments < periods.max() + 1] % 1, (np.arange(_FRACTIONS) + 0.5) / _FRACTIONS)
     bands, usual = Bands(options.history, options.every == "day", fractions), float(sizes_of(dataset.train).mean())
 
     levels, doubts = map(
-        np.stack, zip(*((bands.levels(past, usual), past.doubts) for past in map(pasts, periods)), strict=True)
+        np.stack, zip(*((bands.levels(past, usual), past.doubts) for past in map(histories, periods)), strict=True)
     )
     covariates = run.covariates.features(np.concatenate([dataset.covariates_of(one) for one in SPLITS[:2]]))
     features = period_features(bands, periods, covariates, doubts)
@@ -77,7 +77,7 @@ def fit_history(run: Run, dataset: Dataset, steps: int) -> History:
 
     filled = np.argsort(periods)[sizes[np.argsort(periods)] > 0]
     latest = rng.permutation(filled[-max(int(np.sum(filled >= count)), _PLACE_PERIODS[0]) :])[: _PLACE_PERIODS[1]]
-    followed = [(pasts(periods[row]), as_events(run, sets[row])[0]) for row in latest]
+    followed = [(histories(periods[row]), as_events(run, sets[row])[0]) for row in latest]
     places, scales = fit_places(rng, bands, run.summary.reference, followed, rates.kernel.terms)
 
     everywhere = as_events(run, np.concatenate(sets))[0]
