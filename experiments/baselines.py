@@ -16,9 +16,8 @@ from absl import app, flags
 
 from efdm_jax.configs.recipes import METHOD_NAMES
 from efdm_jax.tables.files import write_json
-from experiments.runner import EDINBURGH, ONLY, RESULTS, RUNS, efdm, machine, without_bins
+from experiments.runner import DATA, EDINBURGH, ONLY, RESULTS, RUNS, efdm, machine, without_bins
 
-DATA = flags.DEFINE_string("data", None, "The folder that holds the tables.")
 MINUTES = flags.DEFINE_float("minutes", 5.0, "The training time of each run.")
 RECIPE = flags.DEFINE_enum("recipe", "default", ["default", "paper"], "The recipe of all methods.")
 SAMPLING_SEEDS = 2
@@ -66,12 +65,10 @@ def run(name: str, case: Case) -> None:
 
 
 def main(_: list[str]) -> None:
-    names = ONLY.value or (["synthetic", "louisville", "edinburgh"] if DATA.value else ["synthetic"])
+    names = ONLY.value or (["synthetic", "louisville", "edinburgh"] if DATA.present else ["synthetic"])
     for name in names:
         if name not in CASES:
             raise app.UsageError(f"There is no case {name!r}. Choose from: {', '.join(CASES)}.")
-        if CASES[name].files and not DATA.value:
-            raise app.UsageError(f"{name} needs --data=FOLDER, the folder that holds {CASES[name].files}.")
     for name in names:
         run(name, CASES[name])
 

@@ -3,11 +3,10 @@
 python -m experiments.events --data=FOLDER
 """
 
-from absl import app, flags
+from absl import app
 
-from experiments.runner import EDINBURGH, chosen, minutes, run_case
+from experiments.runner import DATA, EDINBURGH, chosen, minutes, run_case
 
-DATA = flags.DEFINE_string("data", None, "The folder that holds the tables.", required=True)
 CASES = {
     "louisville": (
         "louisville_2020.csv",

@@ -20,9 +20,8 @@ from efdm_jax.runs.storage import RunDirectory, Trained
 from efdm_jax.sampling.batches import BatchSampler
 from efdm_jax.sets import SetList
 from experiments import etas, self_exciting
-from experiments.runner import EDINBURGH, RUNS, chosen, efdm, machine, record
+from experiments.runner import DATA, EDINBURGH, RUNS, chosen, efdm, machine, record
 
-DATA = flags.DEFINE_string("data", None, "The folder that holds the public tables.")
 MINUTES = flags.DEFINE_float("minutes", 10, "Of training, for each case.")
 SETS, CSEP_DAYS, CSEP_SETS = 100, 200, 500
 DAILY = "--time=time", "--every=day"
@@ -111,8 +110,6 @@ def independent() -> dict[str, Any]:
 
 def main(_: list[str]) -> None:
     for case in chosen((hawkes, independent, edinburgh, japan, california, california_csep)):
-        if case not in (hawkes, independent) and DATA.value is None:
-            raise app.UsageError(f"The case {case.__name__} needs --data=FOLDER.")
         record("forecasts", case.__name__, {"machine": machine(), "minutes": MINUTES.value} | (result := case()))
         print(json.dumps(result))
 

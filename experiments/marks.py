@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 import polars as pl
-from absl import app, flags
+from absl import app
 from scipy.spatial.distance import cdist
 from scipy.stats import spearmanr
 
@@ -24,9 +24,8 @@ from efdm_jax.evaluation.checks import all_checks
 from efdm_jax.evaluation.spacing import in_metres
 from efdm_jax.runs.storage import RunDirectory
 from efdm_jax.sets import SetList, sizes_of
-from experiments.runner import RUNS, chosen, efdm, machine, minutes, record
+from experiments.runner import DATA, RUNS, chosen, efdm, machine, minutes, record
 
-DATA = flags.DEFINE_string("data", None, "The folder that holds the public tables.")
 DAILY = "--time=time", "--every=day", "--with_time"
 DRAWN, TRIES, FRESH = 20_000, 20, 700
 Links = Callable[[SetList], dict[str, float]]

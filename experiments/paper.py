@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from absl import app, flags
 
 from efdm_jax.configs.recipes import METHOD_NAMES
-from experiments.runner import RUNS, chosen, efdm, machine, record, without_bins
+from experiments.runner import DATA, RUNS, chosen, efdm, machine, record, without_bins
 
 
 class Table(NamedTuple):
@@ -52,7 +52,6 @@ _TOY_DATA = {
 
 TABLE = flags.DEFINE_enum("table", "synthetic", list(TABLES), "Which of the paper's experiments.")
 SIZE = flags.DEFINE_enum("size", "full", ["full", "quarter", "toy"], "Of the sets, the networks and the time.")
-DATA = flags.DEFINE_string("data", None, "The file of trips or, for a toy, of molecules.")
 
 
 def compared(name: str, size: str, methods: Any, data: Any, folder: Path, run: Callable[..., Any] = efdm) -> Any:
@@ -71,7 +70,7 @@ def compared(name: str, size: str, methods: Any, data: Any, folder: Path, run: C
 def main(_: list[str]) -> None:
     name, case = TABLE.value, f"{TABLE.value}-{SIZE.value}"
     folder = Path(RUNS.value) / f"paper-{case}"
-    scores = compared(name, SIZE.value, chosen(TABLES[name].methods), DATA.value, folder)
+    scores = compared(name, SIZE.value, chosen(TABLES[name].methods), DATA.present and DATA.value, folder)
     if SIZE.value != "toy":
         scores = scores if name == "qm9" else without_bins(scores)
         for row in scores.pop("rows"):  # one record each, so that the methods can be run apart

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from absl import app, flags
+from absl import app
 from matplotlib.figure import Figure
 
 import efdm_jax
@@ -20,9 +20,8 @@ from efdm_jax.report import figures
 from efdm_jax.runs.storage import RunDirectory
 from efdm_jax.sets import SetList
 from experiments import steering
-from experiments.runner import ROOT, RUNS, chosen, efdm
+from experiments.runner import DATA, ROOT, RUNS, chosen, efdm
 
-DATA = flags.DEFINE_string("data", "data", "The folder that holds japan_earthquakes.csv.")
 KEY, SHOWN = jax.random.key(0), 4
 MURRAYFIELD, REACH = np.array([-3.241, 55.942]), np.array([0.016, 0.009])  # a stadium; a kilometre, in degrees
 

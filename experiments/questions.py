@@ -24,9 +24,8 @@ from efdm_jax.sets import sizes_of
 from efdm_jax.tables.attributes import CALENDAR
 from efdm_jax.tables.samples import write_samples
 from experiments import interacting, structure
-from experiments.runner import EDINBURGH, RUNS, chosen, efdm, machine, minutes, record
+from experiments.runner import DATA, EDINBURGH, RUNS, chosen, efdm, machine, minutes, record
 
-DATA = flags.DEFINE_string("data", None, "The folder that holds the public tables.")
 SPLIT = flags.DEFINE_enum("split", "test", ["validation", "test"], "Against which real sets. Only test is recorded.")
 RADII = np.linspace(0.005, 0.2, 40)
 SQUARE = shapely.box(0, 0, 1, 1)
@@ -186,8 +185,6 @@ def japan() -> dict[str, Any]:
 
 def main(_: list[str]) -> None:
     for case in chosen((sizes, completion, mirror, thomas, hard_core, edinburgh, japan)):
-        if case in (edinburgh, japan) and DATA.value is None:
-            raise app.UsageError(f"The case {case.__name__} needs --data=FOLDER.")
         print(json.dumps(result := case()))
         if SPLIT.value == "test":
             record("questions", case.__name__, result)

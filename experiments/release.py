@@ -17,10 +17,9 @@ from typing import Any
 import numpy as np
 from absl import app, flags
 
-from experiments.runner import ROOT, chosen, efdm, machine, record, released, training_rate
+from experiments.runner import DATA, ROOT, chosen, efdm, machine, record, released, training_rate
 from experiments.timing import ratio
 
-DATA = flags.DEFINE_string("data", "data", "The folder that holds japan_earthquakes.csv.")
 AGAINST = flags.DEFINE_string("against", "4838ea4", "The commit to compare with.")
 ROUNDS = 2
 # The flags, and how many sets are drawn.

@@ -20,6 +20,7 @@ from efdm_jax.tables.files import write_json
 from efdm_jax.training.cores import usable_cores
 
 RUNS = flags.DEFINE_string("runs", "runs", "The folder for run directories. A stopped experiment resumes from it.")
+DATA = flags.DEFINE_string("data", "data", "The folder of the public tables or, for `paper`, one file.")
 ONLY = flags.DEFINE_list("only", None, "Run only these cases, and keep the results of the others.")
 TIME = flags.DEFINE_float("time", 1, "A factor on each case's minutes of training.")
 RELEASE, ROOT = "98d94a1", Path(__file__).parents[1]

@@ -18,9 +18,8 @@ from efdm_jax.classifier.forest import separate
 from efdm_jax.data.events import read_samples
 from efdm_jax.runs.storage import RunDirectory
 from efdm_jax.sets import SetList, sizes_of
-from experiments.runner import RUNS, chosen, efdm, machine, minutes, record
+from experiments.runner import DATA, RUNS, chosen, efdm, machine, minutes, record
 
-DATA = flags.DEFINE_string("data", None, "The folder that holds the public tables.")
 SPLIT = flags.DEFINE_enum("split", "test", ["test", "validation"], "To score against. Only `test` is recorded.")
 DRAWN = 1000
 # The end of the window, and then the MMDs of EventFlow, Add-Thin, IFTPP and real data, from EventFlow's tables.

@@ -103,7 +103,8 @@ class Links:
         return Table(names, np.transpose(sums), np.transpose(weights))
 
     def _levels(self, at: int) -> np.ndarray:
-        counts = np.bincount(self._usual[at].astype(int), minlength=len(self.columns[at].levels))
+        """From the most common down. A number has none."""
+        counts = np.diff(np.searchsorted(self._usual[at], np.arange(len(self.columns[at].levels) + 1)))
         return np.argsort(-counts, kind="stable")
 
     def _laws(self, points: Points) -> Iterator[tuple[Feature, np.ndarray, int]]:

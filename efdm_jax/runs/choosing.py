@@ -17,13 +17,13 @@ from efdm_jax.runs.budget import affordable_buckets
 from efdm_jax.sets import SetList, sizes_of
 from efdm_jax.training.capacity import capacity
 
-_PATCHED_COST = 3  # of a point in a set of several patches, which is also sorted, and described by blobs
+_SMALL_SET, _PATCHED_COST = 40, 3  # in a larger set a point costs more, up to that in a set of several patches
 _POINTS_PER_WEIGHT = 120  # that training must see, for a size to beat the one below it
 _WEIGHTS_PER_POINT = 8  # of the training sets, at most
 _FEWEST_STEPS, _FEWEST_CPU_MINUTES = 1000, 1.5
 _SMOOTH_STEPS, _SHARP_STEPS, _SITE_STEPS = 8, 12, 24  # in fewer, sites far from the rest are drawn too seldom
 _SWAPS, _UNEVEN = 48, 8
-_LEAST_SCALE = 0.2
+_LEAST_SCALE, _FINE_LEVEL = 0.2, 7
 _PERVASIVE = 0.9  # an AUC from which nearly every set shows its structure
 
 
@@ -87,10 +87,13 @@ def choose_beside(config: ConfigDict, sets: SetList, on_sites: bool, smooth: boo
 def _focus(spacing: float, mean_size: float) -> dict[str, float]:
     """The noise levels to train on are those of the points' spacing.
 
-    A large set's centre and outline are settled under far more noise than that, so its levels reach further down.
+    Clusters and the outline are settled under far more noise than a fine spacing, so the levels then spread out. Those
+    of a large set reach further down still.
     """
-    level, lower = float(np.clip(1 - 2 * math.log(spacing), 1, 7)), mean_size > PATCH
-    return {"method.focus": round(level - 4 * lower, 1), "method.focus_width": 4.0 if lower else 2.0}
+    level, lower = max(1 - 2 * math.log(spacing), 1), mean_size > PATCH
+    finer = float(np.clip(level - _FINE_LEVEL, 0, 8)) / 4
+    focus, width = min(level, _FINE_LEVEL) + finer - 4 * lower, 4.0 if lower else 2 + finer
+    return {"method.focus": round(focus, 1), "method.focus_width": round(width, 1)}
 
 
 def _mark_scales(focus: float, links: Links) -> dict[str, float]:
@@ -141,7 +144,7 @@ def _weights(size: str) -> int:
 
 def _points_seen(size: str, config: ConfigDict, batch: int, mean_size: float) -> float:
     rate = capacity().rate * (jax.device_count() if capacity().accelerator else 1)
-    cost = _weights(size) * (_PATCHED_COST if mean_size > PATCH else 1)
+    cost = _weights(size) * np.clip(mean_size / _SMALL_SET, 1, _PATCHED_COST)
     return config.train.steps * batch * mean_size or 60 * config.train.minutes * rate / cost
 
 

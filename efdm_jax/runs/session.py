@@ -112,7 +112,13 @@ def _train(
             run.first_buckets = _first_buckets(run, batches, most_buckets(run.config, began))
         if plan.fresh and run.first_buckets:
             first = stepper_of(dataclasses.replace(run, buckets=run.first_buckets), batches)
+        compiling = time.monotonic()
         trainer = Trainer(first, options, run.config.seed, store, began, start, callback, run.history is not None)
+    if first is not stepper and not options.replay:
+        now = time.monotonic()
+        run.buckets = _later_buckets(run, batches, now - compiling, began + 60 * options.minutes - now)
+        run.first_buckets = run.first_buckets if run.buckets != run.first_buckets else ()
+        stepper = stepper_of(run, batches) if run.first_buckets else first
     if plan.run.upgrade:
         trainer.validate_again()
     if first is not stepper:
@@ -164,16 +170,27 @@ def _buckets(run: Run, batches: Batches, most: float = np.inf) -> tuple[int, ...
     return run.choose_buckets(law, worth, options.batch_size / jax.device_count(), most)
 
 
+def _work(run: Run, batches: Batches, buckets: tuple[int, ...]) -> float:
+    below = np.cumsum(batches.size_law).take(buckets, mode="clip")
+    return np.diff(below, prepend=0) @ run.cost(np.array(buckets))
+
+
 def _first_buckets(run: Run, batches: Batches, affordable: float) -> tuple[int, ...]:
     """Fewer to begin with, if there is no time to compile all; but not so few that training would crawl."""
-
-    def work(buckets: tuple[int, ...]) -> float:
-        below = np.cumsum(batches.size_law).take(buckets, mode="clip")
-        return np.diff(below, prepend=0) @ run.cost(np.array(buckets))
-
     counts = range(int(min(affordable, len(run.buckets))), len(run.buckets))
-    choices = (_buckets(run, batches, count) for count in counts)
-    return next((few for few in choices if work(few) <= _MOST_SLOWDOWN * work(run.buckets)), ())
+    choices, most = (_buckets(run, batches, n) for n in counts), _MOST_SLOWDOWN * _work(run, batches, run.buckets)
+    return next((few for few in choices if _work(run, batches, few) <= most), ())
+
+
+def _later_buckets(run: Run, batches: Batches, took: float, left: float) -> tuple[int, ...]:
+    """Those that give the most steps in the seconds `left`, to judge by what the first ones `took` to compile."""
+    first = run.first_buckets
+
+    def steps(buckets: tuple[int, ...]) -> float:
+        return (left - (buckets != first) * took * len(buckets) / len(first)) / _work(run, batches, buckets)
+
+    more = (_buckets(run, batches, count + 1) for count in range(len(first), len(run.buckets)))
+    return max([first, *more], key=steps)
 
 
 def _worth_compiling(options: ConfigDict, cost: float, lower_cost: float) -> bool:

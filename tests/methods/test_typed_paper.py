@@ -30,7 +30,7 @@ def test_corrections_mend_a_wrong_start():
         alpha, sigma = field.scales(log_snr)
         return 0.25 * alpha * state / (0.25 * alpha**2 + sigma**2)
 
-    start, levels = jnp.full((4000, 1), 2.0) + jax.random.normal(KEY, (4000, 1)), jnp.full(150, 8.0)
+    start, levels = jnp.full((4000, 1), 2.0) + jax.random.normal(KEY, (4000, 1)), jnp.full(800, 8.0)
     ends = [ancestral(KEY, denoise, start, levels, corrector=ratio).state for ratio in (0.0, 0.16)]
     np.testing.assert_allclose([[one.mean(), one.std()] for one in ends], [[2, 1], [0, 0.5]], atol=0.05)
 

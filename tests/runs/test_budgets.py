@@ -89,12 +89,16 @@ def test_a_hurried_run_does_not_begin_with_buckets_in_which_it_would_crawl(rng, 
     session.stepper_of(run, batches)
     assert (len(run.buckets), session._first_buckets(run, batches, 1)) == (2, ())
     monkeypatch.setattr(session, "_MOST_SLOWDOWN", 10)
-    assert session._first_buckets(run, batches, 1) == run.buckets[-1:]
+    run.first_buckets = session._first_buckets(run, batches, 1)
+    assert run.first_buckets == run.buckets[-1:]
+    later = [session._later_buckets(run, batches, took, left=100) for took in (10, 45)]
+    assert later == [run.buckets, run.first_buckets]
 
 
 def test_a_hurried_run_changes_over_to_all_its_buckets_and_is_replayed_exactly(rng, tmp_path, monkeypatch):
     monkeypatch.setattr(session, "_MOST_SLOWDOWN", np.inf)
     monkeypatch.setattr(session, "most_buckets", lambda *_: 1)
+    monkeypatch.setattr(session, "_later_buckets", lambda run, *_: run.buckets)
     monkeypatch.setattr(session, "_worth_compiling", lambda *_: True)
     used, steps, change_over = [], Stepper.steps, Trainer.change_over
 
