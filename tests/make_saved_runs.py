@@ -39,6 +39,11 @@ RECIPES["far"] = ATTRIBUTES | {"window": None, "overrides": LATENT | FAR}  # for
 RECIPES["joint"] = {"overrides": LATENT | POINTS | {"method.existence": "joint"}}  # format 5: existence is learned
 RECIPES["field-paper"] = {"config": "events:paper", "overrides": {"network.width": 8, "network.hidden": 8}}
 RECIPES["field-paper"]["overrides"] |= {"network.depth": 1, "sample.steps": 20}
+# Format 6: marks diffuse with the places, and the paper's recipe has its authors' networks.
+RECIPES |= {"marked-points": RECIPES["points"], "marked-history": RECIPES["history"], "fused": RECIPES["field-paper"]}
+EGNN = {"network.layers": 1, "network.heads": 2, "train.batch_size": 8, "train.validation_sets": 8}
+RECIPES["molecules-egnn"] = {"config": "molecules:paper", "covariates": {}}
+RECIPES["molecules-egnn"]["overrides"] = RECIPES["fused"]["overrides"] | EGNN
 
 
 def events():

@@ -41,9 +41,10 @@ def test_runs_saved_by_earlier_releases_give_the_same_samples(fixture, monkeypat
         pd.testing.assert_frame_equal(ours, theirs, check_dtype=False, atol=0.02, rtol=0.02)
 
 
-def test_a_saved_run_gives_the_same_forecast():
-    ours = efdm_jax.load(SAVED / "v3-history").forecast(KEY, events(), 6)
-    theirs = pd.read_csv(SAVED / "v3-history/expected_forecast.csv")
+@pytest.mark.parametrize("name", ["v3-history", "v6-marked-history"])
+def test_a_saved_run_gives_the_same_forecast(name):
+    ours = efdm_jax.load(SAVED / name).forecast(KEY, events(), 6)
+    theirs = pd.read_csv(SAVED / name / "expected_forecast.csv")
     pd.testing.assert_frame_equal(ours, theirs, check_dtype=False, atol=0.02, rtol=0.02)
 
 

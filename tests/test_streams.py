@@ -74,7 +74,7 @@ def test_ones_own_batch_is_encoded_as_the_training_sets_are():
         np.testing.assert_allclose(values[:, 0], marks["fare"][3], atol=1e-3)
         assert [("a", "b")[int(at)] for at in values[:, 1]] == marks["kind"][3]
         np.testing.assert_allclose(found.covariates, run.covariates.features(rain[:5, None]), atol=1e-5)
-    with pytest.raises(EfdmError, match="'fare', so a batch needs that among its marks"):
+    with pytest.raises(EfdmError, match="'fare', so a set needs that among its marks"):
         setup.encode(KEY, own)
 
 

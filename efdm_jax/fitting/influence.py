@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from efdm_jax.fitting.marks import EDGE, Marks
+from efdm_jax.fitting.marks import Marks
+from efdm_jax.fitting.ties import EDGE
 
 _SOONEST, _BAND = 0.01, 0.8  # in periods, the age below which all are alike; and the width of a band, in log age
 _FADING = 0.9  # in each period, of the memory of changes in size

@@ -14,10 +14,10 @@ from scipy.special import ndtr, ndtri
 from efdm_jax.fitting.laws import number_law, step_of
 from efdm_jax.fitting.rounding import to_multiples
 from efdm_jax.fitting.space import rounding_step
+from efdm_jax.fitting.ties import EDGE, Spread, Ties
 from efdm_jax.methods.marks import BINS, Marking
 from efdm_jax.tables.attributes import Column
 
-EDGE = 1e-6  # a share is kept this far from 0 and 1
 _DAILY_KNOTS = 300
 _SCORES = np.linspace(-2.4, 3.3, 58)  # at which a bin may end
 _NOWHERE = 9.0  # the edge of a bin that is not needed
@@ -29,6 +29,7 @@ class Marks:
     columns: tuple[Column, ...] = ()
     laws: tuple[np.ndarray, ...] = ()  # per mark (2, knots): values, and the shares of the points up to them
     steps: tuple[float, ...] = ()  # per mark: that to which its numbers are rounded, or 0
+    ties: Ties = dataclasses.field(default_factory=Ties)
 
     @classmethod
     def fit(cls, columns: tuple[Column, ...], values: np.ndarray, owners: np.ndarray) -> "Marks":
@@ -37,7 +38,8 @@ class Marks:
             fit_law(cells[~np.isnan(cells)], owners[~np.isnan(cells)], column)
             for cells, column in zip(values.T, columns, strict=True)
         ]
-        return cls(columns, *zip(*fitted, strict=True))
+        marks = cls(columns, *zip(*fitted, strict=True))
+        return dataclasses.replace(marks, ties=Ties.fit(marks.ranges(values).mT, np.equal(marks.classes, 0)))
 
     @property
     def later(self) -> Any:
@@ -80,14 +82,23 @@ class Marks:
         low, high = xp.moveaxis(xp.array(ends), 0, -1)
         return xp.stack([xp.nan_to_num(low, nan=0), xp.nan_to_num(xp.maximum(high, low), nan=1)])
 
+    def spread(self, values: Any, xp: Any = np) -> Spread:
+        """(channels, points): ties are spread over their share of the law, and a missing value over all of it."""
+        return self.ties.spread(self.ranges(values, xp).mT, xp)
+
     def encode(self, rng: np.random.Generator, values: np.ndarray) -> np.ndarray:
-        """Ties are spread over their share of the law, and a missing value over all of it."""
-        channels = self.channels(values)
-        for cells, ends, law, classes in zip(channels.T, self.ranges(values).T, self.laws, self.classes, strict=True):
-            share = rng.uniform(*ends.T)
-            drawn = np.where(np.isnan(cells), np.interp(share, law[1], law[0]), cells)
-            cells[:] = drawn if classes else ndtri(share.clip(EDGE, 1 - EDGE))
-        return channels
+        return self.encode_at(values, rng.random((len(self.laws), len(values))))
+
+    def encode_at(self, values: Any, chances: Any, xp: Any = np) -> Any:
+        """`chances` are uniform, and (channels, points)."""
+        drawn = xp.array([xp.interp(one, law[1], law[0]) for one, law in zip(chances, self.laws, strict=True)])
+        labels = xp.where(xp.isnan(channels := self.channels(values, xp)), drawn.T, channels)
+        return xp.where(np.array(self.classes) > 0, labels, self.spread(values, xp).at(chances, xp).T)
+
+    def log_spread(self, values: np.ndarray, encoded: np.ndarray) -> float:
+        """The density of their scores, over that of an even spread."""
+        even = Spread(0, 1, *self.ranges(values).mT)
+        return np.sum(self.spread(values).log_density(encoded.T) - even.log_density(encoded.T))
 
     def decode(self, channels: Any, rounded: bool = True) -> Any:
         """NumPy arrays stay on the host, in float64."""

@@ -13,7 +13,8 @@ from efdm_jax.data.collection import split_rows
 from efdm_jax.diffusion.reference import tilted_weights
 from efdm_jax.errors import EfdmError
 from efdm_jax.fitting.laws import number_law
-from efdm_jax.fitting.marks import EDGE, Marks, fit_law
+from efdm_jax.fitting.marks import Marks, fit_law
+from efdm_jax.fitting.ties import EDGE
 from efdm_jax.legacy.marker import Marker, MarkNetwork
 from efdm_jax.methods.attributed import Attributed
 from efdm_jax.methods.period_prior import CONTEXT

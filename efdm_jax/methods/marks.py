@@ -125,7 +125,7 @@ class Marking:
             bins = jnp.where(held[:count, None], self._own_bins(values[:count]), bins)
             chances = [jnp.where(*one) for one in zip(held[count:], self._chances(values), chances, strict=True)]
         labels = [2 * (one - law) for one, law in zip(chances, self.laws, strict=True)]
-        features = [numbers, means, *labels, 2 * bins.reshape(-1, len(state)), 2.0 * held]
+        features = [numbers, *labels, means, 2 * bins.reshape(-1, len(state)), 2.0 * held]
         if self.days.size:  # the hour of the day, as far as it shows
             early, now, late = (jnp.interp(means[0] + side * blurs[0], *self.days) for side in (-1, 0, 1))
             contrast = jnp.where(held[0], 1, jnp.exp(-((np.pi * (late - early)) ** 2) / 2))

@@ -181,7 +181,10 @@ class PointTransformer(nn.Module):
             moved += soft(shift / inputs.blur)
             if inputs.log_odds is not None:
                 revised += Linear(1, name="lift_out")(_norm(hidden))[0] * soft(lift, 6.0)
-        told = [] if marks is None else [later, _norm(hidden)]
+        told = []
+        if marks is not None:  # that neighbours are alike is too faint to be learned through the blocks alone
+            around = near.found * jnp.moveaxis(marks.features[: len(marks.common), order].T[near.who], -1, 0)
+            told = [later, _norm(hidden), around[:, 0], 2 * around.mean(axis=1)]
         result = jnp.concatenate([inputs.blur * moved, *told, revised + Linear(1, name="score_out")(_norm(hidden))])
         result = result[:, jnp.argsort(order)] if slots > PATCH else result
         return NetworkOutput(result[:-1].at[:dim].add(points), score + result[-1])

@@ -75,7 +75,7 @@ class Anchors(NamedTuple):
 class MarkInput(NamedTuple):
     """A set's marks, seen through noise."""
 
-    features: Float[Array, "features slots"]
+    features: Float[Array, "features slots"]  # first, one for each channel
     times: Float[Array, "0|1 slots"]  # as one more coordinate, with the blur of the others
     common: Float[Array, " channels"]  # what all slots together show
     context: Float[Array, " context"]  # the noise level and the covariates

@@ -27,6 +27,7 @@ from efdm_jax.fitting.covariates import Covariates
 from efdm_jax.fitting.hidden import HiddenCount
 from efdm_jax.fitting.history import History
 from efdm_jax.fitting.space import Space
+from efdm_jax.fitting.ties import Ties
 from efdm_jax.libraries import filelock
 from efdm_jax.methods.protocol import DataSummary
 from efdm_jax.networks.protocol import Network, Params
@@ -140,6 +141,7 @@ class RunDirectory:
         if run.summary.typing is not None:
             fitted |= _prefixed("typing", run.summary.typing)
         fitted |= {f"mark_law_{index}": law for index, law in enumerate(run.marks.laws)}
+        fitted |= _prefixed("ties", run.marks.ties)
         if run.covariates.columns:
             fitted |= {
                 "covariates": run.covariates.table,
@@ -215,7 +217,8 @@ class RunDirectory:
         if marks := _columns(record, "marks"):
             kind = marks_type(config)
             laws = tuple(arrays[f"mark_law_{index}"] for index in range(len(kind(marks).classes)))
-            run.marks = kind(marks, laws, tuple(arrays.get("mark_steps", np.zeros(len(laws))).tolist()))
+            steps = tuple(arrays.get("mark_steps", np.zeros(len(laws))).tolist())
+            run.marks = kind(marks, laws, steps, _gathered("ties", Ties, arrays))
         if covariates := _columns(record, "covariates"):
             run.covariates = Covariates(covariates, arrays["covariates"], arrays.get("covariate_knots"))
             run.tilts = arrays["size_tilts"]

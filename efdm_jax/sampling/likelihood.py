@@ -65,9 +65,10 @@ def likelihood(
             for rows, parts in results(sampler.programs.start(_task, key, first, draws, sizes[first:][:block], inputs)):
                 found[:, first + rows] = parts
                 bar.update(len(rows))
-    return Likelihood(
-        sizes, found[0], found[1] + [_to_units(run, one, at) for one, at in zip(sets, spread, strict=True)]
-    )
+    for row, (one, at) in enumerate(zip(sets, spread, strict=True)):
+        ties = run.marks.log_spread(one[:, len(run.coords) :], at[:, len(run.coords) :]) if run.marking else 0
+        found[1, row] += _to_units(run, one, at) - ties
+    return Likelihood(sizes, *found)
 
 
 def _task(run: Run, params: Params, key: Array, draws: int, _: int, features: Array, one: PointSets) -> Any:

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from efdm_jax.errors import EfdmError
-from efdm_jax.fitting.marks import EDGE
 from efdm_jax.runs.run import Run
 from efdm_jax.sampling.units import Units
 from efdm_jax.sets import PointSets
@@ -62,14 +61,6 @@ def named_values(column: Column, named: dict[str, Any], field: str) -> Array:
 
 
 def scores_of(run: Run, values: list[Array], chances: Any) -> Array:
-    """As `Marks.encode`."""
-    marks, shape = run.marks, values[0].shape
-    channels = marks.channels(jnp.stack(values, axis=-1).reshape(-1, len(values)), jnp)
-    low, high = marks.ranges(jnp.stack(values, axis=-1).reshape(-1, len(values)), jnp)
-    shares = low + (high - low) * chances
-    drawn = jnp.stack([jnp.interp(one, law[1], law[0]) for one, law in zip(shares.T, marks.laws, strict=True)], axis=-1)
-    labels, numbers = (
-        jnp.where(jnp.isnan(channels), drawn, channels),
-        jax.scipy.special.ndtri(shares.clip(EDGE, 1 - EDGE)),
-    )
-    return jnp.where(np.array(marks.classes) > 0, labels, numbers).reshape(*shape, -1)
+    rows = jnp.stack(values, axis=-1).reshape(-1, len(values))
+    chances = jnp.broadcast_to(chances, (len(rows), len(run.marks.laws)))
+    return run.marks.encode_at(rows, chances.T, jnp).reshape(*values[0].shape, -1)

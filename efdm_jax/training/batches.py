@@ -12,8 +12,9 @@ from jax.scipy.spatial.transform import Rotation
 
 from efdm_jax.data.dataset import Dataset, kept_size
 from efdm_jax.diffusion.room import Room
-from efdm_jax.fitting.marks import EDGE, Marks
+from efdm_jax.fitting.marks import Marks
 from efdm_jax.fitting.space import Space
+from efdm_jax.fitting.ties import Spread
 from efdm_jax.sets import PointSets, sizes_of
 from efdm_jax.shapes import Array, Int
 
@@ -45,7 +46,7 @@ class Batches:
 
     points: Any  # (points, dim), standardised
     types: Any  # (points,)
-    marks: Any  # (points, 2, channels): a class twice, or the shares of its law between which a number lies
+    marks: Any  # (points, 4, channels): a class four times, or a number's `Spread`
     features: Any  # (sets, features) of the covariates
     extents: Any  # (sets, 3): the first point, the number of points, and how many of them to keep
     cell: Any  # (dim,) the rounding step
@@ -78,7 +79,7 @@ class Batches:
         order = np.lexsort((-kept, np.arange(len(sets)) >= len(dataset.train)))
         extras, ranges = rows[:, dim:], None
         if marks.columns:
-            ranges = np.where(marks.classes, marks.channels(extras), marks.ranges(extras)).swapaxes(0, 1)
+            ranges = np.where(marks.classes, marks.channels(extras), np.array(marks.spread(extras)).mT).swapaxes(0, 1)
         points = space.standardise(rows[:, :dim]).astype(np.float32)
         seen = points[: sizes[: len(dataset.train)].sum()]
         return cls(
@@ -164,9 +165,9 @@ class Batches:
             turn = Rotation.from_quat(jax.random.normal(jax.random.key(~shift), (4,), jnp.float32)).as_matrix()
             points = jnp.matmul(points, turn, precision="highest")
         if self.marks is not None:
-            low, high = self.marks[rows].swapaxes(0, 1)
-            scores = jax.scipy.special.ndtri((low + (high - low) * chance[:, 1 + dim :]).clip(EDGE, 1 - EDGE))
-            marks = mask[:, None] * jnp.where(np.array(self.classes) > 0, low, scores)
+            spread = Spread(*self.marks[rows].swapaxes(0, 1))
+            scores = spread.at(chance[:, 1 + dim :], jnp)
+            marks = mask[:, None] * jnp.where(np.array(self.classes) > 0, spread.mean, scores)
         types = None if self.types is None else mask * self.types[rows]
         return PointSets(
             mask[:, None] * points, mask, types, marks, None if self.features is None else self.features[index]

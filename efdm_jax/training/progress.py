@@ -1,5 +1,6 @@
 """How far long work has come, on standard error."""
 
+import collections
 import datetime
 import sys
 import time
@@ -8,6 +9,7 @@ from typing import Self
 from efdm_jax.training.hosts import is_first
 
 _QUIET_SECONDS = 2.0
+_RATE_SECONDS = 14.0  # over which the speed is taken, since it changes with the buckets
 
 
 class Progress:
@@ -15,9 +17,9 @@ class Progress:
 
     def __init__(self, title: str, unit: str, total: int, done: int = 0) -> None:
         self.total, self.remark = total, ""
-        self._title, self._unit, self._first, self._done = title, unit, done, done
+        self._title, self._unit, self._done = title, unit, done
         self._began, self._line, self._terminal = time.monotonic(), "", sys.stderr.isatty()
-        self._due = self._began + _QUIET_SECONDS
+        self._due, self._lately = self._began + _QUIET_SECONDS, collections.deque([(self._began, done)])
 
     def __enter__(self) -> Self:
         return self
@@ -33,8 +35,12 @@ class Progress:
             self._show(last=False)
 
     def _show(self, last: bool) -> None:
-        spent = time.monotonic() - self._began
-        left = spent * max(self.total - self._done, 0) / max(self._done - self._first, 1)
+        now, lately = time.monotonic(), self._lately
+        while len(lately) > 1 and lately[1][0] < now - _RATE_SECONDS:
+            lately.popleft()
+        lately.append((now, self._done))
+        spent, (then, first) = now - self._began, lately[0]
+        left = (now - then) * max(self.total - self._done, 0) / max(self._done - first, 1)
         clock = f"{datetime.timedelta(seconds=round(spent if last else left))} {'taken' if last else 'left'}"
         parts = f"{self._title}: {self._done:,} of {self.total:,} {self._unit}s", clock, self.remark
         self._line = ", ".join(filter(None, parts)).ljust(len(self._line) * self._terminal)

@@ -38,7 +38,7 @@ def test_from_a_table_to_a_report(efdm, tmp_path, rng):
     assert "Do not rely on this model" in page  # thirty steps teach this network nothing
     assert HOSTILE not in page
     assert "&lt;b&gt;" in page
-    assert [source[:14] for source in re.findall(r'src="([^"]*)', page)] == ["data:image/png"] * 7
+    assert [source[:14] for source in re.findall(r'src="([^"]*)', page)] == ["data:image/png"] * 8
 
 
 def test_a_saved_run_is_evaluated_over_seeds(efdm, tmp_path):

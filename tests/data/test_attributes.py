@@ -1,5 +1,6 @@
 """ReadOptions, coding and writing marks, covariates, times and windows. Nothing is trained."""
 
+import dataclasses
 import json
 
 import numpy as np
@@ -15,6 +16,7 @@ from efdm_jax.data.in_memory import from_arrays
 from efdm_jax.data.window import Window
 from efdm_jax.fitting.covariates import Covariates
 from efdm_jax.fitting.marks import Marks
+from efdm_jax.fitting.ties import Ties
 from efdm_jax.tables.attributes import Column
 from efdm_jax.tables.samples import Generated, write_generated
 
@@ -107,10 +109,24 @@ def test_normal_scores_are_normal_and_come_back(rng):
         (Column("a"), Column("b"), Column("hour", days=7), Column("c", tuple("xyz"))), values, np.arange(4000)
     )
     coded = marks.encode(rng, values)
-    assert max(stats.kstest(scores, "norm").statistic for scores in coded.T[:4]) < 0.03
+    assert max(stats.kstest(scores, "norm").statistic for scores in coded.T[:3]) < 0.03
     np.testing.assert_allclose(marks.decode(coded), values, atol=1e-3, rtol=1e-3)
-    assert set(marks.decode(rng.normal(size=(999, 5)))[:, 0]) == {0.1, 5, 900}
+    assert set(marks.decode(rng.normal(size=(999, 4)))[:, 0]) == {0.1, 5, 900}
     assert np.isfinite(marks.encode(rng, np.full((9, 4), np.nan))).all()
+
+
+def test_ties_are_put_where_their_link_to_other_marks_expects_them(rng):
+    strength, hidden = rng.multivariate_normal([0, 0], [[1, 0.8], [0.8, 1]], 8000).T
+    values = np.column_stack([np.floor(4 * (hidden - 1.8)).clip(0), strength, rng.integers(2, size=8000)])
+    marks = Marks.fit((Column("rare"), Column("strength"), Column("free")), values, np.arange(8000))
+    coded = marks.encode(rng, values)
+    np.testing.assert_array_equal(marks.decode(coded)[:, ::2], values[:, ::2])
+    np.testing.assert_allclose(np.cov(coded.T), [[1, 0.8, 0], [0.8, 1, 0], [0, 0, 1]], atol=0.06)
+
+    one = np.tile([0, 0.5, 1.0], (2000, 1))  # a ratio of two densities has the mean 1 under the lower
+    even = dataclasses.replace(marks, ties=Ties()).encode(rng, one)
+    ratios = np.exp([marks.log_spread(one[:1], row[None]) for row in even])
+    assert (ratios.mean(), ratios.std() > 0.3) == (pytest.approx(1, abs=0.06), True)
 
 
 def test_covariates_that_are_not_given_come_from_like_sets():

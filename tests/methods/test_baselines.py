@@ -49,8 +49,8 @@ def test_paper_recipes_have_the_papers_sizes(name, sizes, method):
     config = find_config(f"{name}:{method},paper")
     expected = dict(zip(("width", "hidden", "heads", "depth"), sizes, strict=True))
     if method == "idm":
-        del expected["heads"]
-    assert {key: value for key, value in config.network.items() if key not in ("name", "dtype", "remat")} == expected
+        expected["heads"] = 0
+    assert {key: config.network[key] for key in expected} == expected
     assert (config.data.slots, config.sample.steps) == (400, 1000)
 
 

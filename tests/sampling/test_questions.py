@@ -235,13 +235,17 @@ def test_a_run_that_never_saw_known_points_completes_a_set_from_its_own(monkeypa
     assert np.mean(list(map(len, sets))) > 3
 
 
-def test_an_edit_keeps_the_covariates_and_the_marks_of_points_that_stay(model):
+def test_an_edit_keeps_the_covariates_and_a_weak_one_stays_near_the_marks(model):
     old = model.sample(KEY, 30)
     same, new = (model.edit(KEY, old, strength, steps=8) for strength in (0, 0.1))
     jax.tree.map(np.testing.assert_array_equal, (same.to_list(), same.covariates), (old.to_list(), old.covariates))
     jax.tree.map(np.testing.assert_array_equal, new.covariates, old.covariates)
-    hours = [[sets.marks["hour"][at][sets.mask[at]] for sets in (new, old)] for at in range(30)]
-    assert 0.7 < np.mean(np.concatenate([np.isin(*pair) for pair in hours])) < 0.97
+
+    def moved(sets):
+        before, after = (np.where(one.mask, one.marks["hour"], np.nan) for one in (old, sets))
+        return np.nanmedian(np.fmin.reduce(np.abs(after[:, :, None] - before[:, None]), axis=-1))
+
+    assert 0 < moved(new) < 0.5 * moved(model.sample(jax.random.key(1), 30))
     assert shapely.intersects_xy(WINDOW, new.points[new.mask]).all()
     with pytest.raises(EfdmError, match="needs the covariate 'weekday'"):
         model.edit(KEY, old.to_list())
