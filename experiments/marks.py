@@ -27,7 +27,7 @@ from efdm_jax.sets import SetList, sizes_of
 from experiments.runner import DATA, RUNS, chosen, efdm, machine, minutes, record
 
 DAILY = "--time=time", "--every=day", "--with_time"
-DRAWN, TRIES, FRESH = 20_000, 20, 700
+POINTS, TRIES, FRESH = 60_000, 20, 700
 Links = Callable[[SetList], dict[str, float]]
 
 
@@ -104,13 +104,13 @@ def learned(name: str, train_flags: list[str], duration: float, links: Links) ->
     workdir, rng = Path(RUNS.value) / f"marks-{name}", np.random.default_rng(0)
     efdm("train", f"--workdir={workdir}", *train_flags, minutes(duration))
     model, trained = efdm_jax.load(workdir), RunDirectory(workdir).read_trained()
-    count = DRAWN * 4 // int(sizes_of(trained.dataset.train).mean() + 1)
-    model.sample(jax.random.key(1), 2000)
+    count = int(POINTS / sizes_of(trained.dataset.train).mean())
+    model.sample(jax.random.key(1), count // 5)
     began, drawn = time.monotonic(), model.sample(jax.random.key(0), count)
     rate, chance = count / (time.monotonic() - began), trained.dataset.train
-    marks = [np.where(drawn.mask, values, 0).astype(float) for values in drawn.marks.values()]
-    sets = efdm_jax.PointSets(np.dstack([drawn.points, *marks]), drawn.mask).to_list()
-    for at in range(2, 2 + len(marks)):
+    rows = np.column_stack([values[drawn.mask].astype(float) for values in (drawn.points, *drawn.marks.values())])
+    sets = split_rows(rows, drawn.sizes)
+    for at in range(2, rows.shape[1]):
         chance = shuffled(rng, chance, slice(at, at + 1))
     real, none, ours = map(links, (trained.dataset.train, chance, sets))
     scores = model.evaluate(samples=jax.tree.map(lambda array: array[:1000], drawn), report=workdir / "report.html")

@@ -3,11 +3,13 @@
 python -m experiments.paper --table=synthetic
 python -m experiments.paper --table=trips --data=DocklessTripOpenData_9.csv
 python -m experiments.paper --table=qm9
+python -m experiments.paper --table=bent --seeds=3
 python -m experiments.paper --table=synthetic --size=quarter
 
 `full` has the paper's sizes and training times, and needs a GPU. `quarter` is for one CPU core, and `toy` for tests.
 """
 
+import itertools
 import json
 from collections.abc import Callable
 from pathlib import Path
@@ -31,12 +33,12 @@ _QUARTER = "--minutes=60 --config.data.slots=100 --config.train.validation_sets=
 TABLES = {
     "synthetic": Table(METHOD_NAMES, _EVENTS_ON_A_GPU, f"{_QUARTER} --keep=0.25", 2000),
     "trips": Table(METHOD_NAMES, _EVENTS_ON_A_GPU, f"{_QUARTER} --keep=0.025", 1000),
+    "bent": Table(METHOD_NAMES, "--steps=20000", "--steps=2000", 2000),
     "qm9": Table(
         ("efdm", "fddm", "tddm"),
         "--minutes=10080 --config.train.batch_size=512 --config.train.validation_sets=4096",
-        "--minutes=120 --config.train.batch_size=32 --config.train.validation_sets=1024 "
-        "--config.train.learning_rate=5e-3 --config.network.width=96 --config.network.hidden=192 "
-        "--config.network.depth=6",
+        "--minutes=120 --config.train.batch_size=8 --config.train.validation_sets=256 "
+        "--config.network.width=64 --config.network.hidden=128",
         10_000,
     ),
 }
@@ -47,21 +49,26 @@ _TOY = (
 _TOY_DATA = {
     "synthetic": "--keep=0.02 --config.data.sets=40",
     "trips": "--keep=1",
+    "bent": "--keep=0.1 --config.data.sets=80",
     "qm9": "--config.data.source=molecules",
 }
 
 TABLE = flags.DEFINE_enum("table", "synthetic", list(TABLES), "Which of the paper's experiments.")
 SIZE = flags.DEFINE_enum("size", "full", ["full", "quarter", "toy"], "Of the sets, the networks and the time.")
+SEEDS = flags.DEFINE_integer("seeds", 1, "Of training.")
 
 
-def compared(name: str, size: str, methods: Any, data: Any, folder: Path, run: Callable[..., Any] = efdm) -> Any:
+def compared(
+    name: str, size: str, methods: Any, data: Any, folder: Path, run: Callable[..., Any] = efdm, seeds: int = 1
+) -> Any:
     """Train these methods, and compare all that have been trained."""
     table = TABLES[name]
     options = {"full": table.full, "quarter": table.quarter, "toy": f"{_TOY} {_TOY_DATA[name]}"}[size].split()
     options += [f"--data={data}"] if data else []
-    for method in methods:
-        run("train", f"--workdir={folder / method}", f"--config={name}:{method},paper", *options)
-    workdirs = [str(folder / method) for method in table.methods if (folder / method).exists()]
+    for method, seed in itertools.product(methods, range(seeds)):
+        own = f"--workdir={folder / f'{method}-{seed}'}", f"--config={name}:{method},paper", f"--seed={seed}"
+        run("train", *own, *options)
+    workdirs = [str(one) for method in table.methods for one in sorted(folder.glob(f"{method}-*"))]
     num = {"full": table.num, "quarter": 500, "toy": 8}[size]
     run("compare", *workdirs, f"--out={folder}", f"--num={num}", "--seeds=1", "--noclassical")
     return json.loads((folder / "comparison.json").read_text())
@@ -70,7 +77,8 @@ def compared(name: str, size: str, methods: Any, data: Any, folder: Path, run: C
 def main(_: list[str]) -> None:
     name, case = TABLE.value, f"{TABLE.value}-{SIZE.value}"
     folder = Path(RUNS.value) / f"paper-{case}"
-    scores = compared(name, SIZE.value, chosen(TABLES[name].methods), DATA.present and DATA.value, folder)
+    methods, data = chosen(TABLES[name].methods), DATA.present and DATA.value
+    scores = compared(name, SIZE.value, methods, data, folder, seeds=SEEDS.value)
     if SIZE.value != "toy":
         scores = scores if name == "qm9" else without_bins(scores)
         for row in scores.pop("rows"):  # one record each, so that the methods can be run apart

@@ -22,9 +22,8 @@ PACKAGE = flags.DEFINE_bool("package", False, "Put the trained model into the pa
 SEEDS = flags.DEFINE_integer("seeds", 10, "Of sampling. Each gives 100 sets, which are kept in a file.")
 NAME = "synthetic-paper"
 TRAINING = (
-    "--config=synthetic:paper --start_from=experiments/weights/quarter-efdm --steps=48000 "
-    "--config.train.validation_sets=256 --config.train.validations=40 --config.train.learning_rate=1e-3 "
-    "--config.train.warmup=0.005"
+    "--config=synthetic:paper --steps=48000 --config.train.validation_sets=256 --config.train.validations=40 "
+    "--config.train.learning_rate=1e-3"
 )
 STEPS = {"ancestral": 1000, "strided": 200}
 

@@ -63,6 +63,8 @@ def names(tmp_path, monkeypatch, rng):
     )
     frame = pd.DataFrame({"started_at": time, "lon": -3.4 + 0.4 * unit[0], "lat": 55.9 + 0.1 * unit[1]})
     frame.to_csv("trips.csv", index=False)
+    split = np.array(["train", "train", "validation", "test"])[day % 4]
+    pd.DataFrame({"sequence": day, "split": split, "t": 24 * unit[0]}).to_csv("posts.csv", index=False)
     hires = frame.rename(columns={"lon": "start_station_longitude", "lat": "start_station_latitude"})
     Path("edinburgh").mkdir()
     Path("edinburgh/a.csv.gz").write_bytes(gzip.compress(pd.concat([hires] * 4).to_csv(index=False).encode()))

@@ -10,8 +10,10 @@ from efdm_jax.data.synthetic import synthetic_set
 from experiments import paper
 from tests.molecules.examples import write_sdf
 
-QUICK = {"synthetic": ("efdm",), "trips": ("idm",), "qm9": ("fddm",)}
-WHOLE = [pytest.param(name, table.methods, marks=pytest.mark.slow) for name, table in paper.TABLES.items()]
+QUICK = {"synthetic": ("efdm",), "trips": ("idm",), "qm9": ("fddm",), "bent": ("efdm",)}
+WHOLE = [
+    pytest.param(name, table.methods, marks=pytest.mark.slow) for name, table in paper.TABLES.items() if name != "bent"
+]
 
 
 @pytest.mark.parametrize(("name", "methods"), [*QUICK.items(), *WHOLE])
