@@ -25,7 +25,7 @@ from efdm_jax.shapes import Array, Float
 
 BINS = 12
 _MOST_TILT, _LEAST_CHANCE = 5.0, 1e-6  # float32 holds a bin's chance to about 1e-7
-_WEIGHT = 0.5  # of the loss of one mark, beside that of the places
+_WEIGHT = 1.0  # of the loss of one mark, beside that of the places
 
 
 class Seen(NamedTuple):

@@ -57,6 +57,8 @@ def choose(
     wanted |= (focus := _focus(spacing_of(sets[:300]), mean_size)) | {"method.swaps": _SWAPS}
     if links is not None:
         wanted |= _mark_scales(focus["method.focus"], links)
+    if sets[0].shape[1] == 1:  # gaps on a line span many scales, which a few steps of an ODE pass over
+        wanted |= {"method.sampler": "stochastic", "sample.steps": 32}
     if pervasive and mean_size <= PATCH:  # in larger sets an exact rule is out of reach, whatever the passes
         wanted |= {"method.sampler": "stochastic", "sample.steps": 64}
     else:  # the gradient is mostly noise, so few large steps do as well, and cost less
