@@ -122,7 +122,7 @@ def responsibilities(
     # Axis by axis: expanding the square into a matrix product would cancel badly in float32 at low noise.
     for axis, values in enumerate(x):
         logits = logits - (values - alpha * reference.means[:, axis, None]) ** 2 * (0.5 / variance[:, axis, None])
-    top = logits.max(axis=0)
+    top = jax.lax.stop_gradient(logits.max(axis=0))
     odds = jnp.exp(logits - top)
     total = odds.sum(axis=0)
     return odds * (1 / total), top + jnp.log(total)

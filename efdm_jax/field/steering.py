@@ -43,7 +43,8 @@ def twist(reward: Reward, key: Array, points: Points, log_odds: Array, doubt: Ar
         divergence = presence * tilt + jax.nn.softplus(log_odds) - jax.nn.softplus(log_odds + tilt)
         return expected(presence) + jnp.sum(presence * (favoured - gains.mean(axis=0)) - divergence)
 
-    return jax.vmap(bound)(jnp.array(_TILTS)).max()
+    bounds = jax.vmap(bound)(jnp.array(_TILTS))
+    return bounds[bounds.argmax()]
 
 
 def steered(

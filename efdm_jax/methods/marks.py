@@ -110,8 +110,9 @@ class Marking:
         evidence = (jnp.sum(x**2, axis=0) - jnp.sum(numbers**2, axis=0)) / 2 - jnp.log(spread[:count]).sum()
         for code, law, size in zip(codes, self.laws, alpha * self.sizes[count:], strict=True):
             code += size * law
-            logits.append(np.log(law) + size * (code - code.max(axis=0)) / sigma**2)
-            nearest = jnp.sum(code**2, axis=0) + size**2 - 2 * size * code.max(axis=0)
+            top = jax.lax.stop_gradient(code.max(axis=0))  # it cancels, and once fused its gradient can be 0 / 0
+            logits.append(np.log(law) + size * (code - top) / sigma**2)
+            nearest = jnp.sum(code**2, axis=0) + size**2 - 2 * size * top
             evidence += jax.nn.logsumexp(logits[-1], axis=0) - nearest / (2 * sigma**2) - len(law) * jnp.log(sigma)
         chances = [jax.nn.softmax(one, axis=0) for one in logits]
         bins = self._bins(means, blurs[:count])[0]
