@@ -172,7 +172,7 @@ def _buckets(run: Run, batches: Batches, most: float = np.inf) -> tuple[int, ...
 
 def _work(run: Run, batches: Batches, buckets: tuple[int, ...]) -> float:
     below = np.cumsum(batches.size_law).take(buckets, mode="clip")
-    return np.diff(below, prepend=0) @ run.cost(np.array(buckets))
+    return np.diff(below, prepend=0) @ [run.cost(slots) for slots in buckets]
 
 
 def _first_buckets(run: Run, batches: Batches, affordable: float) -> tuple[int, ...]:

@@ -84,7 +84,7 @@ def alone(train, tmp_path_factory):
 def test_training_does_not_depend_on_the_devices(train, alone, tmp_path, layout):
     train(spread := tmp_path / "spread", **layout)
     np.testing.assert_allclose(validation_losses(spread), validation_losses(alone), rtol=1e-4)
-    assert abs(np.ptp(validation_losses(alone))) > 0.01  # so the losses do tell the weights apart
+    assert np.ptp(np.log(validation_losses(alone))) > 20 * 1e-4  # so the losses do tell the weights apart
 
     for workdir, resumed_on in ((spread, {}), (shutil.copytree(alone, tmp_path / "from one"), layout)):
         shutil.rmtree(workdir / "checkpoints" / "12")
