@@ -189,7 +189,8 @@ def _chosen(
     smooth = sharp_level(reference, bool(config.data.history)) is None
     if "points" not in config or not isinstance(network_of(config, network), TakesPoints):
         return choose_beside(config, sets, bool(len(space.sites)), smooth), ""
-    return choose(config, sets, bool(len(space.sites)), smooth, links)
+    ticks = len(space.mean) == 1 and len(space.sites) > len(reference.means)  # of a clock, and too many to be places
+    return choose(config, sets, bool(len(space.sites)) and not ticks, smooth, links)
 
 
 def _decisions(dataset: Dataset, space: Space, coords: tuple[str, ...], remark: str) -> list[str]:
