@@ -1,6 +1,8 @@
 """The rates of the present code beside those of an earlier commit, in turns. It needs a quiet machine.
 
 python -m experiments.release --data=FOLDER
+
+The code of 4838ea4 needs `pip install jaxtyping`.
 """
 
 import json
