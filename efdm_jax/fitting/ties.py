@@ -16,7 +16,7 @@ EDGE = 1e-6  # a share is kept this far from 0 and 1
 _WIDE = 0.002  # the share of its law from which a cell is a tie
 _RULED_OUT = 1e-4  # a cell to which the copula gives less is spread evenly
 _MOST_EXPLAINED = 0.85  # of a score's variance
-_ROUNDS, _POINTS, _RIDGE = 60, 20_000, 10.0  # of stochastic EM
+_ROUNDS, _POINTS, _RIDGE = 200, 20_000, 10.0  # of stochastic EM, which is the slower the more ties hide
 
 
 class Spread(NamedTuple):
@@ -58,7 +58,7 @@ class Ties(NamedTuple):
             if earlier.any() and widths[at] > _WIDE:
                 given, spread = earlier[:, None] * medians, Spread(0, 1, *ends[:, at])
                 regression = np.linalg.solve(given @ given.T + _RIDGE * np.eye(len(given)), given)
-                for _ in range(_ROUNDS):
+                for _ in range(10 + int(_ROUNDS * widths[at] ** 2)):
                     slopes = regression @ spread.at(rng.random(given.shape[1]))
                     slopes /= max(np.mean((slopes @ given) ** 2) / _MOST_EXPLAINED, 1) ** 0.5
                     deviation = (1 - np.mean((slopes @ given) ** 2)) ** 0.5
