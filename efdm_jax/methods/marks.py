@@ -25,6 +25,7 @@ from efdm_jax.shapes import Array, Float
 
 BINS = 12
 _MOST_TILT, _LEAST_CHANCE = 5.0, 1e-6  # float32 holds a bin's chance to about 1e-7
+_FURTHEST = 6.0  # of a score. No training point has one so far out, and from there a sample could run away
 _WEIGHT = 1.0  # of the loss of one mark, beside that of the places
 
 
@@ -170,7 +171,8 @@ class Marking:
         return estimate._replace(means=estimate.means.at[0].add(late * jax.lax.stop_gradient(later - times)))
 
     def clean(self, estimate: Estimate) -> Float[Array, "slots width"]:
-        state, given = self._joined(estimate.means, list(map(jnp.exp, estimate.labels))), estimate.seen.given
+        state = self._joined(estimate.means.clip(-_FURTHEST, _FURTHEST), list(map(jnp.exp, estimate.labels)))
+        given = estimate.seen.given
         if given is None:
             return state
         values = jnp.nan_to_num(given)
