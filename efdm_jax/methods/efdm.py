@@ -97,8 +97,10 @@ class Efdm:
             weight = jnp.where(jnp.abs(evidence) < SURE, jax.nn.sigmoid(log_odds), weight)
         if self.known:
             summary = summary._replace(context=jnp.append(summary.context, known_features(summary.reference, known)))
-        variance = weight @ (1 - weight)
-        inputs = weighted_input(summary, located, weight, weight.sum(), variance, 1 / (1 + variance))
+        variance, size = weight @ (1 - weight), weight.sum()
+        if seen:  # the head for marks does not carry over to sizes that it never saw
+            size = jnp.minimum(size, summary.size_knots[-1])
+        inputs = weighted_input(summary, located, weight, size, variance, 1 / (1 + variance))
         flags = weight * (0 if known is None else known.mask)
         inputs = inputs._replace(known=flags if self.known else None, log_odds=log_odds if self.doubt else None)
         return inputs._replace(marks=seen and summary.marking.pooled(seen, weight)), seen

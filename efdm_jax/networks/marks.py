@@ -13,7 +13,7 @@ from efdm_jax.networks.protocol import Network, NetworkInput, NetworkOutput, Par
 from efdm_jax.shapes import Array, Float
 
 _RATES = np.geomspace(0.5, 15, 12, dtype=np.float32)[:, None]  # so that marks can change from place to place
-_MOST = 6.0  # deviations of the noise by which the head moves a place
+_MOST = 5.0  # deviations of the noise by which a place is corrected, or a huge set could run away
 
 
 class MarkHead(nn.Module):
@@ -67,4 +67,5 @@ class Marked:
         )
         if len(told) and len(inputs.marks.times):
             outputs = outputs.at[0].add(told[0])
-        return NetworkOutput(jnp.concatenate([points + inputs.blur * change.clip(-_MOST, _MOST), outputs]), score + more[0])
+        ends = (inputs.reference_points + side * _MOST * inputs.blur for side in (-1, 1))
+        return NetworkOutput(jnp.concatenate([(points + inputs.blur * change).clip(*ends), outputs]), score + more[0])
