@@ -26,7 +26,8 @@ class _Layer(nn.Module):
 
     @nn.compact
     def __call__(self, nodes: Array, x: Array, first_squares: Array) -> tuple[Array, Array]:
-        width, others = nodes.shape[-1], 1 - jnp.eye(len(x))[..., None]
+        # Plain sums over the other slots would grow from layer to layer, until no step of training could tame them.
+        width, shares = nodes.shape[-1], (1 - jnp.eye(len(x))[..., None]) / len(x)
         apart = x[:, None] - x
         squares = jnp.sum(apart**2, axis=-1, keepdims=True)
 
@@ -37,10 +38,11 @@ class _Layer(nn.Module):
             return nn.silu(dense(inner, width, self.dtype, name))
 
         messages = of_pairs(nodes, "message")
-        heard = jnp.sum(messages * nn.sigmoid(nn.Dense(1, name="gate_out")(messages)) * others, axis=1)
+        heard = jnp.sum(messages * nn.sigmoid(nn.Dense(1, name="gate_out")(messages)) * shares, axis=1)
         nodes += dense(nn.silu(dense(jnp.hstack([nodes, heard]), width, self.dtype, "up")), width, self.dtype, "down")
         pull = nn.Dense(1, use_bias=False, kernel_init=_ZEROS, name="pull_out")(of_pairs(nodes, "pull"))
-        return nodes, x + jnp.sum(apart / (jnp.sqrt(squares + 1e-8) + 1) * _FURTHEST * jnp.tanh(pull / _FURTHEST), 1)
+        pull = _FURTHEST * jnp.tanh(pull / _FURTHEST) * shares
+        return nodes, x + jnp.sum(apart / (jnp.sqrt(squares + 1e-8) + 1) * pull, axis=1)
 
 
 class Egnn(nn.Module):

@@ -75,3 +75,10 @@ def test_the_network_turns_with_the_set_and_ignores_shifts_and_order(rng):
     )
     assert np.abs(plain[:, :3]).max() > 0.01
     assert np.asarray(moved[::-1]) == pytest.approx(np.hstack([plain[:, :3] @ turn, plain[:, 3:]]), abs=1e-4)
+
+
+def test_nine_layers_on_many_slots_stay_tame_after_a_first_step(rng):
+    network, x, logits = Egnn(16, 16, 1, 2, 9), rng.normal(size=(29, 3)), rng.normal(size=(29, 5))
+    params = jax.jit(network.init, compiler_options={"xla_backend_optimization_level": 0})(KEY, x, logits, 0.5)
+    stepped = jax.tree.map(lambda leaf: leaf + rng.choice([-2e-3, 2e-3], leaf.shape), jax.device_get(params))
+    assert 0 < np.abs(jax.jit(network.apply)(stepped, x, logits, 0.5)[:, :3]).max() < 0.1
