@@ -98,7 +98,7 @@ class Efdm:
         if self.known:
             summary = summary._replace(context=jnp.append(summary.context, known_features(summary.reference, known)))
         variance, size = weight @ (1 - weight), weight.sum()
-        if seen:  # the head for marks does not carry over to sizes that it never saw
+        if seen:  # with marks, sets can run away at sizes that training never saw
             size = jnp.minimum(size, summary.size_knots[-1])
         inputs = weighted_input(summary, located, weight, size, variance, 1 / (1 + variance))
         flags = weight * (0 if known is None else known.mask)

@@ -50,7 +50,8 @@ def test_paper_recipes_have_the_papers_sizes(name, sizes, method):
     expected = dict(zip(("width", "hidden", "heads", "depth"), sizes, strict=True))
     if method == "idm":
         expected["heads"] = 0
-    assert {key: config.network[key] for key in expected} == expected
+    others = "name", "dtype", "remat", "soft_count"
+    assert {key: value for key, value in config.network.items() if key not in others} == expected
     assert (config.data.slots, config.sample.steps) == (400, 1000)
 
 

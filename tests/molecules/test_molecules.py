@@ -55,12 +55,11 @@ def test_folding_hydrogens_loses_no_atom(rng):
 def test_the_papers_network_has_the_papers_size(tmp_path):
     """The authors' code has an EGNN of the size that their table gives for TDDM's. Our FDDM is 3% above its row."""
     sdf = write_sdf(tmp_path / "a.sdf", ["CCCCCCCCC", "NO", "CF"] * 5)
-    for spec, published in (("qm9:paper", 7_327_554), ("qm9:fddm,paper", 5_490_440)):
+    for spec, published, within in (("qm9:paper", 7_327_554, 0.02), ("qm9:fddm,paper", 5_490_440, 0.04)):
         run = planned(spec, sdf)
         assert run.summary.slots == 29
-        assert sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(run.method.init, KEY))) == pytest.approx(
-            published, rel=0.04
-        )
+        weights = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(run.method.init, KEY)))
+        assert weights == pytest.approx(published, rel=within)
 
 
 def test_tddm_on_skeletons_deletes_atoms_and_is_never_another_method(sdf):
