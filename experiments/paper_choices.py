@@ -17,9 +17,9 @@ from efdm_jax.runs.storage import RunDirectory
 from efdm_jax.sets import SetList, sizes_of
 from experiments.runner import RUNS, chosen, machine, record
 
-STEPS = flags.DEFINE_integer("steps", 4000, "Of training.")
-NUM = flags.DEFINE_integer("num", 150, "Of sets to draw.")
-QUARTER = {"data.keep": 0.25, "data.slots": 100, "train.validation_sets": 128, "train.validations": 8}
+STEPS = flags.DEFINE_integer("steps", 14_000, "Of training.")
+NUM = flags.DEFINE_integer("num", 100, "Of sets to draw.")
+QUARTER = {"data.keep": 0.25, "data.slots": 100, "train.validation_sets": 256}
 UNDONE: dict[str, dict[str, Any]] = {
     "weights": {"method.weighted": False},
     "chain": {"method.epsilon": 1e-5, "method.beta_last": 0.03},

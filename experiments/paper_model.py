@@ -1,6 +1,6 @@
 """The paper's synthetic experiment for EFDM at full size: train it, score it and draw it. It goes on after a stop.
 
-python -m experiments.paper_model --only=trained --package
+python -m experiments.paper_model --only=first,trained --package
 python -m experiments.paper_model --only=ancestral,strided,figures
 """
 
@@ -21,10 +21,9 @@ from experiments.runner import ROOT, RUNS, chosen, efdm, machine, package, recor
 PACKAGE = flags.DEFINE_bool("package", False, "Put the trained model into the package, in place of the one there.")
 SEEDS = flags.DEFINE_integer("seeds", 10, "Of sampling. Each gives 100 sets, which are kept in a file.")
 NAME = "synthetic-paper"
-TRAINING = (
-    "--config=synthetic:paper --steps=48000 --config.train.validation_sets=256 --config.train.validations=40 "
-    "--config.train.learning_rate=1e-3"
-)
+COMMON = "--config=synthetic:paper --config.train.validation_sets=256"
+FIRST = "--steps=14000 --keep=0.25 --config.data.slots=100"  # a step costs a fifth as much
+THEN = "--steps=10000 --config.train.learning_rate=1e-3 --config.train.warmup=0.01 --config.train.validations=8"
 STEPS = {"ancestral": 1000, "strided": 200}
 
 
@@ -58,9 +57,11 @@ def draw(workdir: Path) -> None:
 def main(_: list[str]) -> None:
     prepare_process()
     workdir = Path(RUNS.value) / NAME
-    for case in chosen(("trained", *STEPS, "figures")):
-        if case == "trained":
-            efdm("train", f"--workdir={workdir}", *TRAINING.split())
+    for case in chosen(("first", "trained", *STEPS, "figures")):
+        if case == "first":
+            efdm("train", f"--workdir={workdir}-first", *COMMON.split(), *FIRST.split())
+        elif case == "trained":
+            efdm("train", f"--workdir={workdir}", f"--start_from={workdir}-first", *COMMON.split(), *THEN.split())
             if PACKAGE.value:
                 package(workdir, NAME)
         elif case == "figures":
