@@ -19,7 +19,7 @@ from efdm_jax.sets import SetList
 from experiments.runner import ROOT, RUNS, chosen, efdm, machine, package, record
 
 PACKAGE = flags.DEFINE_bool("package", False, "Put the trained model into the package, in place of the one there.")
-SEEDS = flags.DEFINE_integer("seeds", 10, "Of sampling. Each gives 100 sets, which are kept in a file.")
+SEEDS = flags.DEFINE_integer("seeds", 3, "Of sampling. Each gives 100 sets, which are kept in a file.")
 NAME = "synthetic-paper"
 COMMON = "--config=synthetic:paper --config.train.validation_sets=256"
 FIRST = "--steps=14000 --keep=0.25 --config.data.slots=100"  # a step costs a fifth as much

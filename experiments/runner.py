@@ -61,6 +61,7 @@ def package(workdir: Path, name: str) -> None:
     from efdm_jax.runs.storage import RunDirectory
 
     trained = RunDirectory(workdir).read_trained(with_data=False)
+    trained.run.config.train.start_from = Path(trained.run.config.train.start_from).name
     shutil.rmtree(target := ROOT / "efdm_jax" / "pretrained" / name, ignore_errors=True)
     RunDirectory(target).write_trained(trained)
 
