@@ -1,6 +1,8 @@
-"""A short run of the paper's recipe for QM9, in a narrow network, scored as it goes. It goes on after a stop.
+"""A short run of the paper's recipe for QM9, in a narrow network, scored as it goes.
 
 python -m experiments.paper_qm9
+
+After a stop, name the totals of minutes that are left, as in --only=30,120.
 """
 
 import json
