@@ -25,20 +25,22 @@ class Table(NamedTuple):
     methods: tuple[str, ...]
     full: str  # flags of `efdm train`
     quarter: str
-    num: int  # sets to draw at full size
+    num: int  # sets to draw from each run at full size
+    quarter_num: int = 500
 
 
 _EVENTS_ON_A_GPU = "--minutes=600 --config.train.batch_size=128 --config.train.validation_sets=1024"
 _QUARTER = "--minutes=60 --config.data.slots=100 --config.train.validation_sets=512"
+_NARROW = "--config.network.width=64 --config.network.hidden=128"
+SMALL_QM9 = f"{_NARROW} --config.train.batch_size=8 --config.train.validation_sets=256"
 TABLES = {
     "synthetic": Table(METHOD_NAMES, _EVENTS_ON_A_GPU, f"{_QUARTER} --keep=0.25", 2000),
     "trips": Table(METHOD_NAMES, _EVENTS_ON_A_GPU, f"{_QUARTER} --keep=0.025", 1000),
-    "bent": Table(METHOD_NAMES, "--steps=20000", "--steps=2000", 2000),
+    "bent": Table(METHOD_NAMES, "--steps=20000", f"--steps=2000 {_NARROW}", 2000, 150),
     "qm9": Table(
         ("efdm", "fddm", "tddm"),
         "--minutes=10080 --config.train.batch_size=512 --config.train.validation_sets=4096",
-        "--minutes=120 --config.train.batch_size=8 --config.train.validation_sets=256 "
-        "--config.network.width=64 --config.network.hidden=128",
+        f"--minutes=120 {SMALL_QM9}",
         10_000,
     ),
 }
@@ -69,7 +71,7 @@ def compared(
         own = f"--workdir={folder / f'{method}-{seed}'}", f"--config={name}:{method},paper", f"--seed={seed}"
         run("train", *own, *options)
     workdirs = [str(one) for method in table.methods for one in sorted(folder.glob(f"{method}-*"))]
-    num = {"full": table.num, "quarter": 500, "toy": 8}[size]
+    num = {"full": table.num, "quarter": table.quarter_num, "toy": 8}[size]
     run("compare", *workdirs, f"--out={folder}", f"--num={num}", "--seeds=1", "--noclassical")
     return json.loads((folder / "comparison.json").read_text())
 

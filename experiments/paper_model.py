@@ -56,12 +56,12 @@ def draw(workdir: Path) -> None:
 
 def main(_: list[str]) -> None:
     prepare_process()
-    workdir = Path(RUNS.value) / NAME
+    workdir, first = Path(RUNS.value) / NAME, Path(RUNS.value) / "paper-choices-none"  # `paper_choices` needs it too
     for case in chosen(("first", "trained", *STEPS, "figures")):
         if case == "first":
-            efdm("train", f"--workdir={workdir}-first", *COMMON.split(), *FIRST.split())
+            efdm("train", f"--workdir={first}", *COMMON.split(), *FIRST.split())
         elif case == "trained":
-            efdm("train", f"--workdir={workdir}", f"--start_from={workdir}-first", *COMMON.split(), *THEN.split())
+            efdm("train", f"--workdir={workdir}", f"--start_from={first}", *COMMON.split(), *THEN.split())
             if PACKAGE.value:
                 package(workdir, NAME)
         elif case == "figures":

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from absl import app, flags
 
-from experiments.paper import TABLES
+from experiments.paper import SMALL_QM9
 from experiments.runner import RUNS, chosen, efdm, machine, record
 
 NUM = flags.DEFINE_integer("num", 64, "Of molecules to draw each time.")
@@ -21,7 +21,7 @@ def main(_: list[str]) -> None:
     workdir = Path(RUNS.value) / "paper-qm9-short"
     for minutes in chosen(MINUTES):
         further = f"--extend={minutes != MINUTES[0]}", f"--minutes={minutes}"
-        efdm("train", f"--workdir={workdir}", "--config=qm9:paper", *TABLES["qm9"].quarter.split(), *further)
+        efdm("train", f"--workdir={workdir}", "--config=qm9:paper", *SMALL_QM9.split(), *further)
         efdm("evaluate", f"--workdir={workdir}", f"--num={NUM.value}")
         metrics, run = (json.loads((workdir / name).read_text()) for name in ("metrics.json", "run.json"))
         scores = {"model": metrics["rows"][0]["mean"], "real": metrics["real"]["mean"]}
